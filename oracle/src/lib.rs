@@ -1,0 +1,14 @@
+//! Placement policy for Terrace: for every request, what each tier does.
+//!
+//! An [`Oracle`] is synchronous, does no I/O and takes time as an input, so the live server, its
+//! shadows and the simulator all run the same code.
+
+mod oracle;
+mod plan;
+mod set;
+mod topology;
+
+pub use oracle::{Event, Op, Oracle, Request, View};
+pub use plan::{Plan, Verdict};
+pub use set::IdSet;
+pub use topology::{MAX_TIERS, MAX_VOLUMES, Tier, Topology, TopologyError, Volume};

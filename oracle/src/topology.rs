@@ -1,0 +1,137 @@
+//! How providers group into tiers.
+
+use std::cmp::Reverse;
+
+use crate::IdSet;
+
+/// The most tiers that one cache can have.
+pub const MAX_TIERS: usize = 16;
+/// The most providers that one cache can have.
+pub const MAX_VOLUMES: usize = 64;
+
+/// One configured provider.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Volume {
+    /// Its name in the config.
+    pub name: String,
+    /// Its `type` in the config.
+    pub kind: String,
+    /// The tag that groups it into a tier.
+    pub quality: Option<u32>,
+    /// Its budget in bytes, which is also its weight within the tier.
+    pub capacity: Option<u64>,
+    /// The largest body that it takes.
+    pub max_object_size: u64,
+    /// Whether it is never changed.
+    pub read_only: bool,
+}
+
+impl Volume {
+    /// A writable volume with no limits.
+    pub fn new(name: &str, kind: &str, quality: Option<u32>) -> Self {
+        let (name, kind) = (name.to_owned(), kind.to_owned());
+        Self { name, kind, quality, capacity: None, max_object_size: u64::MAX, read_only: false }
+    }
+}
+
+/// The volumes that share one quality.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tier {
+    /// The name of its first volume.
+    pub name: String,
+    /// Its tag, or `None` for the tier of unmarked providers.
+    pub quality: Option<u32>,
+    /// Its volumes.
+    pub volumes: IdSet,
+}
+
+/// Providers that cannot form tiers.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TopologyError {
+    /// There are no providers, or too many providers or tiers.
+    #[error("a cache needs 1 to {MAX_VOLUMES} providers, in at most {MAX_TIERS} tiers")]
+    Count,
+    /// Two providers have one name.
+    #[error("two providers are named {name:?}; give each a name of its own")]
+    RepeatedName {
+        /// The later provider.
+        volume: usize,
+        /// The name.
+        name: String,
+    },
+    /// Providers of different types would be volumes of one tier.
+    #[error(
+        "{first:?} and {second:?} would be volumes of one tier, but differ in type; \
+         give each a quality of its own"
+    )]
+    MixedTypes {
+        /// The later provider.
+        volume: usize,
+        /// The name of the earlier one.
+        first: String,
+        /// The name of the later one.
+        second: String,
+    },
+}
+
+/// The volumes, in config order, and the tiers that they form, best first.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Topology {
+    volumes: Vec<Volume>,
+    tiers: Vec<Tier>,
+    tier_of: Vec<usize>,
+}
+
+impl Topology {
+    /// Groups `volumes` by quality: highest first, and the unmarked ones last.
+    pub fn new(volumes: Vec<Volume>) -> Result<Self, TopologyError> {
+        let mut qualities: Vec<_> = volumes.iter().map(|volume| volume.quality).collect();
+        qualities.sort_by_key(|&quality| Reverse(quality));
+        qualities.dedup();
+        if volumes.is_empty() || volumes.len() > MAX_VOLUMES || qualities.len() > MAX_TIERS {
+            return Err(TopologyError::Count);
+        }
+        for (volume, later) in volumes.iter().enumerate() {
+            for earlier in &volumes[..volume] {
+                if earlier.name == later.name {
+                    return Err(TopologyError::RepeatedName { volume, name: later.name.clone() });
+                }
+                if earlier.quality == later.quality && earlier.kind != later.kind {
+                    let (first, second) = (earlier.name.clone(), later.name.clone());
+                    return Err(TopologyError::MixedTypes { volume, first, second });
+                }
+            }
+        }
+        let rank = |volume: &Volume| qualities.partition_point(|&better| better > volume.quality);
+        let tier_of: Vec<_> = volumes.iter().map(rank).collect();
+        let tiers = qualities.iter().enumerate().map(|(tier, &quality)| {
+            let members: IdSet = (0..volumes.len()).filter(|&id| tier_of[id] == tier).collect();
+            let first = members.iter().next().unwrap_or_default();
+            Tier { name: volumes[first].name.clone(), quality, volumes: members }
+        });
+        Ok(Self { tiers: tiers.collect(), volumes, tier_of })
+    }
+
+    /// The providers, in config order.
+    pub fn volumes(&self) -> &[Volume] {
+        &self.volumes
+    }
+
+    /// The tiers, best first.
+    pub fn tiers(&self) -> &[Tier] {
+        &self.tiers
+    }
+
+    /// The tier that `volume` belongs to.
+    pub fn tier_of(&self, volume: usize) -> usize {
+        self.tier_of[volume]
+    }
+
+    /// The volume called `name`.
+    pub fn volume_named(&self, name: &str) -> Option<usize> {
+        self.volumes.iter().position(|volume| volume.name == name)
+    }
+}

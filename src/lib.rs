@@ -1,0 +1,1 @@
+//! A tiered object cache.

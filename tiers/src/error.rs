@@ -1,0 +1,55 @@
+//! Provider errors, classed by the engine's next move.
+
+use std::{fmt, io};
+
+/// The result of a provider call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, as far as the caller needs to know.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The store has no room. Nothing was changed.
+    Full,
+    /// The store can never hold this object or key. Nothing was changed.
+    TooLarge,
+    /// The stored bytes are damaged. The engine reads on and repairs them from another tier.
+    Corrupt,
+    /// The data is in a format version that this release does not know. It is left as it is.
+    UnknownFormat,
+    /// The store did not answer in time. A write may still land.
+    Timeout,
+    /// The store is down, refused the call or failed. A write may have landed.
+    Unavailable,
+}
+
+/// A failed provider call. Its message names the cause and never holds a secret.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// An error of `kind`, caused by `cause`.
+    pub fn new(kind: ErrorKind, cause: impl fmt::Display) -> Self {
+        Self { kind, message: cause.to_string() }
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let kind = match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::Full,
+            io::ErrorKind::TimedOut => ErrorKind::Timeout,
+            _ => ErrorKind::Unavailable,
+        };
+        Self::new(kind, error)
+    }
+}

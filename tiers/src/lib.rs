@@ -1,0 +1,25 @@
+//! The stores behind Terrace, and the [`Provider`] trait that they share.
+//!
+//! A provider is pure mechanism: it keeps what it is given and says what it holds. It knows
+//! nothing of other tiers, of placement policy or of HTTP.
+
+mod body;
+mod error;
+mod head;
+mod key;
+mod labels;
+mod provider;
+mod sink;
+mod time;
+
+pub use async_trait::async_trait;
+pub use body::{Body, ByteRange, ByteStream, Checksum, Object, Payload, PayloadFile, Want};
+pub use error::{Error, ErrorKind, Result};
+pub use head::{Head, Version};
+pub use key::{InvalidKey, Key};
+pub use labels::{InvalidLabel, Label, Labels};
+pub use provider::{
+    Context, Durability, Listed, Medium, Page, Profile, Provider, Removal, Retime, Usage,
+};
+pub use sink::{Demotion, EvictionSink};
+pub use time::{Clock, Timestamp};

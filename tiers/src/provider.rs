@@ -1,0 +1,216 @@
+//! The contract between the engine and a store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use crate::{Clock, EvictionSink, Head, Key, Object, Payload, Result, Timestamp, Version, Want};
+
+/// A store of objects.
+///
+/// The engine gives every call a deadline, so any future may be dropped. It never has two changes
+/// of one key in flight on one provider, unless the first was dropped; reads run alongside. No
+/// method may block its thread on I/O.
+///
+/// An expired copy ([`Head::is_expired`]) is never returned or listed.
+#[async_trait]
+pub trait Provider: Send + Sync + 'static {
+    /// What never changes about this provider. The engine asks once.
+    fn profile(&self) -> Profile;
+
+    /// What the provider holds, as far as it knows without I/O.
+    fn usage(&self) -> Usage {
+        Usage::default()
+    }
+
+    /// Whether an in-memory directory has `key`, or `None` if only I/O could tell.
+    ///
+    /// `Some(true)` may be wrong. `Some(false)` is a promise, good across a crash: the engine
+    /// then skips both reads and deletes.
+    fn presence(&self, _key: &Key) -> Option<bool> {
+        None
+    }
+
+    /// Reads one whole stored version, or a part of one.
+    ///
+    /// A provider with a directory checks every byte that it returns, and drops and counts a
+    /// damaged copy before it reports `Corrupt`. For the others the engine checks whole bodies
+    /// against [`Head::checksum`].
+    async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>>;
+
+    /// Does [`get`](Self::get) if that takes no waiting, else gives `None`.
+    fn get_now(&self, _key: &Key, _want: Want) -> Option<Result<Option<Object>>> {
+        None
+    }
+
+    /// Stores or replaces an object atomically: a reader sees the old version or the new one.
+    ///
+    /// A store that processes share keeps a newer version instead, where it can, and succeeds.
+    async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()>;
+
+    /// Does [`put`](Self::put) if that takes no waiting, else gives `None`.
+    fn put_now(&self, _key: &Key, _head: &Head, _body: &Bytes) -> Option<Result<()>> {
+        None
+    }
+
+    /// Removes an object. It succeeds if there is none.
+    async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()>;
+
+    /// Changes the expiry of the stored copy, and says whether it was the version to change.
+    async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool>;
+
+    /// Up to `limit` objects whose keys start with `prefix`, in any order, from `cursor` on.
+    ///
+    /// A page may be short or empty before the end. An object that is left alone during the
+    /// listing comes exactly once. The cursor comes back through a client, so it may be garbage.
+    async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page>;
+
+    /// A URL from which anyone can fetch the body for `valid_for`, if the store can make one.
+    async fn url(&self, _key: &Key, _valid_for: Duration) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// Checks that the store works. The engine calls it at start-up and while the store is sick.
+    async fn ping(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Stops background work and saves what makes the next start fast.
+    async fn close(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// What the engine hands a provider when it opens.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Context {
+    /// The provider's name in the config, for log lines.
+    pub name: Arc<str>,
+    /// The time that expiry is judged by.
+    pub clock: Arc<dyn Clock>,
+    /// Where to signal evictions.
+    pub evictions: Arc<dyn EvictionSink>,
+}
+
+impl Context {
+    /// Bundles the parts.
+    pub fn new(name: &str, clock: Arc<dyn Clock>, evictions: Arc<dyn EvictionSink>) -> Self {
+        Self { name: name.into(), clock, evictions }
+    }
+}
+
+/// Where a provider keeps its bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Medium {
+    /// In this process. Writes wait for it, and it may hold volatile objects.
+    Memory,
+    /// On this machine. Writes wait for it, and survive the process.
+    Disk,
+    /// Across a network. It is written behind, under the invalidation journal.
+    Remote,
+}
+
+/// What never changes about a provider.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Profile {
+    /// Where it keeps its bytes.
+    pub medium: Medium,
+    /// Its budget in bytes, counting keys, heads and overhead.
+    pub capacity: Option<u64>,
+    /// The largest body that it takes.
+    pub max_object_size: u64,
+    /// Whether a put that was given up on can never land on top of a later change of its key.
+    pub fences_late_writes: bool,
+}
+
+impl Profile {
+    /// A provider with no limits, and no guard against late writes.
+    pub fn new(medium: Medium) -> Self {
+        Self { medium, capacity: None, max_object_size: u64::MAX, fences_late_writes: false }
+    }
+}
+
+/// A provider's own figures.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Bytes counted against the capacity, if known.
+    pub bytes: Option<u64>,
+    /// Objects held, if known.
+    pub objects: Option<u64>,
+    /// Objects evicted for space since it opened.
+    pub evictions: u64,
+    /// Damaged records found since it opened, by a provider with a directory.
+    pub corrupt: u64,
+}
+
+/// What a finished change must survive, on a provider that can choose.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Durability {
+    /// The end of the process, `kill -9` included.
+    #[default]
+    Process,
+    /// A power cut.
+    Power,
+}
+
+/// Which versions a delete removes from a store that processes share.
+///
+/// A store that one process owns removes whatever it has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Removal {
+    /// Every version below this one is stale, and should be refused if it arrives late.
+    Below(Version),
+    /// Only this version's copy goes. It may be stored again.
+    Copy(Version),
+}
+
+/// A new expiry for one version, which becomes a new version with the same body.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Retime {
+    /// The version to change. A layout that stores no version changes whatever it has.
+    pub from: Version,
+    /// The version that it becomes.
+    pub to: Version,
+    /// The new [`Head::expires_at`].
+    pub expires_at: Option<Timestamp>,
+    /// The new [`Head::keep_until`].
+    pub keep_until: Option<Timestamp>,
+}
+
+impl Retime {
+    /// Changes `head` if it is the version to change, and says whether it was.
+    pub fn apply(&self, head: &mut Head) -> bool {
+        let matches = head.version == self.from;
+        if matches {
+            head.version = self.to;
+            head.expires_at = self.expires_at;
+            head.keep_until = self.keep_until;
+        }
+        matches
+    }
+}
+
+/// One page of a listing.
+#[derive(Debug, Default)]
+pub struct Page {
+    /// The objects on it.
+    pub objects: Vec<Listed>,
+    /// Where the next page starts, or `None` at the end.
+    pub cursor: Option<Vec<u8>>,
+}
+
+/// One object in a listing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Listed {
+    /// Its key.
+    pub key: Key,
+    /// The length of its body.
+    pub size: u64,
+    /// Its version.
+    pub version: Version,
+}
