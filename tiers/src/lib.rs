@@ -4,6 +4,7 @@
 //! nothing of other tiers, of placement policy or of HTTP.
 
 mod body;
+pub mod disk;
 mod error;
 mod head;
 mod key;

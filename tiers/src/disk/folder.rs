@@ -1,0 +1,232 @@
+//! The tier's folder: its lock, the names of its files, and a bounded set of open ones.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crossbeam::utils::CachePadded;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use rustix::process::{Resource, getrlimit};
+
+use super::options::DiskOptions;
+use super::record::Position;
+use crate::{Error, ErrorKind, Result};
+
+const FORMAT: u32 = 1;
+const OPEN_SHARDS: usize = 16;
+
+/// One of the tier's files.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Name {
+    Segment(u32),
+    /// The body of the record at this position.
+    Body(Position),
+    Snapshot,
+    Temporary(u64),
+}
+
+/// The format, seed and role in a file's name, or `None` for a file that is not Terrace's.
+fn parse_name(name: &str) -> Option<(u32, u64, Option<Name>)> {
+    let hex = |text: &str| {
+        let canonical = |number: &u64| format!("{number:016x}") == text;
+        u64::from_str_radix(text, 16).ok().filter(canonical)
+    };
+    let (format, rest) = name.strip_prefix("terrace")?.split_once('-')?;
+    let (seed, rest) = rest.split_once('-')?;
+    let role = rest.split_once('.').and_then(|(number, extension)| {
+        Some(match (hex(number)?, extension) {
+            (number, "segment") => Name::Segment(number.try_into().ok().filter(|&id| id != 0)?),
+            (number, "body") => Name::Body(Position::from_bits(number)),
+            (0, "index") => Name::Snapshot,
+            (number, "tmp") => Name::Temporary(number),
+            _ => return None,
+        })
+    });
+    Some((format.parse().ok()?, hex(seed)?, role))
+}
+
+type OpenFiles = CachePadded<RwLock<HashMap<Name, Arc<File>>>>;
+
+pub(super) struct Folder {
+    path: PathBuf,
+    /// Seeds key hashes and header checks. Every file's name holds it, so no damage can lose it.
+    pub seed: u64,
+    pub read_only: bool,
+    lock: Mutex<Option<File>>,
+    open: [OpenFiles; OPEN_SHARDS],
+    open_per_shard: usize,
+}
+
+impl Folder {
+    /// Locks the folder and lists the tier's files.
+    pub fn open(options: &DiskOptions) -> Result<(Self, Vec<Name>)> {
+        let path = &options.path;
+        let failed = |error| describe(path, "open the folder", error);
+        if !options.read_only {
+            fs::create_dir_all(path).map_err(failed)?;
+        }
+        let lock = File::open(path).map_err(failed)?;
+        match if options.read_only { lock.try_lock_shared() } else { lock.try_lock() } {
+            Ok(()) => {}
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+            Err(TryLockError::WouldBlock) => {
+                let cause = "is in use by another process or provider; give each its own folder";
+                return Err(Error::new(ErrorKind::Unavailable, format!("{path:?} {cause}")));
+            }
+        }
+        let mut by_seed = BTreeMap::<u64, Vec<Name>>::new();
+        for entry in fs::read_dir(path).map_err(failed)? {
+            let entry = entry.map_err(failed)?;
+            match entry.file_name().to_str().and_then(parse_name) {
+                Some((FORMAT, seed, name)) => by_seed.entry(seed).or_default().extend(name),
+                Some((format, ..)) => {
+                    let message = format!(
+                        "{path:?} holds disk format {format}, and this release reads format \
+                         {FORMAT}; use a newer release or another folder"
+                    );
+                    return Err(Error::new(ErrorKind::UnknownFormat, message));
+                }
+                None => {}
+            }
+        }
+        // Strays from another tier's folder have another seed, and are left alone.
+        let own = by_seed.into_iter().max_by_key(|(_, names)| names.len());
+        let (seed, names) = own.unwrap_or_else(|| (RandomState::new().hash_one(path), Vec::new()));
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let folder = Self {
+            path: path.clone(),
+            seed,
+            read_only: options.read_only,
+            lock: Mutex::new(Some(lock)),
+            open: Default::default(),
+            open_per_shard: (descriptors / 4).clamp(32, 4096) as usize / OPEN_SHARDS,
+        };
+        Ok((folder, names))
+    }
+
+    /// Lets another process have the folder.
+    pub fn unlock(&self) {
+        // A child that is being spawned shares the descriptor, so closing it may not be enough.
+        let _ = self.lock.lock().take().map(|lock| lock.unlock());
+    }
+
+    pub fn path(&self, name: Name) -> PathBuf {
+        let (number, extension) = match name {
+            Name::Segment(id) => (id.into(), "segment"),
+            Name::Body(at) => (at.to_bits(), "body"),
+            Name::Snapshot => (0, "index"),
+            Name::Temporary(number) => (number, "tmp"),
+        };
+        self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed))
+    }
+
+    /// A name that no other temporary file has.
+    pub fn temporary(&self) -> Name {
+        Name::Temporary(RandomState::new().hash_one(self.seed))
+    }
+
+    fn shard(&self, name: Name) -> &OpenFiles {
+        let spread = match name {
+            Name::Segment(id) => id,
+            Name::Body(at) => at.segment ^ at.offset.wrapping_mul(0x9e37_79b1) >> 16,
+            Name::Snapshot | Name::Temporary(_) => 0,
+        };
+        &self.open[spread as usize % OPEN_SHARDS]
+    }
+
+    /// The file, if it is open already. It does no I/O.
+    pub fn opened(&self, name: Name) -> Option<Arc<File>> {
+        self.shard(name).read().get(&name).cloned()
+    }
+
+    /// The file, kept open for next time, or `None` if it is missing.
+    pub fn file(&self, name: Name) -> io::Result<Option<Arc<File>>> {
+        if let Some(file) = self.opened(name) {
+            return Ok(Some(file));
+        }
+        let path = self.path(name);
+        let writable = !self.read_only && matches!(name, Name::Segment(_));
+        let open = || File::options().read(true).write(writable).open(&path);
+        let Some(file) = unless_missing(self.with_descriptor(open))? else { return Ok(None) };
+        let file = self.keep_open(name, file);
+        // If it was removed meanwhile, a kept descriptor would hold on to its space.
+        if !path.exists() {
+            self.forget(name);
+        }
+        Ok(Some(file))
+    }
+
+    pub fn create(&self, name: Name) -> io::Result<File> {
+        self.with_descriptor(|| File::create_new(self.path(name)))
+    }
+
+    pub fn keep_open(&self, name: Name, file: File) -> Arc<File> {
+        let file = Arc::new(file);
+        let mut open = self.shard(name).write();
+        let surplus = (open.len() >= self.open_per_shard)
+            .then(|| open.keys().nth(RandomState::new().hash_one(name) as usize % open.len()))
+            .flatten()
+            .copied();
+        let closing = (surplus.map(|name| open.remove(&name)), open.insert(name, file.clone()));
+        drop(open);
+        drop(closing);
+        file
+    }
+
+    /// Runs `open`, and once more with fewer files kept open if descriptors ran out.
+    fn with_descriptor(&self, open: impl Fn() -> io::Result<File>) -> io::Result<File> {
+        use rustix::io::Errno;
+        open().or_else(|error| {
+            if !matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
+                return Err(error);
+            }
+            let fullest = self.open.iter().max_by_key(|shard| shard.read().len());
+            drop(fullest.map(|shard| std::mem::take(&mut *shard.write())));
+            open()
+        })
+    }
+
+    fn forget(&self, name: Name) {
+        let closing = self.shard(name).write().remove(&name);
+        drop(closing);
+    }
+
+    /// The file's length, or `None` if it is missing.
+    pub fn length(&self, name: Name) -> io::Result<Option<u64>> {
+        Ok(unless_missing(fs::metadata(self.path(name)))?.map(|metadata| metadata.len()))
+    }
+
+    /// Removes the file if it is there, unless the folder is read-only.
+    pub fn remove(&self, name: Name) -> io::Result<()> {
+        if !self.read_only {
+            unless_missing(fs::remove_file(self.path(name)))?;
+        }
+        self.forget(name);
+        Ok(())
+    }
+
+    /// Makes the folder's list of files survive a power cut.
+    pub fn sync(&self) -> io::Result<()> {
+        self.lock.lock().as_ref().map_or(Ok(()), File::sync_all)
+    }
+
+    pub fn error(&self, action: &str, error: io::Error) -> Error {
+        describe(&self.path, action, error)
+    }
+}
+
+fn describe(path: &Path, action: &str, error: io::Error) -> Error {
+    let cause = Error::from(error);
+    Error::new(cause.kind(), format_args!("disk tier {path:?} cannot {action}: {cause}"))
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}

@@ -1,0 +1,58 @@
+//! Reads that do and do not wait, and ways to keep waiting off async workers.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use tokio::runtime::Handle;
+
+use crate::{Error, ErrorKind, Result};
+
+/// Up to `length` bytes at `offset`; fewer only at the end of the file.
+pub(super) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; length];
+    let mut filled = 0;
+    while filled < length {
+        match file.read_at(&mut bytes[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    bytes.truncate(filled);
+    Ok(bytes)
+}
+
+/// As many of those bytes as the page cache has.
+#[cfg(target_os = "linux")]
+pub(super) fn read_cached(file: &File, offset: u64, length: usize) -> Option<Vec<u8>> {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let mut bytes = vec![0; length];
+    let buffers = &mut [io::IoSliceMut::new(&mut bytes)];
+    let filled = preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT).ok()?;
+    bytes.truncate(filled);
+    Some(bytes)
+}
+
+/// Only Linux can promise that a read will not wait.
+#[cfg(not(target_os = "linux"))]
+pub(super) fn read_cached(_file: &File, _offset: u64, _length: usize) -> Option<Vec<u8>> {
+    None
+}
+
+/// Runs `work` on the blocking pool, or right here on a thread outside any runtime.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let Ok(runtime) = Handle::try_current() else { return work() };
+    runtime.spawn_blocking(work).await.map_err(|error| Error::new(ErrorKind::Unavailable, error))?
+}
+
+/// Does [`blocking`] without waiting for the result.
+pub(super) fn detach(work: impl FnOnce() + Send + 'static) {
+    match Handle::try_current() {
+        Ok(runtime) => drop(runtime.spawn_blocking(work)),
+        Err(_) => work(),
+    }
+}

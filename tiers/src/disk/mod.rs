@@ -1,0 +1,264 @@
+//! The disk tier: a log of segment files under a compact in-memory directory.
+//!
+//! `docs/disk-format.md` describes the files. Readers use the directory and nothing else that is
+//! shared. Three threads change the files under one lock: the writer, the reclaimer, and the one
+//! that takes snapshots.
+
+mod abandoned;
+mod directory;
+mod folder;
+mod io;
+mod large;
+mod ledger;
+mod log;
+mod options;
+mod read;
+mod reclaim;
+mod record;
+mod recover;
+mod scan;
+mod snapshot;
+mod store;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use async_trait::async_trait;
+use tokio::sync::{mpsc, oneshot};
+
+use self::folder::Folder;
+use self::io::blocking;
+use self::large::{Gate, Staged};
+use self::ledger::Footprint;
+use self::log::Change;
+pub use self::options::DiskOptions;
+use self::options::Limits;
+use self::record::{Kind, Record};
+use self::store::Store;
+use self::writer::Job;
+use crate::{
+    Context, Durability, ErrorKind, Head, Key, Medium, Object, Page, Payload, Profile, Provider,
+    Removal, Result, Retime, Usage, Want,
+};
+
+/// A [`Provider`] that keeps objects in a folder of its own.
+///
+/// Dropping it without [`close`](Provider::close) loses nothing, but the next start is slower.
+pub struct Disk {
+    store: Arc<Store>,
+    queue: mpsc::Sender<Job>,
+    staging: Gate,
+}
+
+impl Disk {
+    /// Locks the folder and recovers what it holds. It blocks.
+    pub fn open(options: DiskOptions, context: Context) -> Result<Self> {
+        let limits = Limits::new(&options)?;
+        let (folder, names) = Folder::open(&options)?;
+        let mut store = Store::new(context, limits, folder);
+        recover::recover(&mut store, &names).map_err(|error| store.folder.error("start", error))?;
+        let (queue, jobs) = mpsc::channel(writer::QUEUE_JOBS);
+        let staging = Gate::new(limits.body_bytes);
+        let disk = Self { store: Arc::new(store), queue, staging };
+        if !options.read_only {
+            disk.spawn("disk-writer", |store| writer::run(store, jobs))?;
+            disk.spawn("disk-reclaim", reclaim::run)?;
+            disk.spawn("disk-snapshot", |store| snapshot::run(store))?;
+        }
+        Ok(disk)
+    }
+
+    fn spawn(&self, name: &str, run: impl FnOnce(&Arc<Store>) + Send + 'static) -> Result<()> {
+        let store = Arc::clone(&self.store);
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&store));
+        thread.map(drop).map_err(|error| self.store.folder.error("start a thread", error))
+    }
+
+    async fn submit(&self, job: impl FnOnce(oneshot::Sender<Result<bool>>) -> Job) -> Result<bool> {
+        self.store.check_writable()?;
+        let stopped = || self.store.error(ErrorKind::Unavailable, "has stopped writing");
+        let (reply, outcome) = oneshot::channel();
+        self.queue.send(job(reply)).await.map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+
+    async fn apply(&self, mut change: Change, sync: Durability) -> Result<bool> {
+        change.record.header.synced |= sync == Durability::Power;
+        self.submit(|reply| Job::Change(change, reply)).await
+    }
+
+    async fn with_store<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Arc<Store>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let store = Arc::clone(&self.store);
+        blocking(move || work(store)).await
+    }
+
+    /// Does the slow part of a put. It changes no object, so it is safe to abandon.
+    async fn prepare(
+        &self,
+        key: &Key,
+        head: &Head,
+        body: &Payload,
+        sync: Durability,
+    ) -> Result<Change> {
+        let (size, hash) = (head.size, self.store.hash(key));
+        let change = |kind, rest: &[u8]| {
+            Change::new(Record::object(kind, hash, key, head, rest), Footprint::of(head, kind))
+        };
+        match body {
+            Payload::Bytes(bytes) if bytes.len() as u64 != size => {
+                Err(self.store.error(ErrorKind::Corrupt, "was given a body of the wrong length"))
+            }
+            _ if size > self.store.limits.inline_bytes => {
+                let (body, sync) = (body.clone(), sync == Durability::Power);
+                let turn = self.staging.enter(size).await;
+                let stage = move |store| Staged::new(store, turn, &body, size, sync);
+                let (staged, checksums) = self.with_store(stage).await?;
+                Ok(Change { staged: Some(staged), ..change(Kind::Large, &checksums) })
+            }
+            Payload::Bytes(bytes) => Ok(change(Kind::Inline, bytes)),
+            Payload::File(source) => {
+                let source = Arc::clone(source);
+                let read = move |store: Arc<Store>| {
+                    let mut bytes = vec![0; size as usize];
+                    let read = source.file().read_exact_at(&mut bytes, 0);
+                    read.map(|()| bytes).map_err(|error| store.folder.error("read a body", error))
+                };
+                Ok(change(Kind::Inline, &self.with_store(read).await?))
+            }
+        }
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        self.store.close();
+    }
+}
+
+#[async_trait]
+impl Provider for Disk {
+    fn profile(&self) -> Profile {
+        Profile {
+            capacity: Some(self.store.limits.capacity),
+            max_object_size: self.store.limits.body_bytes,
+            fences_late_writes: true,
+            ..Profile::new(Medium::Disk)
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        let counters = &self.store.counters;
+        Usage {
+            bytes: Some(counters.bytes.load(Relaxed)),
+            objects: Some(counters.objects.load(Relaxed)),
+            evictions: counters.evictions.load(Relaxed),
+            corrupt: counters.corrupt.load(Relaxed),
+        }
+    }
+
+    fn presence(&self, key: &Key) -> Option<bool> {
+        let hash = self.store.hash(key);
+        // In this order, a put that lands meanwhile is seen by one check or the next.
+        let held = self.store.abandoned.contains(hash) || self.store.directory.get(hash).is_some();
+        Some(held || self.store.in_doubt.load(SeqCst))
+    }
+
+    async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        if let Some(found) = self.store.get_now(key, want) {
+            return Ok(found);
+        }
+        let key = key.clone();
+        self.with_store(move |store| store.get(&key, want)).await
+    }
+
+    fn get_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
+        self.store.get_now(key, want).map(Ok)
+    }
+
+    async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
+        self.store.check_writable()?;
+        let limit = self.store.limits.body_bytes;
+        if head.size > limit {
+            let cause = format!("takes bodies of up to {limit} bytes, not {}", head.size);
+            return Err(self.store.error(ErrorKind::TooLarge, &cause));
+        }
+        let change = self.prepare(key, head, body, sync).await?;
+        let (queued, hash) = (Arc::new(()), change.record.header.hash);
+        let watch = self.store.abandoned.watch(hash, &queued);
+        self.apply(Change { _queued: Some(queued), ..change }, sync).await?;
+        drop(watch);
+        Ok(())
+    }
+
+    async fn delete(&self, key: &Key, _removal: Removal, sync: Durability) -> Result<()> {
+        let tombstone = Record::tombstone(self.store.hash(key));
+        self.apply(Change::new(tombstone, Footprint::default()), sync).await.map(drop)
+    }
+
+    async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
+        let hash = self.store.hash(key);
+        // It goes round again only if the record moved or was replaced after it was read.
+        loop {
+            self.submit(Job::Barrier).await?;
+            let found = self.with_store(move |store| store.find(hash, Want::Whole)).await?;
+            let Some(mut found) = found else { return Ok(false) };
+            let contents = &mut found.contents;
+            if !self.store.is_live_copy(key, contents) || !change.apply(&mut contents.head) {
+                return Ok(false);
+            }
+            let kind = found.header.kind;
+            let mut record = Record::object(kind, hash, key, &contents.head, &contents.rest);
+            record.header.synced = found.header.synced;
+            let rewrite = Change {
+                rewrites: Some(found.place),
+                referenced: true,
+                ..Change::new(record, Footprint::of(&contents.head, kind))
+            };
+            drop(found);
+            if self.apply(rewrite, sync).await? {
+                return Ok(true);
+            }
+        }
+    }
+
+    async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
+        let Ok(first) = cursor.map_or(Ok([0; 8]), <[u8; 8]>::try_from) else {
+            return Ok(Page::default());
+        };
+        let prefix = prefix.to_vec();
+        self.with_store(move |store| store.list(&prefix, u64::from_be_bytes(first), limit)).await
+    }
+
+    async fn ping(&self) -> Result<()> {
+        self.with_store(|store| {
+            let mut log = store.log.lock();
+            store.check_open()?;
+            if store.folder.read_only {
+                return Ok(());
+            }
+            let probe = store.folder.temporary();
+            let written = store.folder.create(probe).and_then(|mut file| file.write_all(b"ping"));
+            let result = written.and(store.folder.remove(probe)).and(log.repair(&store));
+            result.map_err(|error| store.folder.error("write", error))
+        })
+        .await
+    }
+
+    async fn close(&self) -> Result<()> {
+        let writable = self.submit(Job::Barrier).await.is_ok();
+        self.with_store(move |store| {
+            let saved = if writable { snapshot::save(&store) } else { Ok(()) };
+            store.close();
+            saved
+        })
+        .await
+    }
+}

@@ -1,0 +1,256 @@
+//! The thread that frees space, one segment at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::executor::block_on;
+use parking_lot::MutexGuard;
+
+use super::directory::SHARDS;
+use super::folder::Name;
+use super::ledger::{Footprint, Segment};
+use super::log::{Change, Log};
+use super::options::Limits;
+use super::read::Found;
+use super::record::{Contents, Place, Position, Record};
+use super::scan::{Scan, Scanned};
+use super::snapshot;
+use super::store::Store;
+use crate::{ErrorKind, Key, Labels, Result, Want};
+
+/// How often to look for expired segments, and to try again after a failure.
+const IDLE: Duration = Duration::from_secs(1);
+/// How many bytes of surviving records are moved under one hold of the log's lock.
+const MOVE_BYTES: usize = 256 << 10;
+/// How many bytes may be kept for being in use, for each byte that is evicted.
+const KEPT_PER_EVICTED: u64 = 2;
+/// How many segments may be kept in a row, which bounds how long a writer waits.
+const KEPT_SEGMENTS: u64 = 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Victim {
+    id: u32,
+    /// Whether objects that nobody reads are dropped, and not just dead and expired ones.
+    evict: bool,
+}
+
+/// The segment to reclaim next. Without pressure, only one that is all garbage is worth it.
+pub(super) fn choose(store: &Store, log: &Log, pressed: bool) -> Option<Victim> {
+    let now = store.context.clock.now();
+    let segments = || log.ledger.segments().iter().map(|(&id, segment)| (id, segment));
+    let percent = |segment: &Segment| match segment.weight() {
+        0 => 100,
+        weight => (segment.garbage(now) * 100).div_ceil(weight).min(100),
+    };
+    let candidates = segments().filter(|(id, _)| pressed || Some(*id) != log.tail_id());
+    let (id, dirtiest) = candidates.rev().max_by_key(|(_, segment)| percent(segment))?;
+    let compact = |id| Victim { id, evict: false };
+    match (pressed, store.limits.evict, percent(dirtiest)) {
+        (_, _, 100) | (true, true, 50..) | (true, false, 1..) => Some(compact(id)),
+        (true, true, _) => segments().next().map(|(id, _)| Victim { id, evict: true }),
+        (true, false, _) => segments().find(|(_, s)| s.has_expired(now)).map(|(id, _)| compact(id)),
+        (false, ..) => None,
+    }
+}
+
+pub(super) fn run(store: &Arc<Store>) {
+    let mut credit = KEPT_SEGMENTS * store.limits.segment_bytes;
+    let mut log = store.log.lock();
+    while !store.is_closed() {
+        let Some(victim) = choose(store, &log, store.is_pressed(&log)) else {
+            store.pressure.wait_for(&mut log, IDLE);
+            continue;
+        };
+        if log.tail_id() == Some(victim.id) {
+            log.seal();
+        }
+        let length = log.ledger.segments()[&victim.id].length;
+        let pass = Pass {
+            store,
+            victim,
+            credit: &mut credit,
+            moves: Vec::new(),
+            move_bytes: 0,
+            dropped: Vec::new(),
+        };
+        let result = MutexGuard::unlocked_fair(&mut log, || pass.run(length));
+        if let Some(error) = result.err().filter(|_| !store.is_closed()) {
+            tracing::warn!(tier = &*store.context.name, %error, "cannot reclaim space");
+            let failures = log.reclaim_failure.take().map_or(0, |(count, _)| count);
+            log.reclaim_failure = Some((failures + 1, error));
+            store.room.notify_all();
+            store.pressure.wait_for(&mut log, IDLE);
+        }
+    }
+}
+
+/// Why an object goes with its segment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Loss {
+    Evicted,
+    Stale,
+    Damaged,
+}
+
+/// The reclaiming of one segment.
+struct Pass<'a> {
+    store: &'a Arc<Store>,
+    victim: Victim,
+    /// How many bytes may still be kept. It bounds rewriting when everything is being read.
+    credit: &'a mut u64,
+    moves: Vec<Change>,
+    move_bytes: usize,
+    dropped: Vec<(u64, Place, Loss)>,
+}
+
+impl Pass<'_> {
+    fn run(mut self, length: u64) -> Result<()> {
+        let (store, id) = (self.store, self.victim.id);
+        let failed = |error| store.folder.error("reclaim a segment", error);
+        let is_empty = store.log.lock().ledger.segments()[&id].live_bytes == 0;
+        if !is_empty && let Some(file) = store.folder.file(Name::Segment(id)).map_err(failed)? {
+            let start = Position { segment: id, offset: 0 };
+            let mut scan = Scan::new(file, store.folder.seed, start, length);
+            loop {
+                store.check_open()?;
+                match scan.next_record() {
+                    Ok(Some(scanned)) => self.visit(scanned)?,
+                    // A bad sector must not stop a cache from ever evicting again.
+                    Err(error) if !store.limits.evict => return Err(failed(error)),
+                    _ => break,
+                }
+            }
+            self.move_survivors()?;
+        }
+        self.finish()
+    }
+
+    fn visit(&mut self, scanned: Scanned) -> Result<()> {
+        let (store, header, place) = (self.store, scanned.header, scanned.place);
+        if store.directory.get(header.hash) != Some(place) {
+            return Ok(());
+        }
+        let record = scanned.verify();
+        let contents = record.clone().and_then(Record::contents);
+        let (Some(record), Some(Contents { head, .. })) = (record, contents) else {
+            let loss = if header.is_dead() { Loss::Stale } else { Loss::Damaged };
+            self.dropped.push((header.hash, place, loss));
+            return Ok(());
+        };
+        if head.is_expired(store.context.clock.now()) {
+            self.dropped.push((header.hash, place, Loss::Stale));
+            return Ok(());
+        }
+        let footprint = Footprint::of(&head, header.kind);
+        let Limits { segment_bytes, segment_items, .. } = store.limits;
+        let weight = place.span() + footprint.body_bytes;
+        let weight = weight.clamp(segment_bytes / segment_items, segment_bytes);
+        let referenced = store.directory.is_referenced(header.hash);
+        if self.victim.evict {
+            if !referenced || *self.credit < weight {
+                return self.evict(record, place, weight);
+            }
+            *self.credit -= weight;
+        }
+        let body = Name::Body(place.position());
+        if place.is_large() && matches!(store.folder.length(body), Ok(None)) {
+            self.dropped.push((header.hash, place, Loss::Damaged));
+            return Ok(());
+        }
+        self.moves.push(Change {
+            rewrites: Some(place),
+            referenced: referenced && !self.victim.evict,
+            ..Change::new(record, footprint)
+        });
+        self.move_bytes += header.record_bytes();
+        if self.move_bytes >= MOVE_BYTES { self.move_survivors() } else { Ok(()) }
+    }
+
+    /// Offers an object to the other tiers. It is served until its segment goes.
+    fn evict(&mut self, record: Record, place: Place, weight: u64) -> Result<()> {
+        let (store, header) = (self.store, record.header);
+        let most = KEPT_SEGMENTS * store.limits.segment_bytes;
+        *self.credit = (*self.credit + KEPT_PER_EVICTED * weight).min(most);
+        self.dropped.push((header.hash, place, Loss::Evicted));
+        let Some(mut contents) = record.contents() else { return Ok(()) };
+        let Ok(key) = Key::new(contents.key.to_vec()) else { return Ok(()) };
+        // What is handed on must not keep the scan's whole window alive.
+        let labels = Labels::from_block(contents.head.labels.as_block().to_vec().into());
+        contents.head.labels = labels.unwrap_or_default();
+        let Some(demotion) = store.context.evictions.evicting(&key, &contents.head) else {
+            return Ok(());
+        };
+        contents.rest = contents.rest.to_vec().into();
+        let body = match place.is_large() {
+            true => store.folder.file(Name::Body(place.position())),
+            false => Ok(None),
+        };
+        let body = body.map_err(|error| store.folder.error("open a body to demote it", error))?;
+        if body.is_some() == place.is_large() && store.directory.get(header.hash) == Some(place) {
+            let object = store.object(Found { place, header, contents, body }, Want::Whole);
+            block_on(demotion.deliver(object.body));
+        }
+        Ok(())
+    }
+
+    fn move_survivors(&mut self) -> Result<()> {
+        let store = self.store;
+        self.move_bytes = 0;
+        let mut log = store.log.lock();
+        self.moves.retain(|change| !change.is_void(store));
+        while !self.moves.is_empty() {
+            let (count, result) = log.commit(store, &mut self.moves);
+            match result {
+                Ok(()) => drop(self.moves.drain(..count)),
+                // With the filesystem full, evicting is the only way to free anything.
+                Err(error) if error.kind() == ErrorKind::Full && store.limits.evict => break,
+                Err(error) => return Err(error),
+            }
+        }
+        drop(log);
+        for change in std::mem::take(&mut self.moves) {
+            change.rewrites.map_or(Ok(()), |place| self.evict(change.record, place, 0))?;
+        }
+        Ok(())
+    }
+
+    /// The file goes before the directory's entries, so that an absent key never comes back.
+    fn finish(self) -> Result<()> {
+        let (store, id) = (self.store, self.victim.id);
+        let mut log = store.log.lock();
+        store.check_open()?;
+        // Closing a removed file frees its blocks, which can wait until the lock is released.
+        let _file = store.folder.opened(Name::Segment(id));
+        log.unlink(store, id).map_err(|error| store.folder.error("remove a segment", error))?;
+        let (mut evicted, mut damaged) = (0, 0);
+        let mut forget = |log: &mut Log, hash, place: Place, loss| {
+            if store.directory.get(hash) == Some(place) {
+                store.directory.remove(hash);
+                log.ledger.release(place);
+                evicted += u64::from(loss == Loss::Evicted);
+                damaged += u64::from(loss == Loss::Damaged);
+                if place.is_large() {
+                    let _ = store.folder.remove(Name::Body(place.position()));
+                }
+            }
+        };
+        for (hash, place, loss) in self.dropped {
+            forget(&mut log, hash, place, loss);
+        }
+        // Damage hid some records from the scan, so only the directory knows their hashes.
+        if log.ledger.segments()[&id].live_bytes > 0 {
+            let entries = (0..SHARDS).flat_map(|shard| store.directory.entries(shard));
+            for (hash, place, _) in entries.filter(|entry| entry.1.position().segment == id) {
+                forget(&mut log, hash, place, Loss::Damaged);
+            }
+        }
+        log.ledger.remove(id);
+        snapshot::remove_if_oversized(store, &mut log);
+        store.counters.evictions.fetch_add(evicted, Relaxed);
+        store.count_damage(damaged);
+        store.publish(&log);
+        drop(log);
+        Ok(())
+    }
+}

@@ -1,0 +1,208 @@
+//! The stored form of a record, and the packed form of its address.
+
+use bytes::{Buf, BufMut, Bytes};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{Head, Key};
+
+pub(super) const HEADER_BYTES: usize = 32;
+pub(super) const ALIGN_BYTES: usize = 16;
+pub(super) const MAX_RECORD_BYTES: usize = 31 << 17;
+/// Written over the payload checksum of a record that was replaced or deleted. Damage cannot
+/// bring the checksum back, so it cannot bring the record back.
+pub(super) const DEAD_MARK: [u8; 8] = *b"--dead--";
+const SYNCED: u8 = 1;
+
+/// A point in the log. Later writes have greater positions.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Position {
+    pub segment: u32,
+    pub offset: u32,
+}
+
+impl Position {
+    pub fn to_bits(self) -> u64 {
+        u64::from(self.segment) << 32 | u64::from(self.offset)
+    }
+
+    pub fn from_bits(bits: u64) -> Self {
+        Self { segment: (bits >> 32) as u32, offset: bits as u32 }
+    }
+}
+
+/// A record's address. From the top: segment (32 bits), offset / 16 (22), length class (8),
+/// whether the body has its own file (1), and a bit that is left to the directory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Place(pub u64);
+
+impl Place {
+    pub fn new(at: Position, header: &Header) -> Self {
+        let length = header.record_bytes().max(64) as u64;
+        let exponent = u64::from(length.ilog2()) - 4;
+        // A mantissa of 16 carries into the exponent, which is the right class.
+        let class = ((exponent - 2) << 4) + length.div_ceil(1 << exponent) - 16;
+        let large = u64::from(header.kind == Kind::Large);
+        Self(u64::from(at.segment) << 32 | u64::from(at.offset) << 6 | class << 2 | large << 1)
+    }
+
+    pub fn position(self) -> Position {
+        Position { segment: (self.0 >> 32) as u32, offset: (self.0 as u32 >> 10) << 4 }
+    }
+
+    /// The record's length, rounded up by at most a sixteenth.
+    pub fn span(self) -> u64 {
+        let class = (self.0 >> 2) & 0xff;
+        (16 + (class & 15)) << ((class >> 4) + 2)
+    }
+
+    pub fn is_large(self) -> bool {
+        self.0 & 2 != 0
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Inline = 1,
+    Large = 2,
+    Tombstone = 3,
+}
+
+/// The fixed start of a record.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Header {
+    seal: u64,
+    pub hash: u64,
+    payload_bytes: u32,
+    key_bytes: u16,
+    pub kind: Kind,
+    /// Whether the object was promised to survive a power cut.
+    pub synced: bool,
+}
+
+impl Header {
+    /// Reads the header that was written at `at`. One copied from anywhere else fails its check.
+    pub fn parse(bytes: &[u8], seed: u64, at: Position) -> Option<Self> {
+        let mut input = bytes.get(..HEADER_BYTES)?;
+        let kind = match input[30] {
+            1 => Kind::Inline,
+            2 => Kind::Large,
+            3 => Kind::Tombstone,
+            _ => return None,
+        };
+        let (seal, check) = (input.get_u64_le(), input.get_u64_le());
+        if check != header_check(input, seed, at) {
+            return None;
+        }
+        let (hash, payload_bytes) = (input.get_u64_le(), input.get_u32_le());
+        let (key_bytes, synced) = (input.get_u16_le(), input[1] & SYNCED != 0);
+        let header = Self { seal, hash, payload_bytes, key_bytes, kind, synced };
+        (header.record_bytes() <= MAX_RECORD_BYTES).then_some(header)
+    }
+
+    pub fn record_bytes(&self) -> usize {
+        (HEADER_BYTES + self.payload_bytes as usize).next_multiple_of(ALIGN_BYTES)
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.seal.to_le_bytes() == DEAD_MARK
+    }
+}
+
+fn header_check(fields: &[u8], seed: u64, at: Position) -> u64 {
+    let mut input = [0; 24];
+    input[..16].copy_from_slice(fields);
+    input[16..].copy_from_slice(&at.to_bits().to_le_bytes());
+    xxh3_64_with_seed(&input, seed)
+}
+
+/// A record whose payload matches its checksum.
+#[derive(Clone)]
+pub(super) struct Record {
+    pub header: Header,
+    payload: Bytes,
+}
+
+/// The payload of an object's record.
+pub(super) struct Contents {
+    pub key: Bytes,
+    pub head: Head,
+    /// The body, or the block checksums of a large one.
+    pub rest: Bytes,
+}
+
+impl Record {
+    pub fn object(kind: Kind, hash: u64, key: &Key, head: &Head, rest: &[u8]) -> Self {
+        let key = key.as_bytes();
+        let mut payload = Vec::with_capacity(key.len() + head.encoded_len() + rest.len());
+        payload.put_slice(key);
+        head.encode(&mut payload);
+        payload.put_slice(rest);
+        Self::new(kind, hash, key.len() as u16, payload.into())
+    }
+
+    pub fn tombstone(hash: u64) -> Self {
+        Self::new(Kind::Tombstone, hash, 0, Bytes::new())
+    }
+
+    fn new(kind: Kind, hash: u64, key_bytes: u16, payload: Bytes) -> Self {
+        let (seal, payload_bytes) = (xxh3_64_with_seed(&payload, hash), payload.len() as u32);
+        Self {
+            header: Header { seal, hash, payload_bytes, key_bytes, kind, synced: false },
+            payload,
+        }
+    }
+
+    /// Checks the record at the start of `bytes`, whose header is `header`.
+    pub fn verify(header: Header, mut bytes: Bytes) -> Option<Self> {
+        if bytes.len() < header.record_bytes() {
+            return None;
+        }
+        bytes.advance(HEADER_BYTES);
+        bytes.truncate(header.payload_bytes as usize);
+        let intact = xxh3_64_with_seed(&bytes, header.hash) == header.seal;
+        intact.then_some(Self { header, payload: bytes })
+    }
+
+    /// Splits the payload, or gives `None` if it is not an object's.
+    pub fn contents(self) -> Option<Contents> {
+        let (mut rest, key_bytes) = (self.payload, usize::from(self.header.key_bytes));
+        let key = (key_bytes <= rest.len()).then(|| rest.split_to(key_bytes))?;
+        let head = Head::decode(&mut rest).ok()?;
+        let whole = self.header.kind == Kind::Large || head.size == rest.len() as u64;
+        whole.then_some(Contents { key, head, rest })
+    }
+
+    /// Appends the bytes to store at `at`.
+    pub fn write(&self, seed: u64, at: Position, out: &mut Vec<u8>) {
+        let header = &self.header;
+        let end = out.len() + header.record_bytes();
+        let mut fields = [0; 16];
+        let mut cursor = &mut fields[..];
+        cursor.put_u64_le(header.hash);
+        cursor.put_u32_le(header.payload_bytes);
+        cursor.put_u16_le(header.key_bytes);
+        cursor.put_slice(&[header.kind as u8, if header.synced { SYNCED } else { 0 }]);
+        out.put_u64_le(header.seal);
+        out.put_u64_le(header_check(&fields, seed, at));
+        out.put_slice(&fields);
+        out.put_slice(&self.payload);
+        out.resize(end, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_place_keeps_its_position_and_covers_its_record() {
+        let at = Position { segment: u32::MAX, offset: (64 << 20) - 16 };
+        let mut header = Record::tombstone(0).header;
+        for length in (64..=MAX_RECORD_BYTES as u64).step_by(ALIGN_BYTES) {
+            header.payload_bytes = (length - HEADER_BYTES as u64) as u32;
+            let place = Place::new(at, &header);
+            assert_eq!((place.position(), place.is_large()), (at, false));
+            assert!((length..=length + length / 16).contains(&place.span()), "{length}");
+        }
+    }
+}

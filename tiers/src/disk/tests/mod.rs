@@ -1,0 +1,145 @@
+//! A disk tier in a temporary folder, and the scenarios that run against it.
+
+mod format;
+mod model;
+mod recovery;
+mod space;
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+use super::{Disk, DiskOptions};
+use crate::*;
+
+const MIB: u64 = 1 << 20;
+
+/// Claims every evicted object, and reads it on the evicting thread.
+#[derive(Default)]
+struct Claims(Arc<Mutex<Vec<(Key, Bytes)>>>);
+
+struct Claim(Key, Claims);
+
+impl EvictionSink for Claims {
+    fn evicting(&self, key: &Key, _head: &Head) -> Option<Box<dyn Demotion>> {
+        Some(Box::new(Claim(key.clone(), Self(self.0.clone()))))
+    }
+}
+
+impl Demotion for Claim {
+    fn deliver(self: Box<Self>, body: Body) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            if let Ok(body) = body.into_bytes().await {
+                self.1.0.lock().push((self.0, body));
+            }
+        })
+    }
+}
+
+struct Rig {
+    folder: TempDir,
+    options: DiskOptions,
+    now: Arc<AtomicU64>,
+    claims: Arc<Claims>,
+}
+
+impl Rig {
+    fn new(capacity: u64) -> Self {
+        let folder = TempDir::new().unwrap();
+        let options = DiskOptions::new(folder.path().into(), capacity);
+        Self { folder, options, now: Arc::default(), claims: Arc::default() }
+    }
+
+    fn try_open(&self) -> Result<Disk> {
+        let now = self.now.clone();
+        let clock = Arc::new(move || Timestamp(now.load(SeqCst)));
+        Disk::open(self.options.clone(), Context::new("disk", clock, self.claims.clone()))
+    }
+
+    fn open(&self) -> Disk {
+        self.try_open().unwrap()
+    }
+
+    /// The files whose names end in `suffix`, oldest first.
+    fn files(&self, suffix: &str) -> Vec<PathBuf> {
+        let paths = fs::read_dir(self.folder.path()).unwrap().map(|entry| entry.unwrap().path());
+        let mut paths: Vec<_> = paths.filter(|p| p.to_str().unwrap().ends_with(suffix)).collect();
+        paths.sort();
+        paths
+    }
+
+    fn assert_within_capacity(&self, disk: &Disk) {
+        let _still = disk.store.log.lock();
+        let sizes = self.files("").into_iter().filter_map(|path| path.metadata().ok());
+        let (on_disk, counted) = (sizes.map(|file| file.len()).sum::<u64>(), disk.usage().bytes);
+        assert!(on_disk <= counted.unwrap() && counted.unwrap() <= self.options.capacity);
+    }
+
+    /// Flips a bit `offset` bytes from where `needle` is stored.
+    fn flip(&self, needle: &[u8], offset: isize) {
+        for path in self.files("") {
+            let mut bytes = fs::read(&path).unwrap();
+            if let Some(at) = bytes.windows(needle.len()).position(|window| window == needle) {
+                bytes[at.strict_add_signed(offset)] ^= 4;
+                return fs::write(path, bytes).unwrap();
+            }
+        }
+        panic!("no file holds those bytes");
+    }
+}
+
+fn key(name: impl ToString) -> Key {
+    Key::new(name.to_string()).unwrap()
+}
+
+fn filler(seed: u64, length: u64) -> Bytes {
+    let words = (0..length.div_ceil(8)).map(|word| (seed << 32 | word).to_le_bytes());
+    Bytes::from(words.collect::<Vec<_>>().into_flattened()).slice(..length as usize)
+}
+
+fn head(body: &[u8]) -> Head {
+    Head::new(Version::UNKNOWN, body.len() as u64, Some(Checksum::of(body)))
+}
+
+async fn try_put(disk: &Disk, name: impl ToString, body: impl Into<Bytes>) -> Result<()> {
+    let body = body.into();
+    disk.put(&key(name), &head(&body), &Payload::Bytes(body), Durability::Process).await
+}
+
+async fn put(disk: &Disk, name: impl ToString, body: impl Into<Bytes>) {
+    try_put(disk, name, body).await.unwrap();
+}
+
+async fn delete(disk: &Disk, name: impl ToString) {
+    disk.delete(&key(name), Removal::Copy(Version::UNKNOWN), Durability::Process).await.unwrap();
+}
+
+async fn try_get(disk: &Disk, name: impl ToString, want: Want) -> Result<Option<Bytes>> {
+    match disk.get(&key(name), want).await? {
+        Some(object) => object.body.into_bytes().await.map(Some),
+        None => Ok(None),
+    }
+}
+
+async fn get(disk: &Disk, name: impl ToString) -> Option<Bytes> {
+    try_get(disk, name, Want::Whole).await.unwrap()
+}
+
+/// The body, taking damage as a miss, as the engine does.
+async fn salvage(disk: &Disk, name: impl ToString) -> Option<Bytes> {
+    try_get(disk, name, Want::Whole).await.unwrap_or_else(|error| {
+        assert_eq!(error.kind(), ErrorKind::Corrupt, "{error}");
+        None
+    })
+}
+
+fn expire_at(time: u64) -> Retime {
+    let (from, expires_at) = (Version::UNKNOWN, Some(Timestamp(time)));
+    Retime { from, to: from, expires_at, keep_until: None }
+}
