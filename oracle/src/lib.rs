@@ -5,10 +5,17 @@
 
 mod oracle;
 mod plan;
+mod policies;
+mod reads;
+mod rules;
 mod set;
+#[cfg(test)]
+mod tests;
 mod topology;
 
 pub use oracle::{Event, Op, Oracle, Request, View};
 pub use plan::{Plan, Verdict};
+pub use policies::{Cascade, Frequency, Inclusive};
+pub use rules::{Rule, RuleError, Rules};
 pub use set::IdSet;
 pub use topology::{MAX_TIERS, MAX_VOLUMES, Tier, Topology, TopologyError, Volume};

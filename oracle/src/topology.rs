@@ -2,7 +2,9 @@
 
 use std::cmp::Reverse;
 
-use crate::IdSet;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{IdSet, Request};
 
 /// The most tiers that one cache can have.
 pub const MAX_TIERS: usize = 16;
@@ -128,6 +130,27 @@ impl Topology {
     /// The tier that `volume` belongs to.
     pub fn tier_of(&self, volume: usize) -> usize {
         self.tier_of[volume]
+    }
+
+    /// The volume of `tier` that the request's key belongs to, among those that it may use.
+    ///
+    /// This is rendezvous hashing on the volumes' names, weighted by capacity, so adding or
+    /// removing a volume moves only that volume's keys. A volume with no capacity weighs as much
+    /// as the tier's largest.
+    pub fn pick(&self, tier: usize, request: &Request<'_>) -> Option<usize> {
+        let members = self.tiers[tier].volumes;
+        let open = members.intersection(request.volumes);
+        if open.iter().nth(1).is_none() {
+            return open.iter().next();
+        }
+        let largest = || members.iter().filter_map(|id| self.volumes[id].capacity).max();
+        let score = |id: usize| {
+            let volume = &self.volumes[id];
+            let hash = xxh3_64_with_seed(volume.name.as_bytes(), request.key_hash);
+            let uniform = ((hash >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
+            volume.capacity.or_else(largest).unwrap_or(1) as f64 / -uniform.ln()
+        };
+        open.iter().map(|id| (id, score(id))).max_by(|a, b| a.1.total_cmp(&b.1)).map(|(id, _)| id)
     }
 
     /// The volume called `name`.
