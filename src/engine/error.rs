@@ -1,0 +1,84 @@
+//! Why the engine refused or failed a request.
+
+use std::fmt;
+
+use terrace_tiers::ErrorKind;
+
+/// A failed request. Its message names the cause and never holds a secret.
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum Error {
+    /// The request itself is wrong.
+    #[error("{0}")]
+    Invalid(String),
+    /// The upload ended early or broke.
+    #[error("the upload was cut short, so nothing was stored: {0}")]
+    Upload(String),
+    #[error("the object is larger than {limit} bytes, the most that this cache takes")]
+    TooLarge { limit: u64 },
+    #[error("the stored object does not meet the request's condition")]
+    ConditionFailed,
+    /// The object is there, but only where it cannot be changed.
+    #[error("{0} is read-only")]
+    ReadOnly(String),
+    #[error("no room: {0}")]
+    NoRoom(String),
+    /// A change could not be made as promised.
+    #[error("the change was not stored: {}", List(.0))]
+    NotStored(Vec<Failure>),
+    /// Nothing hit, a tier failed, and `unreachable = "error"`.
+    #[error("the object may be in a tier that failed: {}", List(.0))]
+    Unreachable(Vec<Failure>),
+    #[error("the origin failed: {}", .0.cause)]
+    Origin(Failure),
+    /// The engine is overloaded or stopping, or its own files cannot be written.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+/// One provider's or origin's part in a failed request.
+#[derive(Debug, Clone)]
+pub(crate) struct Failure {
+    /// The provider's name, or `origin`.
+    pub provider: String,
+    pub cause: terrace_tiers::Error,
+}
+
+impl Failure {
+    pub(crate) fn timed_out(&self) -> bool {
+        self.cause.kind() == ErrorKind::Timeout
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.provider, self.cause)
+    }
+}
+
+struct List<'a>(&'a [Failure]);
+
+impl fmt::Display for List<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            return f.write_str("the oracle chose no tier that could take it");
+        }
+        f.write_str(&self.0.iter().map(Failure::to_string).collect::<Vec<_>>().join("; "))
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::Unavailable(format!("the request was not finished: {error}"))
+    }
+}
+
+/// Why the engine could not start.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OpenError {
+    #[error("cannot use data_dir {path}: {cause}")]
+    DataDir { path: String, cause: std::io::Error },
+    #[error("cannot open provider {0}")]
+    Provider(Failure),
+    #[error(transparent)]
+    Topology(#[from] terrace_oracle::TopologyError),
+}

@@ -1,0 +1,109 @@
+//! The journal's stored form, which docs/architecture.md describes.
+
+use std::io;
+
+use bytes::{Buf, BufMut};
+use terrace_tiers::{Checksum, Key, Timestamp, Version};
+
+use super::ledger::Entry;
+
+const MAGIC: &[u8; 4] = b"TRJL";
+const FORMAT: u8 = 1;
+const NOTE: u8 = 1;
+const SETTLED: u8 = 2;
+const FLOOR: u8 = 3;
+
+pub(super) fn encode(provider: &str, entry: &Entry, out: &mut Vec<u8>) {
+    let (kind, key, version) = match entry {
+        Entry::Note(key, version) => (NOTE, key.as_bytes(), version),
+        Entry::Settled(key, version) => (SETTLED, key.as_bytes(), version),
+        Entry::Floor(version) => (FLOOR, &[][..], version),
+    };
+    let mut body = vec![FORMAT, kind];
+    body.put_u64_le(version.time.0);
+    body.put_u32_le(version.node);
+    body.put_u16_le(key.len() as u16);
+    body.put_slice(key);
+    body.put_slice(provider.as_bytes());
+    out.put_slice(MAGIC);
+    out.put_u32_le(body.len() as u32);
+    out.put_u64_le(Checksum::of(&body));
+    out.put_slice(&body);
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Contents {
+    pub entries: Vec<(String, Entry)>,
+    /// Whether records are missing before the end. A torn last record was never acknowledged.
+    pub damaged: bool,
+}
+
+/// Reads up to the first bad record. What follows it may be part of a client's key.
+pub(super) fn decode(mut file: &[u8]) -> io::Result<Contents> {
+    let mut contents = Contents::default();
+    while let Some((body, rest)) = frame(file) {
+        if let Some(format) = body.first().filter(|&&format| format != FORMAT) {
+            return Err(io::Error::other(format!(
+                "its journal has format {format}, which this release does not know; use a newer one"
+            )));
+        }
+        let Some(entry) = entry(body) else { break };
+        contents.entries.push(entry);
+        file = rest;
+    }
+    contents.damaged = (0..file.len()).any(|skipped| frame(&file[skipped..]).is_some());
+    Ok(contents)
+}
+
+fn frame(file: &[u8]) -> Option<(&[u8], &[u8])> {
+    let mut rest = file.strip_prefix(MAGIC)?;
+    let (length, sum) = (rest.try_get_u32_le().ok()?, rest.try_get_u64_le().ok()?);
+    rest.split_at_checked(length as usize).filter(|(body, _)| Checksum::of(body) == sum)
+}
+
+fn entry(mut body: &[u8]) -> Option<(String, Entry)> {
+    let [_, kind] = body.try_get_u16().ok()?.to_be_bytes();
+    let time = Timestamp(body.try_get_u64_le().ok()?);
+    let version = Version { time, node: body.try_get_u32_le().ok()? };
+    let key_length = body.try_get_u16_le().ok()?;
+    let (key, provider) = body.split_at_checked(key_length.into())?;
+    let key = || Key::new(key.to_vec()).ok();
+    let entry = match kind {
+        NOTE => Entry::Note(key()?, version),
+        SETTLED => Entry::Settled(key()?, version),
+        FLOOR => Entry::Floor(version),
+        _ => return None,
+    };
+    Some((String::from_utf8(provider.to_vec()).ok()?, entry))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(body: &[u8]) -> Vec<u8> {
+        [b"TRJL", &(body.len() as u32).to_le_bytes()[..], &Checksum::of(body).to_le_bytes(), body]
+            .concat()
+    }
+
+    #[test]
+    fn format_1_keeps_its_bytes_and_a_newer_one_is_refused() {
+        let stored = record(b"\x01\x01\x07\0\0\0\0\0\0\0\x02\0\0\0\x01\0kfar");
+        let note = Entry::Note(Key::new("k").unwrap(), Version { time: Timestamp(7), node: 2 });
+        let mut encoded = Vec::new();
+        encode("far", &note, &mut encoded);
+        assert_eq!(encoded, stored);
+        assert_eq!(decode(&stored).unwrap().entries, [("far".to_owned(), note)]);
+        assert!(decode(&record(b"\x02")).unwrap_err().to_string().contains("format 2"));
+    }
+
+    #[test]
+    fn a_torn_tail_is_not_damage_but_a_bad_record_before_the_end_is() {
+        let mut file = Vec::new();
+        (0..2).for_each(|_| encode("far", &Entry::Floor(Version::UNKNOWN), &mut file));
+        let torn = decode(&file[..file.len() - 1]).unwrap();
+        assert_eq!((torn.entries.len(), torn.damaged), (1, false));
+        file[20] ^= 1;
+        assert_eq!(decode(&file).unwrap(), Contents { entries: Vec::new(), damaged: true });
+    }
+}

@@ -1,0 +1,93 @@
+//! What the engine tells operators. The JSON forms are part of the HTTP API.
+
+use serde::{Deserialize, Serialize};
+use terrace_tiers::Listed;
+
+/// One page of a listing.
+#[derive(Debug, Default)]
+pub(crate) struct Listing {
+    pub objects: Vec<Listed>,
+    /// Opaque bytes that name the next page, or `None` at the end.
+    pub cursor: Option<Vec<u8>>,
+    /// The providers that could not be listed.
+    pub failures: Vec<super::Failure>,
+}
+
+/// The plan for a read.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    pub policy: String,
+    /// The readable tiers, in the order that they would be tried.
+    pub order: Vec<String>,
+    pub tiers: Vec<TierPlan>,
+    /// What a policy that learns currently does, and why.
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TierPlan {
+    pub name: String,
+    pub quality: Option<u32>,
+    pub provider: String,
+    pub verdict: String,
+    pub present: Option<bool>,
+}
+
+/// The engine's figures since it started.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Stats {
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub policy: String,
+    /// What a policy that learns currently does, and why.
+    pub notes: Vec<String>,
+    /// Reads that some tier served.
+    pub hits: u64,
+    /// Reads that no tier served, whether or not an origin then did.
+    pub misses: u64,
+    pub hit_ratio: Option<f64>,
+    pub writes: u64,
+    pub deletes: u64,
+    pub spool_bytes: u64,
+    pub tiers: Vec<TierStats>,
+    pub copies: Vec<CopyStats>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TierStats {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub quality: Option<u32>,
+    pub providers: Vec<String>,
+    /// Whether every volume takes reads and writes.
+    pub up: bool,
+    pub bytes: Option<u64>,
+    pub objects: Option<u64>,
+    pub capacity_bytes: Option<u64>,
+    pub hits: u64,
+    pub misses: u64,
+    pub errors: u64,
+    pub timeouts: u64,
+    /// Hits, of the reads that reached this tier.
+    pub hit_ratio: Option<f64>,
+    /// The mean of recent reads.
+    pub read_seconds: Option<f64>,
+    pub written_bytes: u64,
+    pub evictions: u64,
+    pub corrupt: u64,
+    pub queue_bytes: u64,
+    pub journal_notes: u64,
+}
+
+/// The copies from one tier to another for one reason.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CopyStats {
+    pub from: String,
+    pub to: String,
+    pub reason: String,
+    pub ok: u64,
+    pub failed: u64,
+    pub dropped: u64,
+    pub superseded: u64,
+}

@@ -1,0 +1,124 @@
+//! What front ends ask of the engine, and what they get back.
+
+use std::time::Duration;
+
+use terrace_oracle::IdSet;
+use terrace_tiers::{Body, Head, Labels, Timestamp, Want};
+
+use super::Failure;
+
+/// How to read.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Get {
+    pub want: Want,
+    /// The volumes that the read may use.
+    pub scope: IdSet,
+}
+
+impl Default for Get {
+    fn default() -> Self {
+        Self { want: Want::Whole, scope: IdSet::ALL }
+    }
+}
+
+/// How a read ended.
+#[derive(Debug)]
+pub(crate) enum Lookup {
+    Hit(Hit),
+    /// No tier served it. The miss is degraded if some could not be asked.
+    Miss(Vec<Failure>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Hit {
+    pub head: Head,
+    /// The bytes `want.resolve(head.size)`. A stream that ends in an error must break the reply.
+    pub body: Body,
+    pub source: Source,
+    /// False while an origin sends a body of unknown length; `head.size` then means nothing.
+    pub size_known: bool,
+    /// The time that the object has left.
+    pub ttl: Option<Duration>,
+}
+
+/// Where an object came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// An index into the topology's volumes.
+    Volume(usize),
+    Origin,
+}
+
+/// How long an object lives.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Ttl {
+    /// The configured `default_ttl`.
+    #[default]
+    Default,
+    Never,
+    After(Duration),
+}
+
+/// What a put, a delete and a change of expiry have in common.
+#[derive(Debug, Clone)]
+pub(crate) struct Change {
+    /// The volumes that may receive data. Older copies go from all of them regardless.
+    pub scope: IdSet,
+    /// Wait for every chosen tier and for fsync, or fail.
+    pub sync: bool,
+    pub condition: Condition,
+}
+
+impl Default for Change {
+    fn default() -> Self {
+        Self { scope: IdSet::ALL, sync: false, condition: Condition::default() }
+    }
+}
+
+/// How to store.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Put {
+    pub change: Change,
+    /// The declared length, if any. A body of another length is stored nowhere.
+    pub size: Option<u64>,
+    pub ttl: Ttl,
+    pub labels: Labels,
+    /// Memory tiers only, and never demoted.
+    pub volatile: bool,
+}
+
+/// What must be true of the stored object for a change to go ahead, checked atomically with it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Condition {
+    pub if_match: Option<Tags>,
+    pub if_none_match: Option<Tags>,
+    /// Compared with the time of the object's version.
+    pub if_unmodified_since: Option<Timestamp>,
+}
+
+/// A set of objects, by checksum.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Tags {
+    Any,
+    Checksums(Vec<u64>),
+}
+
+impl Condition {
+    pub(super) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub(super) fn holds(&self, stored: Option<&Head>) -> bool {
+        let matches = |tags: &Tags| match (tags, stored) {
+            (_, None) => false,
+            (Tags::Any, Some(_)) => true,
+            (Tags::Checksums(sums), Some(head)) => head.checksum.is_some_and(|c| sums.contains(&c)),
+        };
+        let unmodified = |since| stored.is_none_or(|head| head.version.time <= since);
+        let expected = match &self.if_match {
+            Some(tags) => matches(tags),
+            None => self.if_unmodified_since.is_none_or(unmodified),
+        };
+        expected && !self.if_none_match.as_ref().is_some_and(matches)
+    }
+}

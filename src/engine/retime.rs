@@ -1,0 +1,85 @@
+//! Giving every copy of an object a new expiry.
+
+use std::sync::Arc;
+
+use terrace_tiers::{Clock, Durability, Key, Removal, Result, Retime};
+
+use super::commit::Commit;
+use super::fence::KeyState;
+use super::{Change, Core, Engine, Error, Ttl};
+
+impl Engine {
+    pub(crate) async fn retime(&self, key: &Key, ttl: Ttl, change: Change) -> Result<bool, Error> {
+        let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
+        self.0.spawn(async move { core.commit_retime(&state, ttl, change).await }).await?
+    }
+}
+
+impl Core {
+    async fn commit_retime(
+        self: &Arc<Self>,
+        state: &Arc<KeyState>,
+        ttl: Ttl,
+        change: Change,
+    ) -> Result<bool, Error> {
+        let _turn = state.turn.lock().await;
+        let Some(head) = self.stored_head(state).await? else { return Ok(false) };
+        if !change.condition.holds(Some(&head)) {
+            return Err(Error::ConditionFailed);
+        }
+        let _lane = state.lanes[0].lock().await;
+        let (now, from) = (self.clock.now(), head.version);
+        let expires_at = self.policy.load().expiry(ttl, now);
+        let retime = Retime { from, to: self.clock.next_version(), expires_at, keep_until: None };
+        let _changing = state.begin_retime(retime);
+
+        let mut commit = Commit::new(self, state, &change);
+        let mut changed = false;
+        for volume in self.ranked(self.volumes(|slot| !slot.volume.read_only)) {
+            let slot = &self.slots[volume];
+            let _lane =
+                if slot.is_remote() { Some(state.lanes[slot.lane].lock().await) } else { None };
+            // A queued copy is brought up to date when it lands.
+            changed |= state.parcels().iter().any(|p| state.admit(&p.head, p.ticket).is_some());
+            let own = Retime { keep_until: slot.keep_until(expires_at, now), ..retime };
+            match self.retime_copy(volume, &state.key, own, commit.sync).await {
+                Ok(took) => changed |= took,
+                Err(cause) => {
+                    commit.note(volume, from.successor());
+                    commit.failures.push(slot.failure(cause));
+                }
+            }
+        }
+        if changed && !change.sync {
+            commit.failures.clear();
+        }
+        commit.finish().await?;
+        if !changed && self.stored_head(state).await?.is_some() {
+            return Err(Error::ReadOnly("the only provider that holds the object".into()));
+        }
+        Ok(changed)
+    }
+
+    /// Leaves `volume` with the new expiry or without the object, and says which.
+    async fn retime_copy(
+        &self,
+        volume: usize,
+        key: &Key,
+        change: Retime,
+        sync: Durability,
+    ) -> Result<bool> {
+        let slot = &self.slots[volume];
+        if slot.provider.presence(key) == Some(false) {
+            return Ok(false);
+        }
+        if self.journal.trusted_from(volume, key).is_some() {
+            let retimed = slot.call(&slot.writes, 0, slot.provider.retime(key, change, sync)).await;
+            if self.doubt_if_late(volume, key, retimed)? {
+                return Ok(true);
+            }
+        }
+        // On a remote store a queued copy may have landed first, already up to date; it stays.
+        self.remove(volume, key, Removal::Below(change.from.successor()), sync).await?;
+        Ok(false)
+    }
+}

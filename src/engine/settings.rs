@@ -1,0 +1,90 @@
+//! What the engine is built from.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_oracle::Oracle;
+use terrace_tiers::{Clock, Context, Provider};
+
+use super::Origin;
+
+/// Opens a provider. It runs on the blocking pool, and a remote store need not be up.
+pub(crate) type OpenProvider =
+    Box<dyn FnOnce(Context) -> terrace_tiers::Result<Arc<dyn Provider>> + Send>;
+
+/// What stays the same while the engine runs.
+pub(crate) struct Settings {
+    /// Holds the node's state, the journal and the spool.
+    pub data_dir: PathBuf,
+    /// In config order, which is the order of the volumes.
+    pub providers: Vec<ProviderSpec>,
+    pub limits: Limits,
+    /// The wall clock, which may jump.
+    pub wall_clock: Arc<dyn Clock>,
+}
+
+/// Budgets outside any tier's capacity, in bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Limits {
+    /// Disk space for bodies that are arriving or waiting to be copied.
+    pub spool: u64,
+    /// Memory for the copies and writes that wait for one provider.
+    pub queue: u64,
+    /// Memory for one provider's unsettled invalidations.
+    pub journal: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { spool: 16 << 30, queue: 64 << 20, journal: 64 << 20 }
+    }
+}
+
+/// One `[[provider]]`: the keys that the engine enforces, and how to open the store.
+pub(crate) struct ProviderSpec {
+    pub name: String,
+    pub kind: String,
+    pub quality: Option<u32>,
+    pub read_only: bool,
+    pub max_object_size: Option<u64>,
+    pub max_ttl: Option<Duration>,
+    /// The deadline of one call. By default 5 s for a remote store and 30 s for a local one.
+    pub timeout: Option<Duration>,
+    /// The most calls in flight. By default 64 for a remote store and 1024 for a local one.
+    pub max_concurrency: Option<usize>,
+    pub open: OpenProvider,
+}
+
+/// What a reload replaces, all at once.
+pub(crate) struct Policy {
+    /// The value of `policy` in the config.
+    pub name: String,
+    pub oracle: Arc<dyn Oracle>,
+    pub read: ReadMode,
+    pub unreachable: Unreachable,
+    pub default_ttl: Option<Duration>,
+    pub max_object_size: u64,
+    /// The one with the longest matching prefix fetches a missing key.
+    pub origins: Vec<Origin>,
+}
+
+/// When a read starts on the next tier.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum ReadMode {
+    /// Once the one before has missed.
+    #[default]
+    Ordered,
+    /// At once.
+    Race,
+    /// Once the one before has missed or passed its own 95th percentile.
+    Hedge,
+}
+
+/// What a read gives when nothing hit and a tier failed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Unreachable {
+    #[default]
+    Miss,
+    Error,
+}

@@ -1,0 +1,193 @@
+//! Where a body waits until it is complete: in memory if it is small, else in a file.
+//!
+//! Providers are only ever given whole bodies, so an upload that is cut short reaches none.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use terrace_tiers::{Body, Checksum, Error, ErrorKind, Payload, PayloadFile, Result};
+use tokio::runtime::Handle;
+
+use super::budget::{Budget, Lease};
+
+/// The largest body that waits in memory.
+const IN_MEMORY_BYTES: u64 = 4 << 20;
+/// The memory for all waiting bodies together. Past it they go to files sooner.
+const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
+const WRITE_BYTES: u64 = 256 << 10;
+/// What one body may buffer whatever the budget says.
+const FREE_BYTES: u64 = 16 << 10;
+const EXTENSION: &str = "spool";
+
+pub(super) struct Spool {
+    dir: PathBuf,
+    pub disk: Arc<Budget>,
+    memory: Arc<Budget>,
+    runtime: Handle,
+}
+
+/// A complete body.
+pub(super) struct Spooled {
+    pub payload: Payload,
+    pub size: u64,
+    pub checksum: u64,
+    _memory: Option<Lease>,
+}
+
+impl Spooled {
+    pub fn of(bytes: Bytes) -> Self {
+        let (size, checksum) = (bytes.len() as u64, Checksum::of(&bytes));
+        Self { payload: Payload::Bytes(bytes), size, checksum, _memory: None }
+    }
+}
+
+impl Spool {
+    /// Opens the spool, and removes the bodies that an earlier run left in it.
+    pub fn open(data_dir: &Path, capacity: u64, runtime: Handle) -> io::Result<Self> {
+        let dir = data_dir.join("spool");
+        fs::create_dir_all(&dir)?;
+        for entry in fs::read_dir(&dir)? {
+            let path = entry?.path();
+            let id =
+                path.file_stem().and_then(|stem| u128::from_str_radix(stem.to_str()?, 16).ok());
+            if id.is_some_and(|id| path.file_name() == Some(file_name(id).as_ref())) {
+                fs::remove_file(path)?;
+            }
+        }
+        Ok(Self {
+            dir,
+            disk: Budget::new(capacity),
+            memory: Budget::new(MEMORY_BUDGET_BYTES),
+            runtime,
+        })
+    }
+
+    /// Starts on a body. Space is taken as bytes arrive, so a declared size reserves nothing.
+    pub fn begin(&self, expected: Option<u64>) -> Spooler<'_> {
+        Spooler {
+            spool: self,
+            small: expected.is_none_or(|size| size <= IN_MEMORY_BYTES),
+            buffer: Vec::new(),
+            memory: self.memory.take(0),
+            file: None,
+            size: 0,
+            checksum: Checksum::default(),
+        }
+    }
+
+    /// Takes in a provider's body, which must be `size` bytes long.
+    pub async fn take_in(&self, body: Body, size: u64) -> Result<Spooled> {
+        let mut stream = body.into_stream();
+        let mut spooler = self.begin(Some(size));
+        while let Some(chunk) = stream.next().await {
+            spooler.push(&chunk?).await?;
+        }
+        if spooler.size != size {
+            return Err(Error::new(ErrorKind::Unavailable, "the store's reply was cut short"));
+        }
+        spooler.finish().await
+    }
+}
+
+fn file_name(id: u128) -> String {
+    format!("{id:032x}.{EXTENSION}")
+}
+
+/// One body on its way into the spool.
+pub(super) struct Spooler<'a> {
+    spool: &'a Spool,
+    small: bool,
+    buffer: Vec<u8>,
+    memory: Lease,
+    file: Option<(Arc<PayloadFile>, Arc<parking_lot::Mutex<Lease>>)>,
+    pub size: u64,
+    checksum: Checksum,
+}
+
+impl Spooler<'_> {
+    pub async fn push(&mut self, chunk: &[u8]) -> Result<()> {
+        self.checksum.update(chunk);
+        self.size += chunk.len() as u64;
+        self.buffer.extend_from_slice(chunk);
+        let buffered = self.buffer.len() as u64;
+        let limit = if self.small && self.file.is_none() { IN_MEMORY_BYTES } else { WRITE_BYTES };
+        let fits = || buffered <= limit && self.memory.grow_to(self.buffer.capacity() as u64);
+        if buffered <= FREE_BYTES || { fits }() { Ok(()) } else { self.flush().await }
+    }
+
+    /// The file, once the body has outgrown memory.
+    pub fn file(&self) -> Option<&Arc<PayloadFile>> {
+        self.file.as_ref().map(|(file, _)| file)
+    }
+
+    /// Writes what is buffered to the file.
+    pub async fn flush(&mut self) -> Result<()> {
+        let (file, space) = match self.file.clone() {
+            Some(file) => file,
+            None => self.create_file().await?,
+        };
+        if !space.lock().grow_to(self.size) {
+            let limit = self.spool.disk.limit();
+            let cause = format!("the spool is full at {limit} bytes; raise `spool` in [limits]");
+            return Err(Error::new(ErrorKind::Full, cause));
+        }
+        let buffer = std::mem::take(&mut self.buffer);
+        let offset = self.size - buffer.len() as u64;
+        self.blocking(move || file.file().write_all_at(&buffer, offset)).await?;
+        self.memory = self.spool.memory.take(0);
+        Ok(())
+    }
+
+    pub async fn finish(mut self) -> Result<Spooled> {
+        if self.file.is_some() && !self.buffer.is_empty() {
+            self.flush().await?;
+        }
+        let payload = match self.file {
+            Some((file, _)) => Payload::File(file),
+            None => Payload::Bytes(self.buffer.into_boxed_slice().into()),
+        };
+        let checksum = self.checksum.finish();
+        Ok(Spooled { payload, size: self.size, checksum, _memory: Some(self.memory) })
+    }
+
+    async fn create_file(&mut self) -> Result<(Arc<PayloadFile>, Arc<parking_lot::Mutex<Lease>>)> {
+        let path = self.spool.dir.join(file_name(rand::random()));
+        let space = Arc::new(parking_lot::Mutex::new(self.spool.disk.take(0)));
+        let runtime = self.spool.runtime.clone();
+        let cleanup = Cleanup { path: path.clone(), space: Arc::clone(&space), runtime };
+        let create = move || Ok(PayloadFile::new(File::create_new(&path)?, path, cleanup));
+        let file = Arc::new(self.blocking(create).await?);
+        Ok(self.file.insert((file, space)).clone())
+    }
+
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let done = self.spool.runtime.spawn_blocking(work).await.map_err(io::Error::other)?;
+        Ok(done.map_err(|error| io::Error::new(error.kind(), format!("the spool: {error}")))?)
+    }
+}
+
+/// Removes a spool file, off the async workers, when its last reader is done.
+struct Cleanup {
+    path: PathBuf,
+    space: Arc<parking_lot::Mutex<Lease>>,
+    runtime: Handle,
+}
+
+impl Drop for Cleanup {
+    fn drop(&mut self) {
+        let (path, space) = (std::mem::take(&mut self.path), Arc::clone(&self.space));
+        self.runtime.spawn_blocking(move || {
+            // A file that cannot be removed now is removed at the next start.
+            let _ = fs::remove_file(path);
+            drop(space);
+        });
+    }
+}

@@ -1,0 +1,1 @@
+//! The engine, with gates on its providers.
