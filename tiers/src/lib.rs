@@ -6,11 +6,15 @@
 mod body;
 pub mod disk;
 mod error;
+pub mod eviction;
 mod head;
 mod key;
 mod labels;
+pub mod memory;
 mod provider;
 mod sink;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 mod time;
 
 pub use async_trait::async_trait;

@@ -1,0 +1,289 @@
+//! The memory tier. Its shards share one budget, and a hit takes only its own shard's lock.
+
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use crossbeam::utils::CachePadded;
+use parking_lot::{Mutex, RwLock};
+
+use crate::eviction::{Algorithm, Evictor};
+use crate::{
+    Body, Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
+    Profile, Provider, Removal, Result, Retime, Usage, Want,
+};
+use shard::{Entry, Shard};
+
+/// A tier up to this size has one shard, and so one exact eviction order.
+const SMALL_BYTES: u64 = 64 << 20;
+const SMALL_ITEMS: u64 = 1 << 16;
+const SHARDS: usize = 32;
+/// The entries that each put checks for expiry.
+const SWEEP_STEPS: usize = 4;
+/// The evictions that a put tries before it gives up the version that it replaces.
+const PATIENT_ROUNDS: usize = 1 << 14;
+/// The most entries that one page of a listing looks at.
+const LIST_STEPS: usize = 1 << 14;
+
+/// How to set up a [`Memory`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct MemoryOptions {
+    /// The budget for keys, heads, bodies and overhead, in bytes.
+    pub capacity: u64,
+    /// The most objects. By default there is no limit.
+    pub max_items: Option<u64>,
+    /// The largest body. By default an eighth of the capacity.
+    pub max_object_size: Option<u64>,
+    /// What to evict when it is full.
+    pub eviction: Algorithm,
+}
+
+impl MemoryOptions {
+    /// The defaults, for `capacity` bytes.
+    pub fn new(capacity: u64) -> Self {
+        Self { capacity, max_items: None, max_object_size: None, eviction: Algorithm::default() }
+    }
+}
+
+/// Objects in this process's memory. Readers share the stored bytes.
+pub struct Memory {
+    options: MemoryOptions,
+    context: Context,
+    shards: Box<[CachePadded<RwLock<Shard>>]>,
+    /// Taken last, and never on a hit.
+    books: CachePadded<Mutex<Books>>,
+}
+
+#[derive(Default)]
+struct Books {
+    bytes: u64,
+    objects: u64,
+    evictions: u64,
+}
+
+impl Memory {
+    /// An empty tier.
+    pub fn new(options: MemoryOptions, context: Context) -> Self {
+        let small =
+            options.capacity <= SMALL_BYTES || options.max_items.is_some_and(|n| n <= SMALL_ITEMS);
+        let count = if small { 1 } else { SHARDS };
+        let shard = |_| Shard::new(Evictor::new(options.eviction, options.capacity / count as u64));
+        let shards = (0..count).map(shard).map(|shard| RwLock::new(shard).into()).collect();
+        Self { options, context, shards, books: Default::default() }
+    }
+
+    fn shard_of(&self, key: &Key) -> usize {
+        (key.stable_hash() >> 32) as usize % self.shards.len()
+    }
+
+    fn is_live(&self, entry: &Entry) -> bool {
+        !entry.expires() || entry.deadline > self.context.clock.now()
+    }
+
+    fn read(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        let lock = &self.shards[self.shard_of(key)];
+        let shard = lock.read();
+        let Some((id, entry)) = shard.find(key.as_bytes()) else { return Ok(None) };
+        let (entry, live) = (entry.clone(), self.is_live(entry));
+        let touched = want == Want::Head || shard.evictor.touch_shared(id);
+        drop(shard);
+        if !live || !touched {
+            let mut shard = lock.write();
+            if shard.entries[id as usize].as_ref().is_some_and(|stored| stored.is(&entry)) {
+                if live { shard.evictor.touch(id) } else { self.remove(&mut shard, id) }
+            }
+        }
+        let (head, body) = entry.open()?;
+        Ok(live.then(|| Object { head, body: Body::Bytes(want.slice(body)) }))
+    }
+
+    fn store(&self, key: &Key, entry: Entry) -> Result<()> {
+        if entry.cost() > self.options.capacity || self.options.max_items == Some(0) {
+            return Err(Error::new(
+                ErrorKind::TooLarge,
+                "the object is larger than the whole tier",
+            ));
+        }
+        let (home, now) = (self.shard_of(key), self.context.clock.now());
+        let mut admission = None;
+        for round in 0.. {
+            let mut shard = self.shards[home].write();
+            shard.sweep(SWEEP_STEPS, now, |expired| self.refund(&expired));
+            let old = shard.find(key.as_bytes()).map(|(id, old)| (id, old.cost()));
+            let admission = *admission
+                .get_or_insert_with(|| shard.evictor.admit(key.stable_hash(), entry.cost()));
+            if self.charge(entry.cost(), old.map(|(_, cost)| cost)) {
+                match old {
+                    Some((id, _)) => shard.replace(id, entry),
+                    None => shard.insert(entry, admission),
+                }
+                break;
+            }
+            // Two growing objects could each wait for ever for the room of the other's old version.
+            if let Some((id, _)) = old.filter(|_| round >= PATIENT_ROUNDS) {
+                self.remove(&mut shard, id);
+            }
+            drop(shard);
+            if self.options.eviction != Algorithm::None {
+                // Taking turns spreads the room for a large object over all the shards.
+                self.evict_one(&self.shards[(home + round) % self.shards.len()], key);
+            } else if round == 0 {
+                for shard in &self.shards {
+                    shard.write().sweep(usize::MAX, now, |expired| self.refund(&expired));
+                }
+            } else {
+                return Err(Error::new(
+                    ErrorKind::Full,
+                    "the tier is full, and its eviction is \"none\"",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts by the steps of [`EvictionSink`](crate::EvictionSink), to make room for `incoming`.
+    fn evict_one(&self, lock: &RwLock<Shard>, incoming: &Key) {
+        let victim = {
+            let mut shard = lock.write();
+            shard.evictor.victim().and_then(|id| Some((id, shard.entries[id as usize].clone()?)))
+        };
+        let Some((id, victim)) = victim else {
+            // Other writers hold the remaining victims, for a moment.
+            return std::thread::yield_now();
+        };
+        if victim.key() == incoming.as_bytes() {
+            return;
+        }
+        let live = self.is_live(&victim);
+        let claim = victim.clone().open().ok().filter(|_| live).and_then(|(head, body)| {
+            let key = Key::new(victim.key().to_vec()).ok()?;
+            Some((self.context.evictions.evicting(&key, &head)?, body))
+        });
+        let mut shard = lock.write();
+        if shard.entries[id as usize].as_ref().is_some_and(|stored| stored.is(&victim)) {
+            if let Some((demotion, body)) = claim {
+                // The engine holds writers back when the queue is full, so nothing waits here.
+                drop(demotion.deliver(Body::Bytes(body)));
+            }
+            self.remove(&mut shard, id);
+            self.books.lock().evictions += u64::from(live);
+        }
+    }
+
+    /// Books an entry in place of one that cost `replaced`, if it fits.
+    fn charge(&self, cost: u64, replaced: Option<u64>) -> bool {
+        let mut books = self.books.lock();
+        let bytes = books.bytes - replaced.unwrap_or(0) + cost;
+        let objects = books.objects + u64::from(replaced.is_none());
+        let most_objects = self.options.max_items.unwrap_or(u64::MAX).min(u64::from(u32::MAX - 1));
+        let fits = bytes <= self.options.capacity && objects <= most_objects;
+        if fits {
+            (books.bytes, books.objects) = (bytes, objects);
+        }
+        fits
+    }
+
+    fn refund(&self, entry: &Entry) {
+        let mut books = self.books.lock();
+        books.bytes -= entry.cost();
+        books.objects -= 1;
+    }
+
+    fn remove(&self, shard: &mut Shard, id: u32) {
+        shard.remove(id).iter().for_each(|entry| self.refund(entry));
+    }
+}
+
+#[async_trait]
+impl Provider for Memory {
+    fn profile(&self) -> Profile {
+        let MemoryOptions { capacity, max_object_size, .. } = self.options;
+        Profile {
+            medium: Medium::Memory,
+            capacity: (capacity != u64::MAX).then_some(capacity),
+            max_object_size: max_object_size.unwrap_or(capacity / 8).min(capacity),
+            fences_late_writes: true,
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        let Books { bytes, objects, evictions } = *self.books.lock();
+        Usage { bytes: Some(bytes), objects: Some(objects), evictions, corrupt: 0 }
+    }
+
+    fn presence(&self, key: &Key) -> Option<bool> {
+        let shard = self.shards[self.shard_of(key)].read();
+        Some(shard.find(key.as_bytes()).is_some_and(|(_, entry)| self.is_live(entry)))
+    }
+
+    async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        self.read(key, want)
+    }
+
+    fn get_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
+        Some(self.read(key, want))
+    }
+
+    async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
+        let body = body.read(0..head.size).into_bytes().await?;
+        self.store(key, Entry::new(key, head, &body))
+    }
+
+    fn put_now(&self, key: &Key, head: &Head, body: &Bytes) -> Option<Result<()>> {
+        Some(self.store(key, Entry::new(key, head, body)))
+    }
+
+    async fn delete(&self, key: &Key, _: Removal, _: Durability) -> Result<()> {
+        let mut shard = self.shards[self.shard_of(key)].write();
+        if let Some((id, _)) = shard.find(key.as_bytes()) {
+            self.remove(&mut shard, id);
+        }
+        Ok(())
+    }
+
+    async fn retime(&self, key: &Key, change: Retime, _: Durability) -> Result<bool> {
+        let stored =
+            self.shards[self.shard_of(key)].read().find(key.as_bytes()).map(|(_, e)| e.clone());
+        let Some(stored) = stored.filter(|entry| self.is_live(entry)) else { return Ok(false) };
+        let (mut head, body) = stored.open()?;
+        if !change.apply(&mut head) {
+            return Ok(false);
+        }
+        self.store(key, Entry::new(key, &head, &body)).map(|()| true)
+    }
+
+    /// A cursor is a shard and an id in it, as two big-endian `u32`. An object keeps its id.
+    async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
+        let position = |cursor: &[u8]| cursor.try_into().map_or(u64::MAX, u64::from_be_bytes);
+        let position = cursor.map_or(0, position);
+        let (shard_index, first) = (position >> 32, position as u32 as usize);
+        let mut page = Page::default();
+        let Some(shard) = self.shards.get(shard_index as usize).map(|shard| shard.read()) else {
+            return Ok(page);
+        };
+        let mut next = first;
+        for entry in shard.entries.iter().skip(first).take(LIST_STEPS) {
+            if page.objects.len() >= limit {
+                break;
+            }
+            next += 1;
+            let wanted = entry.as_ref().filter(|e| e.key().starts_with(prefix) && self.is_live(e));
+            if let Some((entry, Ok(key))) =
+                wanted.map(|entry| (entry, Key::new(entry.key().to_vec())))
+            {
+                let (head, _) = entry.clone().open()?;
+                page.objects.push(Listed { key, size: head.size, version: head.version });
+            }
+        }
+        let next = if next < shard.entries.len() {
+            shard_index << 32 | next as u64
+        } else {
+            (shard_index + 1) << 32
+        };
+        page.cursor = (next >> 32 < self.shards.len() as u64).then(|| next.to_be_bytes().to_vec());
+        Ok(page)
+    }
+}

@@ -1,0 +1,107 @@
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::*;
+use crate::testing::{Bench, body, head, key, put, read};
+use crate::{Clock, Demotion, EvictionSink, Version};
+
+fn memory(bench: &Bench, capacity: u64, eviction: Algorithm) -> Memory {
+    Memory::new(MemoryOptions { eviction, ..MemoryOptions::new(capacity) }, bench.context())
+}
+
+macro_rules! contract {
+    ($($name:ident: $capacity:expr, $algorithm:ident;)*) => {$(
+        mod $name {
+            use super::*;
+            crate::provider_contract!(async |bench: &Bench| (memory(bench, $capacity, Algorithm::$algorithm), ()));
+        }
+    )*};
+}
+
+contract! {
+    sharded: 1 << 30, Auto;
+    lru: 64 << 20, Lru;
+    arc: 64 << 20, Arc;
+    sieve: 64 << 20, Sieve;
+    none: 64 << 20, None;
+}
+
+#[tokio::test]
+async fn the_budget_holds_and_every_object_is_either_kept_or_signalled() {
+    for algorithm in [Algorithm::Lru, Algorithm::Arc, Algorithm::S3Fifo, Algorithm::Sieve] {
+        let (bench, mut rng) = (Bench::default(), SmallRng::seed_from_u64(1));
+        let memory = memory(&bench, 20_000, algorithm);
+        let sizes: Vec<usize> = (0..300).map(|_| rng.random_range(0..2000)).collect();
+        for (n, &size) in sizes.iter().enumerate() {
+            put(&memory, &key(n.to_string()), n as u64, &body(n as u64, size)).await;
+            read(&memory, &key(rng.random_range(0..=n).to_string())).await;
+            assert!(memory.usage().bytes.unwrap() <= 20_000);
+        }
+        let demoted = bench.sink.demoted();
+        assert_eq!(memory.usage().evictions, demoted.len() as u64);
+        for (n, &size) in sizes.iter().enumerate() {
+            let name = key(n.to_string());
+            let signalled =
+                demoted.iter().filter(|(key, ..)| *key == name).map(|(.., body)| body.clone());
+            let copies: Vec<_> = signalled.chain(read(&memory, &name).await).collect();
+            assert_eq!(copies, [body(n as u64, size)], "{algorithm:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn max_items_holds() {
+    let options = MemoryOptions { max_items: Some(3), ..MemoryOptions::new(1 << 30) };
+    let memory = Memory::new(options, Bench::default().context());
+    for n in 0..10 {
+        put(&memory, &key(n.to_string()), n, &body(n, 1)).await;
+    }
+    assert_eq!(memory.usage().objects, Some(3));
+}
+
+#[tokio::test]
+async fn a_full_store_keeps_the_old_version_and_reuses_expired_space() {
+    let bench = Bench::default();
+    let memory = memory(&bench, 3000, Algorithm::None);
+    let mut brief = head(1, &body(1, 1500));
+    brief.expires_at = Some(bench.clock.now().after(Duration::from_secs(1)));
+    memory.put_now(&key("brief"), &brief, &body(1, 1500)).unwrap().unwrap();
+    put(&memory, &key("k"), 2, &body(2, 10)).await;
+    let grow = || memory.put_now(&key("k"), &head(3, &body(3, 2000)), &body(3, 2000)).unwrap();
+    assert_eq!(grow().unwrap_err().kind(), ErrorKind::Full);
+    assert_eq!(read(&memory, &key("k")).await, Some(body(2, 10)));
+    bench.clock.advance(Duration::from_secs(1));
+    grow().unwrap();
+    assert!(bench.sink.demoted().is_empty());
+}
+
+#[tokio::test]
+async fn a_victim_that_is_deleted_after_the_signal_is_not_delivered() {
+    struct Deleting(OnceLock<Arc<Memory>>, Bench);
+    impl EvictionSink for Deleting {
+        fn evicting(&self, key: &Key, head: &Head) -> Option<Box<dyn Demotion>> {
+            let memory = self.0.get().unwrap();
+            assert_eq!(memory.presence(key), Some(true));
+            let delete = memory.delete(key, Removal::Below(Version::UNKNOWN), Durability::Process);
+            futures::executor::block_on(delete).unwrap();
+            self.1.sink.evicting(key, head)
+        }
+    }
+    let sink = Arc::new(Deleting(OnceLock::new(), Bench::default()));
+    let context = Context::new("ram", sink.1.clock.clone(), sink.clone());
+    let memory = sink.0.get_or_init(|| Arc::new(Memory::new(MemoryOptions::new(1500), context)));
+    put(&**memory, &key("a"), 1, &body(1, 1000)).await;
+    put(&**memory, &key("b"), 2, &body(2, 1000)).await;
+    assert_eq!((memory.presence(&key("a")), sink.1.sink.demoted().len()), (Some(false), 0));
+}
+
+#[tokio::test]
+async fn readers_share_the_stored_body() {
+    let memory = memory(&Bench::default(), 1 << 20, Algorithm::Auto);
+    put(&memory, &key("k"), 1, &body(1, 100)).await;
+    let (first, second) = (read(&memory, &key("k")).await, read(&memory, &key("k")).await);
+    assert_eq!(first.unwrap().as_ptr(), second.unwrap().as_ptr());
+}
