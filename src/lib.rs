@@ -2,12 +2,21 @@
 //!
 //! A request flows one way: a front end translates its protocol into a call on the gateway, the
 //! gateway hands it to the engine, and the engine asks the oracle what each provider does.
+//!
+//! To embed it, start at [`Terrace::builder`].
 
 #![allow(dead_code, unused_imports)]
 
+mod cli;
+mod config;
 mod engine;
 mod gateway;
 mod metrics;
+mod server;
 
+#[doc(hidden)]
+pub use cli::main;
+pub use config::{Config, ConfigError, ProviderSettings, Secret, Section};
+pub use server::{Builder, Error, ErrorKind, Terrace};
 pub use terrace_oracle as oracle;
 pub use terrace_tiers as tiers;

@@ -1,0 +1,25 @@
+//! `terrace check`.
+
+use std::path::PathBuf;
+
+use super::{Result, output};
+use crate::config::{Catalog, Config};
+
+/// Check a config and print its tiers, opening no store and no port
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The config file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub(super) fn run(args: Args) -> Result {
+    let config = Config::from_file(args.config);
+    let setup = config.parse(&config.read()?, &Catalog::default(), None)?;
+    setup
+        .warnings
+        .iter()
+        .try_for_each(|warning| output::print(format_args!("Warning: {warning}")))?;
+    output::print(format_args!("The config is valid. Its policy is {}.", setup.policy.name))?;
+    output::tiers(&setup.topology)
+}

@@ -1,0 +1,73 @@
+//! `terrace ls`.
+
+use std::ffi::OsString;
+use std::io::{BufWriter, Write};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Options, encode, key_bytes};
+use crate::cli::{Failure, Result, output};
+
+const PAGE_OBJECTS: usize = 1000;
+
+/// List objects, in no order, as size and key
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Only keys that start with this
+    prefix: Option<OsString>,
+    /// Stop after this many
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Read the prefix, and print keys, percent-encoded: exact for any bytes
+    #[arg(long)]
+    encoded: bool,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    objects: Vec<Listed>,
+    cursor: Option<String>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Listed {
+    key: String,
+    path: String,
+    size: u64,
+}
+
+pub(crate) fn run(args: Args) -> Result {
+    let prefix = encode(&key_bytes(args.prefix.as_deref().unwrap_or_default(), args.encoded));
+    let (json, limit) = (args.options.json, args.limit.unwrap_or(usize::MAX));
+    let mut out = BufWriter::new(std::io::stdout());
+    let mut write = |text: &str| out.write_all(text.as_bytes()).map_err(Failure::output);
+    args.options.run(async |server| {
+        let (mut listed, mut cursor) = (0, Some(String::new()));
+        // A listing may not fit in memory, so the JSON is written a piece at a time.
+        let opening = "{\"objects\":[";
+        while let Some(from) = cursor.filter(|_| listed < limit) {
+            let wanted = PAGE_OBJECTS.min(limit - listed);
+            let route = format!("/v1/objects?prefix={prefix}&limit={wanted}{from}");
+            let (_, page) = server.fetch::<Page>(&route).await?;
+            for object in page.objects.iter().take(wanted) {
+                if json {
+                    write(if listed == 0 { opening } else { "," })?;
+                    write(&serde_json::json!(object).to_string())?;
+                } else {
+                    let key = if args.encoded { &object.path } else { &object.key };
+                    write(&format!("{}\t{}\n", object.size, output::printable(key)))?;
+                }
+                listed += 1;
+            }
+            cursor = page.cursor.map(|cursor| format!("&cursor={}", encode(cursor.as_bytes())));
+        }
+        if json {
+            write(if listed == 0 { opening } else { "" })?;
+            write("]}\n")?;
+        }
+        Ok(())
+    })?;
+    out.flush().map_err(Failure::output)
+}

@@ -1,0 +1,77 @@
+//! The commands that talk to a running server.
+
+mod connection;
+pub(super) mod delete;
+pub(super) mod explain;
+pub(super) mod get;
+pub(super) mod ls;
+pub(super) mod put;
+pub(super) mod stats;
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
+use serde_json::{Value, json};
+use terrace_tiers::Key;
+
+use super::{Failure, Result, block_on};
+use connection::Connection;
+
+/// With slashes escaped, nothing on the way can take part of a key for a `..` segment.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+// The flags of every client command.
+#[derive(clap::Args)]
+struct Options {
+    /// The server to ask
+    #[arg(short, long, value_name = "URL", default_value = "http://127.0.0.1:5632")]
+    #[arg(env = "TERRACE_SERVER", hide_env_values = true)]
+    server: String,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Options {
+    fn run(&self, work: impl AsyncFnOnce(Connection) -> Result) -> Result {
+        let connection = Connection::new(&self.server)?;
+        block_on(tokio::runtime::Builder::new_current_thread(), work(connection))
+    }
+}
+
+// The object that a command is about.
+#[derive(clap::Args)]
+struct KeyArg {
+    /// The object's key
+    key: OsString,
+    /// The key is percent-encoded, as in `ls --encoded`
+    #[arg(long)]
+    encoded: bool,
+}
+
+impl KeyArg {
+    fn key(&self) -> Result<Key> {
+        Key::new(key_bytes(&self.key, self.encoded)).map_err(Failure::usage)
+    }
+}
+
+fn key_bytes(written: &OsStr, encoded: bool) -> Vec<u8> {
+    if encoded { percent_decode(written.as_bytes()).collect() } else { written.as_bytes().to_vec() }
+}
+
+fn encode(bytes: &[u8]) -> String {
+    match bytes {
+        b"." | b".." => "%2E".repeat(bytes.len()),
+        _ => percent_encode(bytes, ESCAPED).to_string(),
+    }
+}
+
+fn object_route(key: &Key) -> String {
+    format!("/v1/objects/{}", encode(key.as_bytes()))
+}
+
+/// A key in JSON, as listings give it: as text, and exactly.
+fn describe(key: &Key) -> Value {
+    json!({ "key": String::from_utf8_lossy(key.as_bytes()), "path": encode(key.as_bytes()) })
+}

@@ -1,0 +1,83 @@
+//! The `terrace` command. A subcommand is a module with `Args` and `run`, and a line below.
+
+mod check;
+mod client;
+mod failure;
+mod output;
+mod serve;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use failure::{Failure, Result};
+
+/// Each line names a subcommand and its module. The doc comment of `Args` is its help.
+macro_rules! commands {
+    ($($name:ident => $($module:ident)::+,)*) => {
+        #[derive(clap::Subcommand)]
+        enum Command {
+            $($name($($module)::+::Args),)*
+        }
+
+        impl Command {
+            fn run(self) -> Result {
+                match self {
+                    $(Self::$name(args) => $($module)::+::run(args),)*
+                }
+            }
+        }
+    };
+}
+
+commands! {
+    Serve => serve,
+    Check => check,
+    Get => client::get,
+    Put => client::put,
+    Delete => client::delete,
+    Ls => client::ls,
+    Explain => client::explain,
+    Stats => client::stats,
+}
+
+/// A tiered object cache. With no command, it serves.
+#[derive(Parser)]
+#[command(name = "terrace", version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Args,
+}
+
+/// Runs the `terrace` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::try_parse() {
+        Ok(cli) => cli.command.unwrap_or(Command::Serve(cli.serve)).run(),
+        Err(wrong) if wrong.use_stderr() => Err(wrong.into()),
+        Err(help) => help.print().map_err(Failure::output),
+    };
+    outcome.map_or_else(
+        |failure| {
+            if let Some(message) = failure.message {
+                // With stderr gone there is nobody left to tell.
+                let _ = writeln!(std::io::stderr(), "terrace: {}", output::printable(&message));
+            }
+            ExitCode::from(failure.status)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Runs `work` on the runtime that `builder` describes.
+fn block_on(mut builder: tokio::runtime::Builder, work: impl Future<Output = Result>) -> Result {
+    let runtime = builder.enable_all().build().map_err(|cause| {
+        Failure::new(format_args!("cannot start: {cause}; raise the limits on threads and files"))
+    })?;
+    let outcome = runtime.block_on(work);
+    // A read of standard input or of a hung disk may never return.
+    runtime.shutdown_background();
+    outcome
+}

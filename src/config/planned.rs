@@ -1,0 +1,16 @@
+//! Reserved names. One that nothing reads is refused as unsupported, and not as a slip.
+
+const KEYS: &[&str] =
+    &["access", "cacheorbust", "cluster", "http.tls", "provider.layout", "shadow", "shardcache"];
+
+pub(super) fn has_key(path: &str) -> bool {
+    KEYS.contains(&path)
+}
+
+pub(super) fn has_choice(key: &str, choice: &str) -> bool {
+    match key {
+        "type" => ["file", "mysql", "peer", "redis", "s3", "sqlite", "swift"].contains(&choice),
+        "policy" | "fallback" => ["adaptive", "script"].contains(&choice),
+        _ => false,
+    }
+}

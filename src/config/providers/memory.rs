@@ -1,0 +1,29 @@
+//! `type = "memory"`.
+
+use std::sync::Arc;
+
+use terrace_tiers::eviction::Algorithm;
+use terrace_tiers::memory::{Memory, MemoryOptions};
+
+use super::{OpenProvider, ProviderSettings, Result, Section};
+
+const DEFAULT_CAPACITY_BYTES: u64 = 256 << 20;
+const ALGORITHMS: &[(&str, Algorithm)] = &[
+    ("auto", Algorithm::Auto),
+    ("lru", Algorithm::Lru),
+    ("arc", Algorithm::Arc),
+    ("s3fifo", Algorithm::S3Fifo),
+    ("sieve", Algorithm::Sieve),
+    ("none", Algorithm::None),
+];
+
+pub(super) fn read(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let mut options = MemoryOptions::new(*common.capacity.get_or_insert(DEFAULT_CAPACITY_BYTES));
+    options.max_items = common.max_items;
+    options.max_object_size = common.max_object_size;
+    options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();
+    Ok(Box::new(|context| Ok(Arc::new(Memory::new(options, context)))))
+}

@@ -1,0 +1,259 @@
+//! The reader that every table of a config goes through.
+
+use std::fmt::Display;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::document::Document;
+use super::error::{likely, suggest};
+use super::{ConfigError, Result, planned};
+
+/// One table of a config, such as `[oracle]` or one `[[provider]]`.
+///
+/// Each method reads one key, gives `None` if it is absent, and reports a mistake with its file
+/// and line. A key that nothing has read by the end is a mistake too.
+pub struct Section<'a> {
+    pub(super) document: &'a Document<'a>,
+    table: Option<&'a DeTable<'a>>,
+    /// The keys that lead here, joined by dots.
+    path: String,
+    /// Where the table starts in the text.
+    offset: Option<usize>,
+    asked: Vec<Field>,
+}
+
+/// A key that was asked for. Together they describe the config's schema.
+pub(super) struct Field {
+    key: String,
+    kind: Kind,
+}
+
+/// What a key may hold.
+pub(super) enum Kind {
+    Text,
+    Secret,
+    Path,
+    Size,
+    Duration,
+    Address,
+    Regex,
+    Flag,
+    Number,
+    Integer(u64, u64),
+    Choice(Vec<String>),
+    List,
+    /// A table whose keys are the user's own.
+    Map,
+    Table(Vec<Field>),
+    Tables(Vec<Field>),
+    Ignored,
+}
+
+impl Kind {
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::Text | Self::Secret => "text in quotes".to_owned(),
+            Self::Path => "a path in quotes".to_owned(),
+            Self::Size => super::values::SIZE.to_owned(),
+            Self::Duration => super::values::DURATION.to_owned(),
+            Self::Address => super::values::ADDRESS.to_owned(),
+            Self::Regex => "a regular expression in quotes".to_owned(),
+            Self::Ignored => "anything".to_owned(),
+            Self::Flag => "true or false".to_owned(),
+            Self::Number => "a number, zero or above".to_owned(),
+            Self::Integer(least, most) => format!("a whole number from {least} to {most}"),
+            Self::Choice(names) => format!("one of {}", names.join(", ")),
+            Self::List => "a list, such as [\"a\", \"b\"]".to_owned(),
+            Self::Map => "a table, such as { name = \"value\" }".to_owned(),
+            Self::Table(_) => "a section, headed in [single brackets]".to_owned(),
+            Self::Tables(_) => {
+                "a section that may repeat, headed in [[double brackets]]".to_owned()
+            }
+        }
+    }
+}
+
+type Value<'a> = &'a Spanned<DeValue<'a>>;
+
+impl<'a> Section<'a> {
+    /// Reads a whole document with `read`.
+    pub(super) fn root<T>(
+        document: &'a Document<'a>,
+        table: &'a DeTable<'a>,
+        read: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let (table, path) = (Some(table), String::new());
+        let mut root = Self { document, table, path, offset: None, asked: Vec::new() };
+        let outcome = read(&mut root)?;
+        root.finish().map(|_| outcome)
+    }
+
+    /// A mistake at `key`. The message should give the cause and the remedy, and never a secret.
+    pub fn error(&self, key: &str, message: impl Display) -> ConfigError {
+        let written = self.table.and_then(|table| table.get_key_value(key));
+        let offset = written.map(|(key, _)| key.span().start).or(self.offset);
+        self.document.error(offset, Some(self.path_of(key)), message.to_string())
+    }
+
+    /// Reads a key that must be there, as in `section.required("url", Section::text)`.
+    pub fn required<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&mut Self, &str) -> Result<Option<T>>,
+    ) -> Result<T> {
+        read(self, key)?.ok_or_else(|| {
+            if let Some(slip) = likely(key, &self.unread()) {
+                return self.error(slip, format_args!("`{key}` is missing; did you mean it here?"));
+            }
+            let kind = self.asked.last().map(|field| field.kind.describe()).unwrap_or_default();
+            self.error(key, format_args!("is missing; add it, as {kind}"))
+        })
+    }
+
+    /// Reads the table at `key` with `read`. One that is absent reads as empty.
+    pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let mut inner = self.inner(key, self.value(key), &Kind::Table(Vec::new()))?;
+        let outcome = read(&mut inner)?;
+        self.ask(key, Kind::Table(inner.finish()?));
+        Ok(outcome)
+    }
+
+    /// Reads each table of the list at `key` with `read`.
+    pub fn tables<T>(
+        &mut self,
+        key: &str,
+        mut read: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let (mut outcomes, mut fields) = (Vec::new(), Vec::new());
+        for value in self.value(key).map(items).unwrap_or_default() {
+            let mut inner = self.inner(key, Some(value), &Kind::Tables(Vec::new()))?;
+            outcomes.push(read(&mut inner)?);
+            fields.extend(inner.finish()?);
+        }
+        self.ask(key, Kind::Tables(fields));
+        Ok(outcomes)
+    }
+
+    /// Reads a table whose keys are the user's own, calling `read` with each of them.
+    pub fn entries<T>(
+        &mut self,
+        key: &str,
+        mut read: impl FnMut(&mut Self, &str) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let value = self.ask(key, Kind::Map);
+        let mut inner = self.inner(key, value, &Kind::Map)?;
+        inner.unread().into_iter().map(|name| read(&mut inner, name)).collect()
+    }
+
+    /// Whether `key` is written.
+    pub fn has(&self, key: &str) -> bool {
+        self.value(key).is_some()
+    }
+
+    /// Lets `key` pass with a warning, if it is written and nothing has read it.
+    pub(crate) fn ignore(&mut self, key: &str, reason: impl Display) {
+        if self.unread().contains(&key) {
+            let warning = self.error(key, format_args!("is ignored, since {reason}"));
+            self.document.warnings.borrow_mut().push(warning.to_string());
+            self.ask(key, Kind::Ignored);
+        }
+    }
+
+    /// Notes that a reload cannot apply a change to `key`, and must say so.
+    pub(crate) fn needs_restart(&self, key: &str) {
+        if let Some(value) = self.value(key) {
+            let mut hasher = DefaultHasher::new();
+            hash_value(value.get_ref(), &mut hasher);
+            self.document.fixed.borrow_mut().insert(self.path_of(key), hasher.finish());
+        }
+    }
+
+    /// Runs `read`, and gives a digest of the keys and files that it read. Layout and comments
+    /// do not count.
+    pub(crate) fn digest<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<(T, u64)> {
+        let (keys, files) = (self.asked.len(), self.document.files.borrow().len());
+        let outcome = read(self)?;
+        let mut hasher = DefaultHasher::new();
+        for field in &self.asked[keys..] {
+            if let Some(value) = self.value(&field.key) {
+                field.key.hash(&mut hasher);
+                hash_value(value.get_ref(), &mut hasher);
+            }
+        }
+        self.document.files.borrow()[files..].hash(&mut hasher);
+        Ok((outcome, hasher.finish()))
+    }
+
+    pub(super) fn ask(&mut self, key: &str, kind: Kind) -> Option<Value<'a>> {
+        self.asked.push(Field { key: key.to_owned(), kind });
+        self.value(key)
+    }
+
+    pub(super) fn value(&self, key: &str) -> Option<Value<'a>> {
+        self.table?.get(key)
+    }
+
+    pub(super) fn path_of(&self, key: &str) -> String {
+        if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
+    }
+
+    fn inner(&self, key: &str, value: Option<Value<'a>>, kind: &Kind) -> Result<Self> {
+        let wrong = || self.error(key, format_args!("must be {}", kind.describe()));
+        Ok(Self {
+            document: self.document,
+            table: value.map(|value| value.get_ref().as_table().ok_or_else(wrong)).transpose()?,
+            path: self.path_of(key),
+            offset: value.map(|value| value.span().start).or(self.offset),
+            asked: Vec::new(),
+        })
+    }
+
+    /// The written keys that nothing has asked for, in the order of the file.
+    fn unread(&self) -> Vec<&'a str> {
+        let mut keys: Vec<_> = self.table.into_iter().flat_map(|table| table.keys()).collect();
+        keys.sort_by_key(|key| key.span().start);
+        let keys = keys.into_iter().map(|key| key.get_ref().as_ref());
+        keys.filter(|&key| self.asked.iter().all(|field| field.key != key)).collect()
+    }
+
+    fn finish(self) -> Result<Vec<Field>> {
+        let Some(&key) = self.unread().first() else { return Ok(self.asked) };
+        if planned::has_key(&self.path_of(key)) {
+            return Err(self.error(key, "is not supported by this release; remove it"));
+        }
+        let home = self.asked.iter().find(|field| {
+            matches!(&field.kind, Kind::Table(inner) | Kind::Tables(inner)
+                if inner.iter().any(|field| field.key == key))
+        });
+        let valid: Vec<_> = self.asked.iter().map(|field| field.key.as_str()).collect();
+        let remedy = match home {
+            Some(home) => format!("move it to the {} section", self.path_of(&home.key)),
+            None => suggest(key, &valid),
+        };
+        Err(self.error(key, format_args!("unknown key; {remedy}")))
+    }
+}
+
+/// The items of a list. A lone value is a list of one.
+pub(super) fn items(value: Value<'_>) -> &[Spanned<DeValue<'_>>] {
+    value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items)
+}
+
+fn hash_value(value: &DeValue<'_>, hasher: &mut DefaultHasher) {
+    value.type_str().hash(hasher);
+    match value {
+        DeValue::Array(items) => items.iter().for_each(|item| hash_value(item.get_ref(), hasher)),
+        DeValue::Table(table) => {
+            for (key, value) in table {
+                key.get_ref().hash(hasher);
+                hash_value(value.get_ref(), hasher);
+            }
+        }
+        scalar => super::scalars::written(scalar).hash(hasher),
+    }
+}

@@ -1,0 +1,191 @@
+//! A running cache: the engine, its front ends and reloading.
+
+mod builder;
+mod error;
+mod reload;
+mod watch;
+mod writers;
+
+use std::convert::Infallible;
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, join_all};
+use futures::{FutureExt, stream};
+use terrace_oracle::Topology;
+use terrace_tiers::{Key, Object};
+use tokio::task::JoinHandle;
+
+use crate::config::{Catalog, Config};
+use crate::engine::{Change, Engine, Get, Lookup, Put, Ttl};
+use crate::gateway::{Caller, Gateway};
+use crate::metrics::Registry;
+pub use builder::Builder;
+pub use error::{Error, ErrorKind};
+use reload::Reloader;
+
+/// Stops a front end when it is awaited, letting the requests in flight finish.
+pub(crate) type Stop = BoxFuture<'static, ()>;
+
+/// An address, and the front end that will serve it.
+pub(crate) struct Listener {
+    /// Shown before the address at start-up.
+    pub scheme: &'static str,
+    /// What to change if the address cannot be used.
+    pub setting: &'static str,
+    pub address: SocketAddr,
+    pub start: Box<dyn FnOnce(TcpListener, Gateway) -> io::Result<Stop> + Send>,
+}
+
+/// A running cache. End it with [`stop`](Self::stop), or what only memory holds is lost.
+pub struct Terrace {
+    engine: Engine,
+    gateway: Gateway,
+    reloader: Arc<Reloader>,
+    watcher: JoinHandle<()>,
+    addresses: Vec<(&'static str, SocketAddr)>,
+    /// The lock only makes the handle `Sync`.
+    stops: parking_lot::Mutex<Vec<Stop>>,
+}
+
+impl Terrace {
+    /// Begins setting up a cache from `config`.
+    pub fn builder(config: Config) -> Builder {
+        Builder { config, catalog: Catalog::default(), listen: false, port: None }
+    }
+
+    async fn start(builder: Builder) -> Result<Self, Error> {
+        let Builder { config, catalog, listen, port } = builder;
+        let load = tokio::task::spawn_blocking(move || Reloader::load(config, catalog));
+        let (reloader, mut setup) = load.await.map_err(Error::unavailable)??;
+        if !listen {
+            setup.listeners.clear();
+        }
+        if let Some((http, port)) = setup.listeners.first_mut().zip(port) {
+            http.address.set_port(port);
+        }
+        // Ports come first, so that a busy one fails before any store is touched.
+        let sockets = setup.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+
+        let engine = Engine::open(setup.settings, setup.policy).await?;
+        let reloader = Arc::new(reloader(engine.clone()));
+        let metrics = Arc::new(Registry::default());
+        metrics.register(reloader.clone());
+        let hook = Arc::clone(&reloader);
+        let hook = move || Arc::clone(&hook).reload().map(|r| r.map_err(|e| e.to_string())).boxed();
+        let mut terrace = Self {
+            gateway: Gateway::new(engine.clone(), metrics, Arc::new(hook)),
+            watcher: tokio::spawn(watch::run(Arc::clone(&reloader))),
+            engine,
+            reloader,
+            addresses: Vec::new(),
+            stops: parking_lot::Mutex::default(),
+        };
+        for (listener, socket) in setup.listeners.into_iter().zip(sockets) {
+            if let Err(cause) = terrace.serve(listener, socket) {
+                terrace.stop().await;
+                return Err(Error::unavailable(format_args!("cannot start serving: {cause}")));
+            }
+        }
+        Ok(terrace)
+    }
+
+    fn serve(&mut self, listener: Listener, socket: TcpListener) -> io::Result<()> {
+        self.addresses.push((listener.scheme, socket.local_addr()?));
+        self.stops.get_mut().push((listener.start)(socket, self.gateway.clone())?);
+        Ok(())
+    }
+
+    /// The object at `key`, if a tier or an origin has it. A large body is a stream.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Object>, Error> {
+        let key = owned_key(key.as_ref())?;
+        Ok(match self.gateway.get(&Caller::default(), &key, Get::default()).await? {
+            Lookup::Hit(hit) => Some(Object { head: hit.head, body: hit.body }),
+            Lookup::Miss(_) => None,
+        })
+    }
+
+    /// Stores or replaces the object at `key`. With no `ttl`, the config's `default_ttl` applies.
+    pub async fn put(
+        &self,
+        key: impl AsRef<[u8]>,
+        body: impl Into<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
+        let (key, body) = (owned_key(key.as_ref())?, body.into());
+        let ttl = ttl.map_or(Ttl::Default, Ttl::After);
+        let put = Put { size: Some(body.len() as u64), ttl, ..Put::default() };
+        let body = stream::iter([Ok::<_, Infallible>(body)]);
+        self.gateway.put(&Caller::default(), &key, put, body).await?;
+        Ok(())
+    }
+
+    /// Removes the object at `key` from every tier. It succeeds if there is none.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
+        let key = owned_key(key.as_ref())?;
+        Ok(self.gateway.delete(&Caller::default(), &key, Change::default()).await?)
+    }
+
+    /// Reads the config again, and gives a notice for each change that needs a restart.
+    /// After a mistake, the old config stays in force.
+    pub async fn reload(&self) -> Result<Vec<String>, Error> {
+        Ok(Arc::clone(&self.reloader).reload().await?)
+    }
+
+    /// Where the HTTP API is served, after [`Builder::listen`].
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.addresses.first().map(|&(_, address)| address)
+    }
+
+    /// Every front end's scheme and address, HTTP first.
+    pub(crate) fn addresses(&self) -> &[(&'static str, SocketAddr)] {
+        &self.addresses
+    }
+
+    pub(crate) fn topology(&self) -> &Topology {
+        self.engine.topology()
+    }
+
+    /// Finishes the requests in flight, demotes what only memory holds and closes the stores.
+    pub async fn stop(mut self) {
+        self.watcher.abort();
+        join_all(std::mem::take(self.stops.get_mut())).await;
+        self.engine.close().await;
+    }
+}
+
+impl Drop for Terrace {
+    fn drop(&mut self) {
+        self.watcher.abort();
+    }
+}
+
+fn owned_key(key: &[u8]) -> Result<Key, Error> {
+    Key::new(Bytes::copy_from_slice(key)).map_err(|cause| Error::new(ErrorKind::Invalid, cause))
+}
+
+fn bind(listener: &Listener) -> Result<TcpListener, Error> {
+    // The standard library's backlog of 128 would drop a burst of new clients.
+    const BACKLOG: u32 = 4096;
+    let Listener { address, setting, .. } = listener;
+    let open = || {
+        use tokio::net::TcpSocket;
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(*address)?;
+        socket.listen(BACKLOG)?.into_std()
+    };
+    open().map_err(|cause| {
+        let remedy = match cause.kind() {
+            io::ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
+            io::ErrorKind::PermissionDenied => "choose a port above 1023",
+            _ => "choose an address of this machine",
+        };
+        Error::unavailable(format_args!(
+            "cannot listen on {address}: {cause}; {remedy} with {setting}"
+        ))
+    })
+}

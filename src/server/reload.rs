@@ -1,0 +1,181 @@
+//! Swapping in a changed config, all at once or not at all.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use terrace_oracle::Oracle;
+
+use crate::config::{Catalog, Config, Result, Setup};
+use crate::engine::Engine;
+use crate::metrics::{Collect, Scrape};
+
+pub(super) struct Reloader {
+    pub config: Config,
+    catalog: Catalog,
+    engine: Engine,
+    /// The settings that need a restart, as they were at start-up.
+    fixed: BTreeMap<String, u64>,
+    /// Held across a reload, and so only on the blocking pool.
+    state: Mutex<State>,
+    figures: Mutex<Figures>,
+}
+
+struct State {
+    oracle: Arc<dyn Oracle>,
+    oracle_digest: u64,
+    is_blank: bool,
+    /// What the last load saw, whether or not it was good.
+    tried: Snapshot,
+}
+
+#[derive(Default, Clone, Copy)]
+struct Figures {
+    applied: u64,
+    refused: u64,
+    last_refused: bool,
+    restart_needed: bool,
+}
+
+/// The config and the files that it names, at one moment.
+#[derive(Clone, PartialEq)]
+pub(super) struct Snapshot {
+    text: Result<String>,
+    files: Vec<(PathBuf, Option<(SystemTime, u64)>)>,
+}
+
+impl Snapshot {
+    fn new(text: Result<String>, files: impl IntoIterator<Item = PathBuf>) -> Self {
+        let stamp = |path: PathBuf| {
+            let stamp = path.metadata().and_then(|file| Ok((file.modified()?, file.len())));
+            (path, stamp.ok())
+        };
+        Self { text, files: files.into_iter().map(stamp).collect() }
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = PathBuf> {
+        self.files.iter().map(|(path, _)| path.clone())
+    }
+}
+
+impl Reloader {
+    /// Loads the config for the first time. The reloader is complete once it has the engine.
+    pub(super) fn load(
+        config: Config,
+        catalog: Catalog,
+    ) -> Result<(impl FnOnce(Engine) -> Self, Setup)> {
+        let text = config.read()?;
+        let setup = config.parse(&text, &catalog, None)?;
+        setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let fixed = setup.fixed.clone();
+        let state = Mutex::new(State {
+            oracle: Arc::clone(&setup.policy.oracle),
+            oracle_digest: setup.oracle_digest,
+            is_blank: text.trim().is_empty(),
+            tried: Snapshot::new(Ok(text), setup.files.clone()),
+        });
+        let figures = Mutex::default();
+        Ok((move |engine| Self { config, catalog, engine, fixed, state, figures }, setup))
+    }
+
+    /// Reloads now, and gives a notice for each change that needs a restart.
+    pub(super) async fn reload(self: Arc<Self>) -> Result<Vec<String>> {
+        let this = Arc::clone(&self);
+        let reload = tokio::task::spawn_blocking(move || {
+            let mut state = this.state.lock();
+            let snapshot = this.snapshot(&state);
+            this.apply(&mut state, snapshot)
+        });
+        reload.await.map_err(|cause| self.config.error(format!("not reloaded: {cause}")))?
+    }
+
+    /// Reloads if the files differ from the last ones tried, and `is_whole` accepts them.
+    pub(super) fn reload_if_saved(&self, is_whole: impl FnOnce(&Snapshot) -> bool) {
+        let mut state = self.state.lock();
+        let snapshot = self.snapshot(&state);
+        if is_whole(&snapshot) && snapshot != state.tried {
+            // The outcome is logged and counted, and nobody waits for it.
+            let _ = self.apply(&mut state, snapshot);
+        }
+    }
+
+    fn snapshot(&self, state: &State) -> Snapshot {
+        let is_pipe = |path: &std::path::Path| path.metadata().is_ok_and(|file| !file.is_file());
+        let text = match self.config.file().is_some_and(is_pipe) {
+            true => Err(self.config.error("only a regular file can be read again; restart")),
+            false => self.config.read(),
+        };
+        Snapshot::new(text, state.tried.files())
+    }
+
+    fn apply(&self, state: &mut State, snapshot: Snapshot) -> Result<Vec<String>> {
+        state.tried = snapshot;
+        let outcome = self.swap(state);
+        let mut figures = self.figures.lock();
+        figures.last_refused = outcome.is_err();
+        match &outcome {
+            Ok(notices) => {
+                figures.applied += 1;
+                drop(figures);
+                tracing::info!("reloaded the config");
+                notices.iter().for_each(|notice| tracing::warn!("{notice}"));
+            }
+            Err(mistake) => {
+                figures.refused += 1;
+                drop(figures);
+                tracing::error!("the old config stays in force: {mistake}");
+            }
+        }
+        outcome
+    }
+
+    fn swap(&self, state: &mut State) -> Result<Vec<String>> {
+        let text = state.tried.text.clone()?;
+        let is_blank = text.trim().is_empty();
+        if is_blank && !state.is_blank {
+            return Err(self.config.error("the file is empty; finish writing it"));
+        }
+        let mut setup = self.config.parse(&text, &self.catalog, Some(self.engine.topology()))?;
+        if setup.oracle_digest == state.oracle_digest {
+            setup.policy.oracle = Arc::clone(&state.oracle);
+        }
+        state.oracle = Arc::clone(&setup.policy.oracle);
+        state.oracle_digest = setup.oracle_digest;
+        state.is_blank = is_blank;
+        if !state.tried.files().eq(setup.files.iter().cloned()) {
+            state.tried = Snapshot::new(Ok(text), setup.files);
+        }
+        self.engine.set_policy(setup.policy);
+
+        let keys: BTreeSet<_> = self.fixed.keys().chain(setup.fixed.keys()).collect();
+        let changed = keys.into_iter().filter(|&key| self.fixed.get(key) != setup.fixed.get(key));
+        let notices: Vec<_> =
+            changed.map(|key| format!("{key} has changed, and needs a restart to apply")).collect();
+        self.figures.lock().restart_needed = !notices.is_empty();
+        Ok([notices, setup.warnings].concat())
+    }
+}
+
+impl Collect for Reloader {
+    fn collect(&self, scrape: &mut Scrape) {
+        let figures = *self.figures.lock();
+        for (result, count) in [("ok", figures.applied), ("failed", figures.refused)] {
+            let help = "Reloads of the config.";
+            scrape.counter("terrace_config_reloads_total", help, &[("result", result)], count);
+        }
+        scrape.gauge(
+            "terrace_config_last_reload_successful",
+            "0 if the last reload was refused, so that an older config is in force.",
+            &[],
+            f64::from(!figures.last_refused),
+        );
+        scrape.gauge(
+            "terrace_config_restart_needed",
+            "1 if the config has a change that only a restart applies.",
+            &[],
+            f64::from(figures.restart_needed),
+        );
+    }
+}
