@@ -46,11 +46,6 @@ impl Gateway {
         self.engine.get(key, get).await
     }
 
-    /// Refuses, before its body is sent, a put that [`put`](Self::put) would surely refuse.
-    pub(crate) fn admit(&self, _: &Caller, key: &Key, put: &Put) -> Result<(), Error> {
-        self.engine.admit(key, put)
-    }
-
     /// Stores `body`. An error in it, or dropping the future while it arrives, stores nothing.
     pub(crate) async fn put<E: Display>(
         &self,

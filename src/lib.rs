@@ -5,12 +5,11 @@
 //!
 //! To embed it, start at [`Terrace::builder`].
 
-#![allow(dead_code, unused_imports)]
-
 mod cli;
 mod config;
 mod engine;
 mod gateway;
+mod http;
 mod metrics;
 mod server;
 

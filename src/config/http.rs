@@ -23,9 +23,7 @@ pub(super) fn read(root: &mut Section<'_>, setup: &mut Setup) -> Result<()> {
             setting: "http.listen or --port",
             address,
             start: Box::new(move |socket, gateway| {
-                // To serve: Ok(crate::http::start(socket, workers, gateway)?.stop().boxed())
-                let _ = (socket, workers, gateway);
-                Err(std::io::Error::other("this build has no HTTP front end"))
+                Ok(crate::http::start(socket, workers, gateway)?.stop().boxed())
             }),
         });
 

@@ -108,7 +108,7 @@ impl Condition {
         *self == Self::default()
     }
 
-    pub(super) fn holds(&self, stored: Option<&Head>) -> bool {
+    pub(crate) fn holds(&self, stored: Option<&Head>) -> bool {
         let matches = |tags: &Tags| match (tags, stored) {
             (_, None) => false,
             (Tags::Any, Some(_)) => true,

@@ -21,10 +21,6 @@ use super::{Change, Core, Engine, Error, Get, Policy, Put, ReadMode, Ttl, Unreac
 const ROOM_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Engine {
-    pub(crate) fn admit(&self, _key: &Key, put: &Put) -> Result<(), Error> {
-        self.0.size_limit(put).map(drop)
-    }
-
     pub(crate) async fn put<E: Display>(
         &self,
         key: &Key,

@@ -1,0 +1,167 @@
+//! The HTTP front end. It only translates requests into calls on the gateway.
+
+mod admin;
+mod conditions;
+mod headers;
+mod metrics;
+mod objects;
+mod problem;
+mod reply;
+mod target;
+
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix_web::dev::{Payload, ServerHandle, ServiceRequest, ServiceResponse, fn_service};
+use actix_web::http::header::HeaderValue;
+use actix_web::http::{Method, StatusCode};
+use actix_web::{App, HttpRequest, HttpResponse, HttpServer};
+use bytes::Bytes;
+use futures::StreamExt;
+use tokio::task::JoinHandle;
+
+use crate::engine::Source;
+use crate::gateway::{Caller, Gateway};
+use metrics::Metrics;
+use problem::Problem;
+
+const KEEP_ALIVE: Duration = Duration::from_secs(75);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT_SECONDS: u64 = 30;
+/// How much of a refused body is read, and for how long, to keep its connection.
+const DISCARD_BYTES: usize = 8 << 20;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
+
+type Reply = Result<HttpResponse, Problem>;
+
+/// A listening server.
+pub(crate) struct Running {
+    handle: ServerHandle,
+    task: JoinHandle<io::Result<()>>,
+}
+
+impl Running {
+    /// Stops accepting, and waits a bounded time for the requests in flight.
+    pub(crate) async fn stop(self) {
+        self.handle.stop(true).await;
+        if let Ok(Err(error)) = self.task.await {
+            tracing::warn!("the HTTP server failed: {error}");
+        }
+    }
+}
+
+pub(crate) fn start(
+    listener: TcpListener,
+    workers: usize,
+    gateway: Gateway,
+) -> io::Result<Running> {
+    let metrics = Arc::new(Metrics::default());
+    gateway.metrics().register(metrics.clone());
+    let app = move || {
+        let worker = Rc::new(Worker::new(gateway.clone(), Arc::clone(&metrics)));
+        App::new().default_service(fn_service(move |request| Rc::clone(&worker).serve(request)))
+    };
+    let server = HttpServer::new(app)
+        .workers(workers)
+        .disable_signals()
+        .tcp_nodelay(true)
+        .keep_alive(KEEP_ALIVE)
+        .client_request_timeout(HEAD_TIMEOUT)
+        .shutdown_timeout(STOP_TIMEOUT_SECONDS)
+        .listen(listener)?
+        .run();
+    Ok(Running { handle: server.handle(), task: tokio::spawn(server) })
+}
+
+/// One thread's own state, so that a hit changes no reference count that threads share.
+struct Worker {
+    gateway: Gateway,
+    metrics: Arc<Metrics>,
+    /// By volume.
+    tier_names: Vec<HeaderValue>,
+}
+
+/// One request.
+struct Call<'a> {
+    worker: &'a Worker,
+    gateway: &'a Gateway,
+    caller: Caller,
+    request: &'a HttpRequest,
+}
+
+impl Worker {
+    fn new(gateway: Gateway, metrics: Arc<Metrics>) -> Self {
+        let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
+        let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
+        Self { gateway, metrics, tier_names }
+    }
+
+    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let started = Instant::now();
+        let (request, mut body) = request.into_parts();
+        let caller = Caller { address: request.peer_addr().map(|peer| peer.ip()) };
+        let call = Call { worker: &self, gateway: &self.gateway, caller, request: &request };
+        let reading = matches!(*request.method(), Method::GET | Method::HEAD);
+        let reply = match request.path().strip_prefix(objects::PREFIX) {
+            Some(key) if reading => call.get(key).await,
+            // Boxed, to keep the future of a hit small.
+            _ => Box::pin(call.route(&mut body)).await,
+        };
+        let response = reply.unwrap_or_else(Problem::into_response);
+        if !matches!(body, Payload::None) && response.status() != StatusCode::CREATED {
+            let _ = Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard(body))).await;
+        }
+        self.metrics.record(request.method(), response.status(), started.elapsed());
+        Ok(ServiceResponse::new(request, response))
+    }
+}
+
+async fn discard(mut body: Payload) {
+    let mut left = DISCARD_BYTES;
+    while let Some(rest) = body.next().await.and_then(|chunk| left.checked_sub(chunk.ok()?.len())) {
+        left = rest;
+    }
+}
+
+impl Call<'_> {
+    async fn route(&self, body: &mut Payload) -> Reply {
+        const READ: &str = "GET, HEAD";
+        let (path, method) = (self.request.path(), self.request.method());
+        let only = |allowed: &'static str| {
+            let known = allowed.split(", ").any(|name| name == method.as_str());
+            if known { Ok(()) } else { Err(Problem::method_not_allowed(method, allowed)) }
+        };
+        if let Some(key) = path.strip_prefix(objects::PREFIX) {
+            return match *method {
+                Method::PUT => self.put(key, body).await,
+                Method::PATCH => self.patch(key).await,
+                Method::DELETE => self.delete(key).await,
+                _ => Err(Problem::method_not_allowed(method, "GET, HEAD, PUT, PATCH, DELETE")),
+            };
+        }
+        if let Some(key) = path.strip_prefix("/v1/explain/") {
+            only(READ)?;
+            return self.explain(key).await;
+        }
+        if let Some(key) = path.strip_prefix("/v1/admin/evict/") {
+            only("POST")?;
+            return self.evict(key).await;
+        }
+        match path {
+            "/v1/objects" => only(READ).map(|()| self.list())?.await,
+            "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
+            "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,
+            "/v1/stats" => only(READ).and_then(|()| self.stats()),
+            "/metrics" => only(READ).and_then(|()| self.scrape()),
+            "/healthz" => only(READ).map(|()| reply::text(Bytes::from_static(b"ok\n"))),
+            "/readyz" => only(READ).and_then(|()| self.ready()),
+            _ => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "no such route; objects are under /v1/objects/",
+            )),
+        }
+    }
+}

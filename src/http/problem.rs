@@ -1,0 +1,66 @@
+//! Errors, as `application/problem+json` (RFC 9457).
+
+use actix_web::HttpResponse;
+use actix_web::http::header::{ALLOW, HeaderName, HeaderValue};
+use actix_web::http::{Method, StatusCode};
+
+use crate::engine::{Error, Failure};
+
+#[derive(Debug)]
+pub(super) struct Problem {
+    status: StatusCode,
+    detail: String,
+    header: Option<(HeaderName, HeaderValue)>,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, detail: impl ToString) -> Self {
+        Self { status, detail: detail.to_string(), header: None }
+    }
+
+    pub fn bad_request(detail: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, detail)
+    }
+
+    pub fn method_not_allowed(method: &Method, allowed: &'static str) -> Self {
+        let detail = format!("{method} does not apply here; use {allowed}");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, detail)
+            .with(ALLOW, HeaderValue::from_static(allowed))
+    }
+
+    pub fn with(self, name: HeaderName, value: HeaderValue) -> Self {
+        Self { header: Some((name, value)), ..self }
+    }
+
+    pub fn into_response(self) -> HttpResponse {
+        let Self { status, detail, header } = self;
+        let title = status.canonical_reason();
+        let body =
+            serde_json::json!({ "title": title, "status": status.as_u16(), "detail": detail });
+        let mut response = HttpResponse::build(status);
+        if let Some(header) = header {
+            response.insert_header(header);
+        }
+        response.content_type("application/problem+json").body(format!("{body}\n"))
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let upstream = |failures: &[Failure]| match failures.iter().any(Failure::timed_out) {
+            true => StatusCode::GATEWAY_TIMEOUT,
+            false => StatusCode::BAD_GATEWAY,
+        };
+        let status = match &error {
+            Error::Invalid(_) | Error::Upload(_) => StatusCode::BAD_REQUEST,
+            Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+            Error::ConditionFailed => StatusCode::PRECONDITION_FAILED,
+            Error::ReadOnly(_) => StatusCode::CONFLICT,
+            Error::NoRoom(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Error::NotStored(_) | Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Unreachable(failures) => upstream(failures),
+            Error::Origin(failure) => upstream(std::slice::from_ref(failure)),
+        };
+        Self::new(status, error)
+    }
+}

@@ -1,0 +1,58 @@
+//! Response bodies.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use actix_web::HttpResponse;
+use actix_web::body::{BodySize, BoxBody, MessageBody};
+use bytes::Bytes;
+use futures::StreamExt;
+use terrace_tiers::{Body, Error};
+
+/// The server copies each chunk into its write buffer, so a large body goes in slices.
+const CHUNK_BYTES: usize = 128 << 10;
+
+pub(super) fn text(body: Bytes) -> HttpResponse {
+    HttpResponse::Ok().content_type("text/plain; charset=utf-8").body(body)
+}
+
+/// An object's body, declared as `length` bytes, or chunked. An error breaks the connection.
+pub(super) fn object(body: Body, length: Option<u64>) -> BoxBody {
+    match body {
+        Body::Bytes(bytes) if bytes.len() <= CHUNK_BYTES && length == Some(bytes.len() as u64) => {
+            bytes.boxed()
+        }
+        body => MessageBody::boxed(ObjectBody { body, length }),
+    }
+}
+
+struct ObjectBody {
+    body: Body,
+    length: Option<u64>,
+}
+
+impl MessageBody for ObjectBody {
+    type Error = Error;
+
+    fn size(&self) -> BodySize {
+        self.length.map_or(BodySize::Stream, BodySize::Sized)
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Error>>> {
+        match &mut self.body {
+            Body::Bytes(bytes) => Poll::Ready(
+                (!bytes.is_empty()).then(|| Ok(bytes.split_to(bytes.len().min(CHUNK_BYTES)))),
+            ),
+            Body::Stream(chunks) => loop {
+                // An empty chunk would end a chunked reply.
+                match chunks.poll_next_unpin(context) {
+                    Poll::Ready(Some(Ok(chunk))) if chunk.is_empty() => {}
+                    other => break other,
+                }
+            },
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Keys and parameters in a request's URL.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use terrace_tiers::Key;
+
+use super::{Call, Problem};
+
+/// Slashes are escaped too, since clients collapse `..` and `//` in a path.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b'~');
+
+pub(super) fn key(encoded: &str) -> Result<Key, Problem> {
+    Key::new(decode(encoded)?).map_err(Problem::bad_request)
+}
+
+pub(super) fn encode(bytes: &[u8]) -> String {
+    percent_encode(bytes, ESCAPED).to_string()
+}
+
+fn decode(encoded: &str) -> Result<Vec<u8>, Problem> {
+    if !encoded.contains('%') {
+        return Ok(encoded.into());
+    }
+    let is_escape = |rest: &str| {
+        rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+    };
+    if !encoded.split('%').skip(1).all(is_escape) {
+        return Err(Problem::bad_request("a % in the URL starts no escape; write it as %25"));
+    }
+    Ok(percent_decode_str(encoded).collect())
+}
+
+impl Call<'_> {
+    /// A query parameter, in which `+` is a space. An empty one counts as absent.
+    pub(super) fn parameter(&self, name: &str) -> Result<Option<Vec<u8>>, Problem> {
+        let mut pairs =
+            self.request.query_string().split('&').filter_map(|pair| pair.split_once('='));
+        let found = pairs.find(|&(found, value)| found == name && !value.is_empty());
+        found.map(|(_, value)| decode(&value.replace('+', " "))).transpose()
+    }
+
+    pub(super) fn text_parameter(&self, name: &str) -> Result<Option<String>, Problem> {
+        Ok(self.parameter(name)?.map(|value| String::from_utf8_lossy(&value).into_owned()))
+    }
+}
