@@ -1,1 +1,7 @@
-//! The engine, with gates on its providers.
+//! The engine, with gates and faults on its providers.
+
+mod faults;
+mod model;
+mod origins;
+mod races;
+mod rig;

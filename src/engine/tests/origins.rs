@@ -1,0 +1,92 @@
+//! Misses that an origin fills.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures::StreamExt;
+use futures::future::join_all;
+use terrace_oracle::Inclusive;
+use terrace_tiers::testing::key;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpListener;
+
+use super::rig::{Gate, Rig, policy, ram};
+use crate::engine::{Error, Get, Origin, OriginMode, Policy};
+
+/// An origin that sends `first`, waits at the gate, sends `rest` and closes.
+async fn with_origin(
+    mode: OriginMode,
+    first: &'static str,
+    rest: &'static str,
+) -> (Rig, Arc<Gate>) {
+    let (listener, gate) =
+        (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<Gate>::default());
+    let (url, server_gate) =
+        (format!("http://{}/", listener.local_addr().unwrap()), Arc::clone(&gate));
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let mut lines = BufReader::new(socket).lines();
+            while !lines.next_line().await.unwrap().unwrap().is_empty() {}
+            let mut socket = lines.into_inner();
+            socket
+                .write_all(first.replacen('\n', "\nConnection: close\r\n", 1).as_bytes())
+                .await
+                .unwrap();
+            server_gate.pass().await;
+            let _ = socket.write_all(rest.as_bytes()).await;
+        }
+    });
+    let origins = vec![Origin::new(Vec::new(), &url, None, mode, None).unwrap()];
+    (Rig::new(vec![ram(1 << 20)], Policy { origins, ..policy(Inclusive) }).await, gate)
+}
+
+const HALF: &str = "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nab";
+
+#[tokio::test]
+async fn one_fetch_streams_to_every_client_and_fills_the_cache() {
+    let (rig, gate) = with_origin(OriginMode::Wait, HALF, "cd").await;
+    gate.shut();
+    let mut first = rig.hit("k").await.unwrap().body.into_stream();
+    assert_eq!(first.next().await.unwrap().unwrap(), "ab");
+    drop(first);
+    let hits = join_all((0..100).map(|_| rig.hit("k"))).await;
+    gate.open();
+    for hit in hits {
+        assert_eq!(hit.unwrap().body.into_bytes().await.unwrap(), "abcd");
+    }
+    rig.drain().await;
+    assert_eq!((rig.tier_of("k").await, gate.calls.load(SeqCst)), ("ram", 1));
+}
+
+#[tokio::test]
+async fn a_fetch_does_not_replace_a_write_that_overlapped_it() {
+    let (rig, gate) = with_origin(OriginMode::Background, HALF, "cd").await;
+    gate.shut();
+    assert_eq!(rig.read("k").await, None);
+    gate.holds_a_call().await;
+    rig.put("k", "written").await;
+    gate.open();
+    assert_eq!(rig.read("other").await, None);
+    rig.drain().await;
+    assert_eq!(
+        (rig.read("k").await.unwrap(), rig.read("other").await.unwrap()),
+        ("written".into(), "abcd".into())
+    );
+}
+
+#[tokio::test]
+async fn errors_short_replies_and_private_replies_are_not_cached() {
+    let private = "HTTP/1.1 200 OK\r\nCache-Control: private\r\n\r\nab";
+    for (reply, body) in
+        [(HALF, None), (private, Some("ab".into())), ("HTTP/1.1 500 Oops\r\n\r\n", None)]
+    {
+        let (rig, _) = with_origin(OriginMode::Wait, reply, "").await;
+        let served = match rig.engine.get(&key("k"), Get::default()).await {
+            Ok(crate::engine::Lookup::Hit(hit)) => hit.body.into_bytes().await.ok(),
+            Err(Error::Origin(_)) => None,
+            other => panic!("{other:?}"),
+        };
+        rig.drain().await;
+        assert_eq!((served, rig.engine.stats().tiers[0].objects), (body, Some(0)), "{reply}");
+    }
+}
