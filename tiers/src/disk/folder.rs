@@ -5,7 +5,7 @@ use std::fs::{self, File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use crossbeam::utils::CachePadded;
 use foldhash::HashMap;
@@ -59,6 +59,7 @@ pub(super) struct Folder {
     lock: Mutex<Option<File>>,
     open: [OpenFiles; OPEN_SHARDS],
     open_per_shard: usize,
+    parents_synced: Once,
 }
 
 impl Folder {
@@ -103,6 +104,7 @@ impl Folder {
             read_only: options.read_only,
             lock: Mutex::new(Some(lock)),
             open: Default::default(),
+            parents_synced: Once::new(),
             open_per_shard: (descriptors / 4).clamp(32, 4096) as usize / OPEN_SHARDS,
         };
         Ok((folder, names))
@@ -211,6 +213,13 @@ impl Folder {
 
     /// Makes the folder's list of files survive a power cut.
     pub fn sync(&self) -> io::Result<()> {
+        // The folders above may be new too. One that cannot be opened was not made here.
+        self.parents_synced.call_once(|| {
+            let path = self.path.canonicalize().unwrap_or_default();
+            for parent in path.ancestors().skip(1).flat_map(File::open) {
+                let _ = parent.sync_all();
+            }
+        });
         self.lock.lock().as_ref().map_or(Ok(()), File::sync_all)
     }
 

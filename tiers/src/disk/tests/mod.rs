@@ -8,58 +8,43 @@ mod space;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
-use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{Disk, DiskOptions};
+use crate::testing::Bench;
 use crate::*;
 
 const MIB: u64 = 1 << 20;
 
-/// Claims every evicted object, and reads it on the evicting thread.
-#[derive(Default)]
-struct Claims(Arc<Mutex<Vec<(Key, Bytes)>>>);
+mod contract {
+    use super::*;
 
-struct Claim(Key, Claims);
-
-impl EvictionSink for Claims {
-    fn evicting(&self, key: &Key, _head: &Head) -> Option<Box<dyn Demotion>> {
-        Some(Box::new(Claim(key.clone(), Self(self.0.clone()))))
-    }
-}
-
-impl Demotion for Claim {
-    fn deliver(self: Box<Self>, body: Body) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            if let Ok(body) = body.into_bytes().await {
-                self.1.0.lock().push((self.0, body));
-            }
-        })
-    }
+    crate::provider_contract!(async |bench: &Bench| {
+        let folder = TempDir::new().unwrap();
+        let options = DiskOptions::new(folder.path().into(), 64 * MIB);
+        (Disk::open(options, bench.context()).unwrap(), folder)
+    });
 }
 
 struct Rig {
     folder: TempDir,
     options: DiskOptions,
-    now: Arc<AtomicU64>,
-    claims: Arc<Claims>,
+    bench: Bench,
 }
 
 impl Rig {
     fn new(capacity: u64) -> Self {
         let folder = TempDir::new().unwrap();
         let options = DiskOptions::new(folder.path().into(), capacity);
-        Self { folder, options, now: Arc::default(), claims: Arc::default() }
+        let bench = Bench::default();
+        bench.clock.set(Timestamp(0));
+        Self { folder, options, bench }
     }
 
     fn try_open(&self) -> Result<Disk> {
-        let now = self.now.clone();
-        let clock = Arc::new(move || Timestamp(now.load(SeqCst)));
-        Disk::open(self.options.clone(), Context::new("disk", clock, self.claims.clone()))
+        Disk::open(self.options.clone(), self.bench.context())
     }
 
     fn open(&self) -> Disk {

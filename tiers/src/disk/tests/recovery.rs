@@ -228,3 +228,24 @@ async fn a_failing_filesystem_gives_errors_while_reads_and_deletes_go_on() {
     let disk = rig.open();
     assert_eq!((get(&disk, "deleted").await, disk.usage().objects), (None, Some(2)));
 }
+
+#[tokio::test]
+async fn snapshots_taken_under_load_bound_the_replay_after_a_crash() {
+    let rig = Rig::new(256 * MIB);
+    let disk = rig.open();
+    let padding = filler(0, 100_000);
+    let body = |round: u64| [&round.to_le_bytes()[..], &padding].concat();
+    for round in 0..800 {
+        put(&disk, round % 500, body(round)).await;
+    }
+    {
+        let (mut log, patience) = (disk.store.log.lock(), std::time::Duration::from_secs(60));
+        disk.store.room.wait_while_for(&mut log, |log| log.ledger.snapshot_bytes == 0, patience);
+    }
+    drop(disk);
+    let disk = rig.open();
+    assert!(disk.store.log.lock().replay_bytes < 16 * MIB);
+    for round in 300..800 {
+        assert!(get(&disk, round % 500).await.unwrap() == body(round));
+    }
+}

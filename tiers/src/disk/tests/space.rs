@@ -17,11 +17,11 @@ async fn eviction_holds_the_capacity_keeps_what_is_read_and_signals_the_rest() {
         rig.assert_within_capacity(&disk);
     }
     disk.close().await.unwrap();
-    let (usage, claimed) = (disk.usage(), rig.claims.0.lock().clone());
+    let (usage, claimed) = (disk.usage(), rig.bench.sink.demoted());
     assert!(usage.bytes.unwrap() > MIB * 3 / 4);
     assert_eq!(usage.evictions + usage.objects.unwrap(), 1000);
     for name in (0..1000).filter(|name| disk.presence(&key(name)) == Some(false)) {
-        assert!(claimed.contains(&(key(name), body(name))), "{name}");
+        assert!(claimed.contains(&(key(name), head(&body(name)), body(name))), "{name}");
     }
 }
 
@@ -37,11 +37,11 @@ async fn dead_and_expired_space_goes_before_any_live_object() {
             put(&disk, round, filler(round, 5000)).await;
             let change = expire_at(round + 1);
             assert!(disk.retime(&key(round), change, Durability::Process).await.unwrap());
-            rig.now.store(round + 1, SeqCst);
+            rig.bench.clock.set(Timestamp(round + 1));
         }
         rig.assert_within_capacity(&disk);
         assert_eq!(get(&disk, "cold").await.unwrap(), "body");
-        assert_eq!((disk.usage().evictions, rig.claims.0.lock().len()), (0, 0));
+        assert_eq!((disk.usage().evictions, rig.bench.sink.demoted().len()), (0, 0));
     }
 }
 
