@@ -1,5 +1,6 @@
 //! The thread that frees space, one segment at a time.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -167,12 +168,19 @@ impl Pass<'_> {
         if self.move_bytes >= MOVE_BYTES { self.move_survivors() } else { Ok(()) }
     }
 
-    /// Offers an object to the other tiers. It is served until its segment goes.
+    /// The object is served until its segment goes.
     fn evict(&mut self, record: Record, place: Place, weight: u64) -> Result<()> {
         let (store, header) = (self.store, record.header);
         let most = KEPT_SEGMENTS * store.limits.segment_bytes;
         *self.credit = (*self.credit + KEPT_PER_EVICTED * weight).min(most);
         self.dropped.push((header.hash, place, Loss::Evicted));
+        // If a sink's panic ended this thread, writers would wait for ever.
+        catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, place))).unwrap_or(Ok(()))
+    }
+
+    /// Offers an object to the other tiers.
+    fn offer(store: &Arc<Store>, record: Record, place: Place) -> Result<()> {
+        let header = record.header;
         let Some(mut contents) = record.contents() else { return Ok(()) };
         let Ok(key) = Key::new(contents.key.to_vec()) else { return Ok(()) };
         // What is handed on must not keep the scan's whole window alive.

@@ -122,3 +122,20 @@ async fn a_spooled_body_is_linked_or_copied_and_streams_on_after_its_delete() {
         assert_eq!(object.body.into_bytes().await.unwrap(), body);
     }
 }
+
+#[tokio::test]
+async fn eviction_outlives_a_sink_that_panics() {
+    struct Broken;
+    impl EvictionSink for Broken {
+        fn evicting(&self, _key: &Key, _head: &Head) -> Option<Box<dyn Demotion>> {
+            std::panic::resume_unwind(Box::new("broken sink"))
+        }
+    }
+    let rig = Rig::new(MIB);
+    let context = Context::new("disk", rig.bench.clock.clone(), Arc::new(Broken));
+    let disk = Disk::open(rig.options.clone(), context).unwrap();
+    for name in 0..20 {
+        put(&disk, name, filler(name, 100_000)).await;
+    }
+    assert!(disk.usage().evictions >= 10);
+}
