@@ -26,6 +26,8 @@ pub(super) enum Name {
     /// The body of the record at this position.
     Body(Position),
     Snapshot,
+    /// An empty file that says that no segment was removed since the snapshot.
+    Stopped,
     Temporary(u64),
 }
 
@@ -42,6 +44,7 @@ fn parse_name(name: &str) -> Option<(u32, u64, Option<Name>)> {
             (number, "segment") => Name::Segment(number.try_into().ok().filter(|&id| id != 0)?),
             (number, "body") => Name::Body(Position::from_bits(number)),
             (0, "index") => Name::Snapshot,
+            (0, "stopped") => Name::Stopped,
             (number, "tmp") => Name::Temporary(number),
             _ => return None,
         })
@@ -121,6 +124,7 @@ impl Folder {
             Name::Segment(id) => (id.into(), "segment"),
             Name::Body(at) => (at.to_bits(), "body"),
             Name::Snapshot => (0, "index"),
+            Name::Stopped => (0, "stopped"),
             Name::Temporary(number) => (number, "tmp"),
         };
         self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed))
@@ -135,7 +139,7 @@ impl Folder {
         let spread = match name {
             Name::Segment(id) => id,
             Name::Body(at) => at.segment ^ at.offset.wrapping_mul(0x9e37_79b1) >> 16,
-            Name::Snapshot | Name::Temporary(_) => 0,
+            Name::Snapshot | Name::Stopped | Name::Temporary(_) => 0,
         };
         &self.open[spread as usize % OPEN_SHARDS]
     }

@@ -255,7 +255,7 @@ impl Provider for Disk {
     async fn close(&self) -> Result<()> {
         let writable = self.submit(Job::Barrier).await.is_ok();
         self.with_store(move |store| {
-            let saved = if writable { snapshot::save(&store) } else { Ok(()) };
+            let saved = if writable { snapshot::save_and_close(&store) } else { Ok(()) };
             store.close();
             saved
         })

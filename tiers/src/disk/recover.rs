@@ -25,13 +25,14 @@ pub(super) fn recover(store: &mut Store, names: &[Name]) -> io::Result<()> {
                 let length = store.folder.length(name)?.unwrap_or(0);
                 segments.insert(id, Segment { length, ..Segment::default() });
             }
-            Name::Temporary(_) => store.folder.remove(name)?,
+            Name::Temporary(_) | Name::Stopped => store.folder.remove(name)?,
             Name::Body(_) | Name::Snapshot => {}
         }
     }
     let mut start = Position::default();
     if let Some(length) = store.folder.length(Name::Snapshot)? {
-        if let Some(loaded) = load_snapshot(store, segments.clone()) {
+        if let Some(loaded) = load_snapshot(store, segments.clone(), names.contains(&Name::Stopped))
+        {
             (start, segments, log.ledger.objects) = loaded;
             log.ledger.snapshot_bytes = length;
         } else {
@@ -57,16 +58,16 @@ pub(super) fn recover(store: &mut Store, names: &[Name]) -> io::Result<()> {
 }
 
 /// Fills the directory, and gives where replay starts, the segments and the number of objects.
-fn load_snapshot(store: &Store, mut segments: Segments) -> Option<(Position, Segments, u64)> {
+fn load_snapshot(
+    store: &Store,
+    mut segments: Segments,
+    stopped: bool,
+) -> Option<(Position, Segments, u64)> {
     let mut reader = Reader::open(store)?;
     let (end, histories) = reader.summary()?;
     for (id, history) in histories {
         segments.entry(id).and_modify(|segment| segment.history = history);
     }
-    // Once the log has gone on, a missing segment may just have been reclaimed.
-    let went_on = segments.iter().any(|(&id, segment)| {
-        id > end.segment || (id == end.segment && segment.length > end.offset.into())
-    });
     let (mut objects, mut lost) = (0, 0);
     for shard in 0..SHARDS {
         let mut entries = reader.shard()?;
@@ -78,7 +79,8 @@ fn load_snapshot(store: &Store, mut segments: Segments) -> Option<(Position, Seg
                     return true;
                 }
                 Some(_) => lost += 1,
-                None => lost += u64::from(!went_on),
+                // After a crash, a missing segment may just have been reclaimed.
+                None => lost += u64::from(stopped),
             }
             false
         });

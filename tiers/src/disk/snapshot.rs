@@ -63,11 +63,25 @@ pub(super) fn run(store: &Store) {
     }
 }
 
-pub(super) fn save(store: &Store) -> Result<()> {
+/// Takes a last snapshot and closes the store.
+pub(super) fn save_and_close(store: &Store) -> Result<()> {
+    let segments = save(store)?;
+    let log = store.log.lock();
+    if !store.is_closed() && segments.iter().all(|id| log.ledger.segments().contains_key(id)) {
+        // It only lets the next start count the objects of a missing segment.
+        let _ = store.folder.create(Name::Stopped);
+    }
+    store.close_locked(&log);
+    Ok(())
+}
+
+/// Gives the segments that the snapshot covers.
+fn save(store: &Store) -> Result<Vec<u32>> {
     let _alone = store.snapshotting.lock();
     let mut log = store.log.lock();
     store.check_writable()?;
     let (end, replay_bytes) = (log.end(), log.replay_bytes);
+    let segments = log.ledger.segments().keys().copied().collect();
     let mut summary = end.to_bits().to_le_bytes().to_vec();
     for (&id, segment) in log.ledger.segments() {
         let History { written_bytes, expiring_bytes, first_deadline, last_deadline } =
@@ -87,7 +101,7 @@ pub(super) fn save(store: &Store) -> Result<()> {
         fs::rename(store.folder.path(draft), store.folder.path(Name::Snapshot))?;
         log.ledger.snapshot_bytes = length;
         log.replay_bytes -= replay_bytes;
-        Ok(())
+        Ok(segments)
     });
     store.publish(&log);
     kept.map_err(|error| {

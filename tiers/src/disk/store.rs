@@ -106,10 +106,12 @@ impl Store {
 
     /// Stops all changes, and gives up the folder.
     pub fn close(&self) {
-        if self.is_closed() {
-            return;
+        if !self.is_closed() {
+            self.close_locked(&self.log.lock());
         }
-        let _log = self.log.lock();
+    }
+
+    pub fn close_locked(&self, _log: &Log) {
         self.closed.store(true, SeqCst);
         self.folder.unlock();
         for waiters in [&self.room, &self.pressure, &self.snapshot_due] {

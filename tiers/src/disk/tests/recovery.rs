@@ -249,3 +249,17 @@ async fn snapshots_taken_under_load_bound_the_replay_after_a_crash() {
         assert!(get(&disk, round % 500).await.unwrap() == body(round));
     }
 }
+
+#[tokio::test]
+async fn a_segment_reclaimed_since_the_snapshot_is_not_counted_as_damage() {
+    let mut rig = Rig::new(MIB);
+    let disk = rig.open();
+    put(&disk, "a", filler(1, 700_000)).await;
+    disk.close().await.unwrap();
+    rig.options.capacity = MIB / 2;
+    let disk = rig.open();
+    disk.store.room.wait_while(&mut disk.store.log.lock(), |log| log.ledger.objects > 0);
+    drop(disk);
+    let usage = rig.open().usage();
+    assert_eq!((usage.objects, usage.corrupt), (Some(0), 0));
+}
