@@ -106,7 +106,8 @@ impl Gateway {
     }
 
     /// Reloads the config. A mistake in it is [`Error::Invalid`].
-    pub(crate) async fn reload(&self, _: &Caller) -> Result<Vec<String>, Error> {
+    pub(crate) async fn reload(&self, caller: &Caller) -> Result<Vec<String>, Error> {
+        tracing::info!(client = caller.address.map(tracing::field::display), "asked to reload");
         (self.reload)().await.map_err(Error::Invalid)
     }
 

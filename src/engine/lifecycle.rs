@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use futures::future::join_all;
 use terrace_oracle::Topology;
-use terrace_tiers::{Clock, Context, Durability};
+use terrace_tiers::{Context, Durability};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
