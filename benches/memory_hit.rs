@@ -1,0 +1,120 @@
+//! Requests a second for a 1 KiB memory hit, beside an actix-web handler that only looks up a map.
+//!
+//! Each server runs on core 0 and wrk on core 1, in alternating rounds. Run it with `benches/run`.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+
+use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
+use bytes::Bytes;
+
+const PATH: &str = "/v1/objects/bench";
+const BODY: [u8; 1024] = [b'x'; 1024];
+const ROUNDS: usize = 7;
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+fn main() -> Result<()> {
+    if std::env::args().any(|argument| argument == "bare") {
+        return serve_bare();
+    }
+    let dir = tempfile::tempdir()?;
+    let terrace = Server::start(
+        pinned("0", env!("CARGO_BIN_EXE_terrace")).args(["--port", "0"]).current_dir(&dir),
+    )?;
+    let bare = Server::start(pinned("0", std::env::current_exe()?).arg("bare"))?;
+    terrace.call("PUT", &BODY)?;
+    let reply = terrace.call("GET", b"")?;
+    if !reply.contains("x-terrace-tier: ram") || !reply.as_bytes().ends_with(&BODY) {
+        return Err(format!("not a memory hit: {reply}").into());
+    }
+
+    let mut ratios = Vec::new();
+    for round in 1..=ROUNDS {
+        let (ours, theirs) = (terrace.load()?, bare.load()?);
+        println!(
+            "round {round}: Terrace {ours:.0}/s, bare {theirs:.0}/s, ratio {:.2}",
+            ours / theirs
+        );
+        ratios.push(ours / theirs);
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!(
+        "median ratio {:.2} ({:.2} to {:.2})",
+        ratios[ROUNDS / 2],
+        ratios[0],
+        ratios[ROUNDS - 1]
+    );
+    Ok(())
+}
+
+fn serve_bare() -> Result<()> {
+    async fn look_up(request: HttpRequest, map: web::Data<HashMap<&str, Bytes>>) -> HttpResponse {
+        match map.get(request.path()) {
+            Some(body) => HttpResponse::Ok().body(body.clone()),
+            None => HttpResponse::NotFound().finish(),
+        }
+    }
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    println!("http://{}", listener.local_addr()?);
+    let map = web::Data::new(HashMap::from([(PATH, Bytes::copy_from_slice(&BODY))]));
+    let app = move || App::new().app_data(map.clone()).default_service(web::to(look_up));
+    let server =
+        async { HttpServer::new(app).workers(1).tcp_nodelay(true).listen(listener)?.run().await };
+    Ok(actix_web::rt::System::new().block_on(server)?)
+}
+
+fn pinned(core: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new("taskset");
+    command.args(["-c", core]).arg(program);
+    command
+}
+
+struct Server {
+    child: Child,
+    address: String,
+}
+
+impl Server {
+    fn start(command: &mut Command) -> Result<Self> {
+        let mut server =
+            Self { child: command.stdout(Stdio::piped()).spawn()?, address: String::new() };
+        let mut line = String::new();
+        BufReader::new(server.child.stdout.as_mut().ok_or("no output")?).read_line(&mut line)?;
+        server.address =
+            line.trim().split_once("http://").ok_or("the server did not start")?.1.into();
+        Ok(server)
+    }
+
+    fn call(&self, method: &str, body: &[u8]) -> Result<String> {
+        let mut socket = TcpStream::connect(&self.address)?;
+        let headers =
+            format!("Host: localhost\r\nConnection: close\r\nContent-Length: {}", body.len());
+        write!(socket, "{method} {PATH} HTTP/1.1\r\n{headers}\r\n\r\n")?;
+        socket.write_all(body)?;
+        let mut reply = String::new();
+        socket.read_to_string(&mut reply)?;
+        Ok(reply)
+    }
+
+    /// Requests a second, all of which succeeded.
+    fn load(&self) -> Result<f64> {
+        let url = format!("http://{}{PATH}", self.address);
+        let output = pinned("1", "wrk").args(["-t1", "-c64", "-d2s", &url]).output()?;
+        let report = String::from_utf8(output.stdout)?;
+        let clean = !report.contains("Non-2xx") && !report.contains("Socket errors");
+        let rate =
+            report.lines().find_map(|line| line.strip_prefix("Requests/sec:")).filter(|_| clean);
+        Ok(rate.ok_or_else(|| format!("wrk failed: {report}"))?.trim().parse()?)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
