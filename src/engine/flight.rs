@@ -202,10 +202,11 @@ impl Pilot {
                 return core.tally.origin_failed.add(1);
             }
         }
-        // Taken before the fetch and checked against the ticket, so that any write which the
-        // fetch overlaps is newer.
+        // Drawn in turn, so that any write which overlaps the fetch has a higher version.
+        let turn = state.turn.lock().await;
         let version = core.clock.next_version();
         let cacheable = state.ticket() == self.pass.ticket;
+        drop(turn);
         let default_ttl = self.policy.default_ttl;
         let reply = match origin.fetch(key, admitted, limit, default_ttl).await {
             Ok(Some(reply)) => reply,

@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 
 use crate::eviction::{Algorithm, Evictor};
 use crate::{
@@ -20,6 +21,8 @@ use shard::{Entry, Shard};
 const SMALL_BYTES: u64 = 64 << 20;
 const SMALL_ITEMS: u64 = 1 << 16;
 const SHARDS: usize = 32;
+/// A body that is being loaded from a file is not yet in the budget.
+const LOADS_AT_ONCE: usize = 2;
 /// The entries that each put checks for expiry.
 const SWEEP_STEPS: usize = 4;
 /// The evictions that a put tries before it gives up the version that it replaces.
@@ -55,6 +58,7 @@ pub struct Memory {
     shards: Box<[CachePadded<RwLock<Shard>>]>,
     /// Taken last, and never on a hit.
     books: CachePadded<Mutex<Books>>,
+    loads: Semaphore,
 }
 
 #[derive(Default)]
@@ -72,7 +76,13 @@ impl Memory {
         let count = if small { 1 } else { SHARDS };
         let shard = |_| Shard::new(Evictor::new(options.eviction, options.capacity / count as u64));
         let shards = (0..count).map(shard).map(|shard| RwLock::new(shard).into()).collect();
-        Self { options, context, shards, books: Default::default() }
+        Self {
+            options,
+            context,
+            shards,
+            books: Default::default(),
+            loads: Semaphore::new(LOADS_AT_ONCE),
+        }
     }
 
     fn shard_of(&self, key: &Key) -> usize {
@@ -228,8 +238,9 @@ impl Provider for Memory {
     }
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
-        let body = body.read(0..head.size).into_bytes().await?;
-        self.store(key, Entry::new(key, head, &body))
+        let _loading = self.loads.acquire().await;
+        let chunks = body.read(0..head.size).into_stream();
+        self.store(key, Entry::from_stream(key, head, chunks).await?)
     }
 
     fn put_now(&self, key: &Key, head: &Head, body: &Bytes) -> Option<Result<()>> {

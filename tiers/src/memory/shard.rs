@@ -4,10 +4,11 @@ use std::hash::BuildHasher;
 
 use bytes::{Buf, BufMut, Bytes};
 use foldhash::fast::RandomState;
+use futures::TryStreamExt;
 use hashbrown::HashTable;
 
 use crate::eviction::{Admission, Evictor};
-use crate::{Head, Key, Result, Timestamp};
+use crate::{ByteStream, Head, Key, Result, Timestamp};
 
 /// What an object costs beside its key, head and body: its slots in the index, the entries, the
 /// eviction order and a ghost list, and the allocator's share.
@@ -23,12 +24,30 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(key: &Key, head: &Head, body: &[u8]) -> Self {
+        let mut data = Self::begin(key, head);
+        data.put_slice(body);
+        Self::finish(head, data)
+    }
+
+    /// Builds an entry with no second copy of a large body.
+    pub async fn from_stream(key: &Key, head: &Head, mut body: ByteStream) -> Result<Self> {
+        let mut data = Self::begin(key, head);
+        while let Some(chunk) = body.try_next().await? {
+            data.put_slice(&chunk);
+        }
+        Ok(Self::finish(head, data))
+    }
+
+    fn begin(key: &Key, head: &Head) -> Vec<u8> {
         let key = key.as_bytes();
-        let mut data = Vec::with_capacity(2 + key.len() + head.encoded_len() + body.len());
+        let mut data = Vec::with_capacity(2 + key.len() + head.encoded_len() + head.size as usize);
         data.put_u16_le(key.len() as u16);
         data.put_slice(key);
         head.encode(&mut data);
-        data.put_slice(body);
+        data
+    }
+
+    fn finish(head: &Head, data: Vec<u8>) -> Self {
         Self { data: data.into(), deadline: head.deadline().unwrap_or(NEVER) }
     }
 
