@@ -2,6 +2,9 @@
 
 mod bad_input;
 mod ccache;
+mod cli;
+mod embed;
 mod objects;
+mod reload;
 mod support;
 mod tiers;
