@@ -5,6 +5,7 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::Stream;
@@ -13,7 +14,8 @@ use terrace_oracle::{IdSet, Topology};
 use terrace_tiers::{Head, Key};
 
 use crate::engine::{
-    Change, Engine, Error, Explanation, Get, Listing, Lookup, Put, Source, Stats, Ttl,
+    Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
+    Stats, Ttl,
 };
 use crate::metrics::Registry;
 
@@ -98,6 +100,32 @@ impl Gateway {
     /// Evicts `key` from the volumes in `scope` as if for space, so that it may be demoted.
     pub(crate) async fn evict(&self, _: &Caller, key: &Key, scope: IdSet) -> Result<(), Error> {
         self.engine.evict(key, scope).await
+    }
+
+    /// Where `key` can be fetched without this server, for up to `valid_for`.
+    pub(crate) async fn locate(
+        &self,
+        _: &Caller,
+        key: &Key,
+        scope: IdSet,
+        valid_for: Duration,
+    ) -> Result<Location, Error> {
+        self.engine.locate(key, scope, valid_for).await
+    }
+
+    /// Starts copying the keys under `prefix` from one volume to another.
+    pub(crate) fn start_copy(
+        &self,
+        _: &Caller,
+        from: usize,
+        to: usize,
+        prefix: Vec<u8>,
+    ) -> Result<CopyJob, Error> {
+        self.engine.start_copy(from, to, prefix)
+    }
+
+    pub(crate) fn copy_job(&self, _: &Caller) -> Result<Option<CopyJob>, Error> {
+        Ok(self.engine.copy_job())
     }
 
     /// Waits, for a bounded time, until queued copies and writes are done.

@@ -40,6 +40,7 @@ commands! {
     Ls => client::ls,
     Explain => client::explain,
     Stats => client::stats,
+    Copy => client::copy,
 }
 
 /// A tiered object cache. With no command, it serves.

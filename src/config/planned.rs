@@ -9,7 +9,8 @@ pub(super) fn has_key(path: &str) -> bool {
 
 pub(super) fn has_choice(key: &str, choice: &str) -> bool {
     match key {
-        "type" => ["file", "mysql", "peer", "redis", "s3", "sqlite", "swift"].contains(&choice),
+        "type" => ["mysql", "peer", "sqlite"].contains(&choice),
+        "layout" => ["shardcache", "till"].contains(&choice),
         "policy" | "fallback" => ["adaptive", "script"].contains(&choice),
         _ => false,
     }

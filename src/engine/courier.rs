@@ -152,7 +152,7 @@ impl Core {
         Some(self.delivered(parcel, volume, &head, result))
     }
 
-    async fn deliver(&self, parcel: &Parcel, volume: usize) -> Delivery {
+    pub(super) async fn deliver(&self, parcel: &Parcel, volume: usize) -> Delivery {
         let (slot, key) = (&self.slots[volume], &parcel.state.key);
         let _call = slot.background_calls.acquire().await;
         let _lane = parcel.state.lanes[slot.lane].lock().await;

@@ -8,8 +8,11 @@ use futures::{StreamExt, stream};
 use terrace_oracle::{IdSet, View};
 use terrace_tiers::{Key, Listed, Want};
 
+use super::slot::within;
 use super::walk::Walk;
-use super::{Core, Engine, Error, Explanation, Get, Listing, TierPlan, Unreachable};
+use super::{
+    Core, Engine, Error, Explanation, Get, Listing, Location, Lookup, TierPlan, Unreachable,
+};
 
 /// How long a listing waits for queued objects to reach a local tier, where it can see them.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -47,6 +50,34 @@ impl Engine {
         }
     }
 
+    /// A signed URL works for `valid_for`, or until the object expires if that is sooner.
+    pub(crate) async fn locate(
+        &self,
+        key: &Key,
+        scope: IdSet,
+        valid_for: Duration,
+    ) -> Result<Location, Error> {
+        let valid_for = match self.get(key, Get { want: Want::Head, scope }).await? {
+            Lookup::Hit(hit) => hit.ttl.map_or(valid_for, |ttl| ttl.min(valid_for)),
+            Lookup::Miss(failures) => return Ok(Location::Nowhere(failures)),
+        };
+        let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
+        let sign = async move {
+            let (key, _turn) = (&state.key, state.turn.lock().await);
+            let current = core.stored_head(&state).await?.map(|head| head.version);
+            for slot in core.ranked(scope).map(|volume| &core.slots[volume]) {
+                if let Ok(Some(url)) = within(slot.timeout, slot.provider.url(key, valid_for)).await
+                    && let Ok(Some(stored)) = slot.get(key, Want::Head).await
+                    && Some(stored.head.version) == current
+                {
+                    return Ok(Location::Signed(url));
+                }
+            }
+            Ok(Location::Here)
+        };
+        self.0.spawn(sign).await?
+    }
+
     pub(crate) async fn list(
         &self,
         prefix: &[u8],
@@ -63,7 +94,7 @@ impl Engine {
 
 impl Core {
     /// Whether `volume` has a good copy of `key`, or `None` if it does not answer.
-    async fn holds(&self, volume: usize, key: &Key) -> Option<bool> {
+    pub(super) async fn holds(&self, volume: usize, key: &Key) -> Option<bool> {
         if let Some(present) = self.view(key).presence(volume) {
             return Some(present);
         }

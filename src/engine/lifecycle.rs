@@ -128,6 +128,7 @@ impl Core {
             work: Budget::new(u64::MAX),
             runtime,
             upkeep: Default::default(),
+            copy_job: Default::default(),
             stopping: false.into(),
             started: Instant::now(),
         });

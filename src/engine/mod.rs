@@ -5,6 +5,7 @@
 
 mod breaker;
 mod budget;
+mod bulk;
 mod clock;
 mod commit;
 mod courier;
@@ -46,7 +47,9 @@ use tokio::task::{JoinHandle, JoinSet};
 
 pub(crate) use error::{Error, Failure, OpenError};
 pub(crate) use origin::{Origin, OriginMode};
-pub(crate) use report::{CopyStats, Explanation, Listing, Stats, TierPlan, TierStats};
+pub(crate) use report::{
+    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
+};
 pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
 pub(crate) use settings::{
     Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
@@ -72,6 +75,7 @@ struct Core {
     /// Runs all work that must outlive its request, and so the front ends' own threads.
     runtime: Handle,
     upkeep: parking_lot::Mutex<JoinSet<()>>,
+    copy_job: parking_lot::Mutex<Option<CopyJob>>,
     stopping: AtomicBool,
     started: Instant,
 }

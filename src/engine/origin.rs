@@ -1,6 +1,5 @@
 //! Fetching a missing object over HTTP.
 
-use std::error::Error as _;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use futures::StreamExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use reqwest::header::{AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, HeaderMap};
 use reqwest::{Client, StatusCode, Url, redirect};
+use terrace_tiers::net::{http_failure, install_tls_provider};
 use terrace_tiers::{ByteStream, Error, ErrorKind, Key, Label, Labels, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -71,13 +71,11 @@ impl Origin {
         {
             return Err("use an http or https URL with no query or fragment".into());
         }
-        // It fails only if a provider is installed already.
-        #[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        install_tls_provider();
         let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
         let client = Client::builder().no_proxy().redirect(redirect::Policy::none());
         let client = client.connect_timeout(timeout).read_timeout(timeout).build();
-        let client = client.map_err(|error| failure(error).to_string())?;
+        let client = client.map_err(|error| http_failure(error).to_string())?;
         let fetches = Arc::new(Semaphore::new(MAX_FETCHES));
         Ok(Self { key_prefix, base, ttl, mode, timeout, client, fetches })
     }
@@ -99,7 +97,7 @@ impl Origin {
         let queued = async { Ok(Arc::clone(&self.fetches).acquire_owned().await.ok()) };
         let place =
             if admitted.is_some() { admitted } else { within(self.timeout, queued).await? };
-        let response = self.client.get(url).send().await.map_err(failure)?;
+        let response = self.client.get(url).send().await.map_err(http_failure)?;
         match response.status() {
             StatusCode::OK => {}
             StatusCode::NOT_FOUND | StatusCode::GONE => return Ok(None),
@@ -123,7 +121,7 @@ impl Origin {
         let ttl = lifetime(response.headers()).or(self.ttl).or(default_ttl);
         let chunks = response.bytes_stream().map(move |chunk| {
             let _held_to_the_end = &place;
-            chunk.map_err(failure)
+            chunk.map_err(http_failure)
         });
         let storable = ttl != Some(Duration::ZERO);
         Ok(Some(Reply { size, ttl, storable, labels, chunks: chunks.boxed() }))
@@ -159,14 +157,6 @@ fn lifetime(headers: &HeaderMap) -> Option<Duration> {
     let seconds: u64 = directive("s-maxage").or(directive("max-age"))?.parse().unwrap_or(0);
     let age = headers.get(AGE).and_then(|age| age.to_str().ok()?.parse().ok()).unwrap_or(0);
     Some(Duration::from_secs(seconds.saturating_sub(age)))
-}
-
-/// Leaves out the URL, which may hold a password.
-fn failure(error: reqwest::Error) -> Error {
-    let kind = if error.is_timeout() { ErrorKind::Timeout } else { ErrorKind::Unavailable };
-    let error = error.without_url();
-    let root = std::iter::successors(error.source(), |cause| (*cause).source()).last();
-    Error::new(kind, root.map_or_else(|| error.to_string(), |root| format!("{error}: {root}")))
 }
 
 #[cfg(test)]

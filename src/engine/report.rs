@@ -91,3 +91,40 @@ pub(crate) struct CopyStats {
     pub dropped: u64,
     pub superseded: u64,
 }
+
+/// Where an object can be fetched.
+#[derive(Debug)]
+pub(crate) enum Location {
+    /// A URL that a provider signed.
+    Signed(String),
+    /// Only from this server.
+    Here,
+    Nowhere(Vec<super::Failure>),
+}
+
+/// The progress of a copy from one provider to another.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct CopyJob {
+    pub state: CopyState,
+    pub from: String,
+    pub to: String,
+    pub prefix: String,
+    /// How many objects there are to look at, if the source knows.
+    pub expected: Option<u64>,
+    pub copied: u64,
+    pub bytes: u64,
+    /// Already there, or replaced since.
+    pub skipped: u64,
+    pub failed: u64,
+    /// The latest failure.
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum CopyState {
+    #[default]
+    Running,
+    Done,
+    Failed,
+}

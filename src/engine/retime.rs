@@ -42,7 +42,7 @@ impl Core {
             // A queued copy is brought up to date when it lands.
             changed |= state.parcels().iter().any(|p| state.admit(&p.head, p.ticket).is_some());
             let own = Retime { keep_until: slot.keep_until(expires_at, now), ..retime };
-            match self.retime_copy(volume, &state.key, own, commit.sync).await {
+            match self.retime_copy(volume, &state.key, own, head.size, commit.sync).await {
                 Ok(took) => changed |= took,
                 Err(cause) => {
                     commit.note(volume, from.successor());
@@ -66,6 +66,7 @@ impl Core {
         volume: usize,
         key: &Key,
         change: Retime,
+        size: u64,
         sync: Durability,
     ) -> Result<bool> {
         let slot = &self.slots[volume];
@@ -73,7 +74,8 @@ impl Core {
             return Ok(false);
         }
         if self.journal.trusted_from(volume, key).is_some() {
-            let retimed = slot.call(&slot.writes, 0, slot.provider.retime(key, change, sync)).await;
+            let retimed =
+                slot.call(&slot.writes, size, slot.provider.retime(key, change, sync)).await;
             if self.doubt_if_late(volume, key, retimed)? {
                 return Ok(true);
             }

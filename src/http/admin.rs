@@ -1,10 +1,11 @@
 //! The routes for operators.
 
 use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
 use bytes::Bytes;
 use terrace_oracle::IdSet;
 
-use super::{Call, Reply, headers, reply, target};
+use super::{Call, Problem, Reply, headers, reply, target};
 
 impl Call<'_> {
     pub(super) async fn explain(&self, key: &str) -> Reply {
@@ -22,6 +23,23 @@ impl Call<'_> {
             .map_or(Ok(IdSet::ALL), |name| self.providers(&name))?;
         self.gateway.evict(&self.caller, &target::key(key)?, scope).await?;
         Ok(HttpResponse::NoContent().finish())
+    }
+
+    pub(super) fn start_copy(&self) -> Reply {
+        let volume = |parameter| {
+            let missing = || Problem::bad_request("name two providers, as in ?from=old&to=new");
+            let named = self.providers(&self.text_parameter(parameter)?.ok_or_else(missing)?)?;
+            named.iter().next().filter(|_| named.iter().count() == 1).ok_or_else(missing)
+        };
+        let prefix = self.parameter("prefix")?.unwrap_or_default();
+        let job = self.gateway.start_copy(&self.caller, volume("from")?, volume("to")?, prefix)?;
+        Ok(HttpResponse::Accepted().json(job))
+    }
+
+    pub(super) fn copy_job(&self) -> Reply {
+        let none =
+            || Problem::new(StatusCode::NOT_FOUND, "no copy has run since the server started");
+        Ok(HttpResponse::Ok().json(self.gateway.copy_job(&self.caller)?.ok_or_else(none)?))
     }
 
     pub(super) async fn drain(&self) -> Reply {

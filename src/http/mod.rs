@@ -150,7 +150,13 @@ impl Call<'_> {
             only("POST")?;
             return self.evict(key).await;
         }
+        if let Some(key) = path.strip_prefix("/v1/url/") {
+            only(READ)?;
+            return self.url(key).await;
+        }
         match path {
+            "/v1/admin/copy" if method == Method::POST => self.start_copy(),
+            "/v1/admin/copy" => only("GET, HEAD, POST").and_then(|()| self.copy_job()),
             "/v1/objects" => only(READ).map(|()| self.list())?.await,
             "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
             "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,

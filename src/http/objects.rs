@@ -6,8 +6,8 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
-    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, HeaderValue, LAST_MODIFIED,
-    TRANSFER_ENCODING,
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue,
+    LAST_MODIFIED, TRANSFER_ENCODING,
 };
 use actix_web::http::{Method, StatusCode};
 use base64::Engine as _;
@@ -17,11 +17,12 @@ use serde_json::json;
 use terrace_tiers::{ByteRange, Key, Label, Want};
 
 use super::{Call, Problem, Reply, conditions, headers, reply, target};
-use crate::engine::{Error, Failure, Get, Hit, Lookup, Put, Source};
+use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
 
 pub(super) const PREFIX: &str = "/v1/objects/";
 /// The longest pause within an upload.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+const URL_LIFETIME: Duration = Duration::from_secs(3600);
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
 
@@ -151,6 +152,21 @@ impl Call<'_> {
     pub(super) async fn delete(&self, key: &str) -> Reply {
         self.gateway.delete(&self.caller, &target::key(key)?, self.change()?).await?;
         Ok(HttpResponse::new(StatusCode::NO_CONTENT))
+    }
+
+    pub(super) async fn url(&self, key: &str) -> Reply {
+        let key = target::key(key)?;
+        let url = match self.gateway.locate(&self.caller, &key, self.scope()?, URL_LIFETIME).await?
+        {
+            Location::Signed(url) => url,
+            Location::Here => {
+                let host =
+                    self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
+                format!("http://{host}{PREFIX}{}", target::encode(key.as_bytes()))
+            }
+            Location::Nowhere(failures) => return Err(not_found(&failures)),
+        };
+        Ok(reply::text(url.into()))
     }
 
     pub(super) async fn list(&self) -> Reply {

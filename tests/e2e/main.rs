@@ -1,10 +1,12 @@
 //! End-to-end tests of the real binary. `tests/run` also runs those that need other programs.
 
 mod bad_input;
+mod blob_stores;
 mod ccache;
 mod cli;
 mod embed;
 mod objects;
+mod redis;
 mod reload;
 mod support;
 mod tiers;

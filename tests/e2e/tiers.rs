@@ -30,8 +30,8 @@ fn cascade_holds_ten_times_its_memory_and_the_metrics_show_how() {
     assert!(server.metric("terrace_tier_bytes", &[("tier", "ram")]) <= f64::from(4 << 20));
 }
 
-#[test]
-fn a_gibibyte_goes_in_and_out_in_little_memory() {
+/// Passes 1 GiB in and out, and gives the bytes by which the server grew.
+pub fn growth_from_a_gibibyte(server: &Terrace) -> u64 {
     struct Summed(Checksum);
     impl io::Write for Summed {
         fn write(&mut self, chunk: &[u8]) -> io::Result<usize> {
@@ -57,13 +57,18 @@ fn a_gibibyte_goes_in_and_out_in_little_memory() {
             summed.0.finish(),
         )
     };
-    let server = Terrace::start(&two_tiers("inclusive", "256MiB", "2GiB"));
     let before = server.memory("VmRSS");
     server.put("large", reqwest::blocking::Body::sized(gibibyte(), 1 << 30));
     assert_eq!(sum(&mut server.object("GET", "large", &[]).send().unwrap()), sum(&mut gibibyte()));
     let grown = server.memory("VmHWM") - before;
     println!("the server grew by {} MiB", grown >> 20);
-    assert!(grown < 64 << 20, "it grew by {grown} bytes");
+    grown
+}
+
+#[test]
+fn a_gibibyte_goes_in_and_out_in_little_memory() {
+    let server = Terrace::start(&two_tiers("inclusive", "256MiB", "2GiB"));
+    assert!(growth_from_a_gibibyte(&server) < 64 << 20);
 }
 
 #[test]

@@ -41,6 +41,11 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
+
+    /// Whether the store answered, with data that this release cannot use.
+    pub(crate) fn is_unreadable(&self) -> bool {
+        matches!(self.kind, ErrorKind::Corrupt | ErrorKind::UnknownFormat)
+    }
 }
 
 impl From<io::Error> for Error {

@@ -3,6 +3,7 @@
 //! A provider is pure mechanism: it keeps what it is given and says what it holds. It knows
 //! nothing of other tiers, of placement policy or of HTTP.
 
+pub mod blob;
 mod body;
 pub mod disk;
 mod error;
@@ -11,7 +12,10 @@ mod head;
 mod key;
 mod labels;
 pub mod memory;
+#[doc(hidden)]
+pub mod net;
 mod provider;
+pub mod redis;
 mod sink;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;

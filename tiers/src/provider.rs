@@ -214,3 +214,13 @@ pub struct Listed {
     /// Its version.
     pub version: Version,
 }
+
+impl Listed {
+    /// The entry for a head that was looked up. One that cannot be decoded is left out.
+    pub(crate) fn of(key: Key, head: Result<Option<Head>>) -> Result<Option<Self>> {
+        match head {
+            Err(error) if error.is_unreadable() => Ok(None),
+            head => Ok(head?.map(|head| Self { key, size: head.size, version: head.version })),
+        }
+    }
+}

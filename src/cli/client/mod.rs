@@ -1,6 +1,7 @@
 //! The commands that talk to a running server.
 
 mod connection;
+pub(super) mod copy;
 pub(super) mod delete;
 pub(super) mod explain;
 pub(super) mod get;

@@ -1,7 +1,9 @@
 //! `[[provider]]`: the keys of every type, and the list of types.
 
+mod blob;
 mod disk;
 mod memory;
+mod redis;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,7 +20,11 @@ type Read = fn(&mut Section<'_>, &mut ProviderSettings) -> Result<OpenProvider>;
 #[rustfmt::skip]
 const TYPES: &[(&str, Read)] = &[
     ("disk", disk::read),
+    ("file", blob::read_file),
     ("memory", memory::read),
+    ("redis", redis::read),
+    ("s3", blob::read_s3),
+    ("swift", blob::read_swift),
 ];
 
 const DEFAULT_PROVIDERS: &str = r#"provider = [
@@ -126,4 +132,12 @@ fn check_name(name: &str) -> Result<(), &'static str> {
 /// Reads `eviction` for a type with one way to evict, and says whether it is on.
 fn evicts(section: &mut Section<'_>) -> Result<bool> {
     Ok(section.choice("eviction", &[("auto", true), ("none", false)])?.unwrap_or(true))
+}
+
+/// Refuses a budget for a type that keeps no count of what it holds.
+fn never_evicts(section: &mut Section<'_>) -> Result<()> {
+    if let Some(key) = ["capacity", "max_items"].into_iter().find(|key| section.has(key)) {
+        return Err(section.error(key, "this type does not evict; bound it with `max_ttl` instead"));
+    }
+    section.choice("eviction", &[("none", ())]).map(drop)
 }

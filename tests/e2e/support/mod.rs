@@ -1,6 +1,7 @@
 //! A real Terrace process, and clients for it.
 
 mod raw;
+pub mod stores;
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
@@ -41,6 +42,16 @@ pub fn header<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
     response.headers().get(name).map(|value| value.to_str().unwrap())
 }
 
+pub fn client() -> Client {
+    terrace::tiers::net::install_tls_provider();
+    Client::builder().no_proxy().tls_certs_only([]).timeout(4 * PATIENCE).build().unwrap()
+}
+
+pub fn signal(child: &Child, name: &str) {
+    let kill = format!("kill -{name} {}", child.id());
+    assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+}
+
 /// A server in a folder of its own. It is killed when dropped.
 pub struct Terrace {
     child: Child,
@@ -54,10 +65,7 @@ impl Terrace {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("terrace.toml"), config).unwrap();
         let (child, address) = spawn(dir.path());
-        #[allow(deprecated, reason = "it is the provider that the server uses")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let client = Client::builder().no_proxy().tls_certs_only([]).timeout(4 * PATIENCE);
-        Self { child, address, client: client.build().unwrap(), dir }
+        Self { child, address, client: client(), dir }
     }
 
     /// Memory over disk, under `inclusive`.
@@ -70,8 +78,7 @@ impl Terrace {
     }
 
     pub fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.child.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        signal(&self.child, name);
     }
 
     /// Sends the signal, and waits for the process to end.
@@ -163,6 +170,10 @@ fn spawn(dir: &Path) -> (Child, String) {
     let log = File::options().create(true).append(true).open(dir.join("log")).unwrap();
     let mut command = Command::new(BINARY);
     command.args(["--port", "0", "--config"]).arg(dir.join("terrace.toml")).current_dir(dir);
+    // A test that uses TLS puts its certificate here.
+    if dir.join("trusted.pem").exists() {
+        command.env("SSL_CERT_FILE", dir.join("trusted.pem"));
+    }
     let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
     let mut line = String::new();
     BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();

@@ -135,24 +135,37 @@ pub async fn read(provider: &dyn Provider, key: &Key) -> Option<Bytes> {
 ///
 /// The argument is an async closure from a [`&Bench`](Bench) to an empty provider with room for
 /// 32 MiB, and anything that must outlive it, such as its folder.
+///
+/// With `in_turn` before it, it expands to statements that run the cases one after another, for a
+/// store whose server is slow to start.
 #[macro_export]
 macro_rules! provider_contract {
-    ($open:expr) => {
+    (@each $form:ident $open:expr) => {
         $crate::provider_contract!(
-            $open;
+            @$form $open;
             every_head_field_round_trips awkward_keys_stay_distinct a_put_replaces_a_body_of_any_size
             a_delete_removes_one_key ranges_are_exact a_body_may_come_from_a_file
             an_expired_copy_is_gone retime_changes_only_its_version a_listing_gives_each_key_once
             readers_see_whole_versions
         );
     };
-    ($open:expr; $($case:ident)*) => {$(
+    (@tests $open:expr; $($case:ident)*) => {$(
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $case() {
-            let bench = $crate::testing::Bench::default();
-            let (provider, _kept) = ($open)(&bench).await;
-            $crate::testing::contract::$case(&provider, &bench).await;
-            $crate::Provider::close(&provider).await.unwrap();
+            $crate::provider_contract!(@statements $open; $case);
         }
     )*};
+    (@statements $open:expr; $($case:ident)*) => {$({
+        println!(stringify!($case));
+        let bench = $crate::testing::Bench::default();
+        let (provider, _kept) = ($open)(&bench).await;
+        $crate::testing::contract::$case(&provider, &bench).await;
+        $crate::Provider::close(&provider).await.unwrap();
+    })*};
+    (in_turn $open:expr) => {
+        $crate::provider_contract!(@each statements $open);
+    };
+    ($open:expr) => {
+        $crate::provider_contract!(@each tests $open);
+    };
 }

@@ -1,0 +1,47 @@
+//! `type = "redis"`.
+
+use std::sync::Arc;
+
+use terrace_tiers::redis::{Redis, RedisOptions, Servers};
+
+use super::{OpenProvider, ProviderSettings, Result, Section};
+
+const WAYS: [&str; 3] = ["url", "cluster", "sentinel"];
+
+pub(super) fn read(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let written: Vec<_> = WAYS.into_iter().filter(|way| section.has(way)).collect();
+    if let [_, second, ..] = written[..] {
+        return Err(section.error(second, "keep only one of `url`, `cluster` and `sentinel`"));
+    }
+    let servers = if section.has("sentinel") {
+        section.table("sentinel", |sentinel| {
+            Ok(Servers::Sentinel {
+                master: sentinel.required("master", Section::text)?,
+                urls: sentinel.required("urls", Section::list)?,
+                password: sentinel.secret("password")?.map(|secret| secret.expose().into()),
+                database: sentinel.integer("database", 0..=u16::MAX.into())?.unwrap_or(0),
+            })
+        })?
+    } else if let Some(urls) = section.list("cluster")? {
+        Servers::Cluster(urls)
+    } else {
+        Servers::Single(section.required("url", Section::secret)?.expose().into())
+    };
+    servers.check().map_err(|cause| section.error(written.first().unwrap_or(&"url"), cause))?;
+
+    let mut options = RedisOptions::new(servers);
+    options.prefix = section.text("prefix")?.unwrap_or(options.prefix);
+    if options.prefix.contains(['{', '}']) {
+        return Err(
+            section.error("prefix", "braces would put every key in one Cluster slot; remove them")
+        );
+    }
+    options.capacity = common.capacity;
+    options.max_items = common.max_items;
+    options.evict = super::evicts(section)?;
+    options.read_only = common.read_only;
+    Ok(Box::new(|context| Ok(Arc::new(Redis::new(options, context)?))))
+}

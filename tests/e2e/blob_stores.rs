@@ -1,0 +1,174 @@
+//! The S3, Swift and file tiers, against real servers.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::process::Command;
+
+use terrace::tiers::blob::{BlobOptions, Blobs, S3Options, SwiftOptions};
+use terrace::tiers::testing::{Bench, key, put, read, version};
+use terrace::tiers::{Durability, Provider, Removal, provider_contract};
+
+use crate::support::stores::{ObjectStore, Redis};
+use crate::support::{BINARY, Terrace, body, client, header};
+use crate::tiers::growth_from_a_gibibyte;
+
+fn s3(store: &ObjectStore, bench: &Bench) -> Blobs {
+    let mut options = S3Options::default();
+    (options.bucket, options.prefix) = ("cache".into(), format!("{}/", rand::random::<u64>()));
+    (options.endpoint, options.region) = (Some(store.url.clone()), Some("us-east-1".into()));
+    options.keys = Some((store.keys.0.into(), store.keys.1.into()));
+    Blobs::s3(options, BlobOptions::default(), bench.context()).unwrap()
+}
+
+fn swift(store: &ObjectStore, bench: &Bench) -> Blobs {
+    let mut options = SwiftOptions::default();
+    (options.container, options.prefix) = ("cache".into(), format!("{}/", rand::random::<u64>()));
+    (options.user, options.key) = (store.keys.0.into(), store.keys.1.into());
+    (options.auth_url, options.temp_url_key) =
+        (format!("{}/auth/v1.0", store.url), Some("sesame".into()));
+    Blobs::swift(options, BlobOptions::default(), bench.context()).unwrap()
+}
+
+/// The contract, late changes, and a signed URL to an object in several parts with a long key.
+fn check(store: &ObjectStore, open: fn(&ObjectStore, &Bench) -> Blobs) {
+    let large = body(5, 17 << 20);
+    let url = tokio::runtime::Runtime::new().unwrap().block_on(async {
+        provider_contract!(in_turn async |bench: &Bench| (open(store, bench), ()));
+        let (tier, name) = (open(store, &Bench::default()), key([b'k'; 2000]));
+        put(&tier, &name, 5, &large).await;
+        put(&tier, &name, 4, &body(4, 9)).await;
+        tier.delete(&name, Removal::Below(version(5)), Durability::Process).await.unwrap();
+        assert!(read(&tier, &name).await.unwrap() == large, "a late change undid a newer write");
+        tier.url(&name, std::time::Duration::from_secs(600)).await.unwrap().unwrap()
+    });
+    assert!(client().get(url).send().unwrap().bytes().unwrap() == large);
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn s3_passes_the_contract_on_moto() {
+    check(&ObjectStore::moto(), s3);
+}
+
+#[test]
+#[ignore = "needs Swift; run tests/run"]
+fn swift_passes_the_contract_by_both_of_its_apis() {
+    let store = ObjectStore::swift();
+    check(&store, swift);
+    check(&store, s3);
+}
+
+#[test]
+#[ignore = "needs Swift; run tests/run"]
+fn a_gibibyte_passes_through_s3_in_little_memory() {
+    let store = ObjectStore::swift();
+    assert!(growth_from_a_gibibyte(&Terrace::start(&store.provider("s3", 1))) < 128 << 20);
+}
+
+#[test]
+#[ignore = "needs Redis and moto; run tests/run"]
+fn an_object_walks_down_four_tiers_and_back_up() {
+    let (redis, s3) = (Redis::start(""), ObjectStore::moto());
+    let config =
+        include_str!("../../etc/four-tiers.toml").replace("redis://127.0.0.1:6379", &redis.url());
+    let config = config.replace("http://127.0.0.1:9000", &s3.url).replace("${AWS_", "${UNSET_");
+    let (server, meta, bytes) = (Terrace::start(&config), "m".repeat(4096), body(1, 600_000));
+    let put = server.object("PUT", "k", &[("x-terrace-meta", &meta), ("x-terrace-ttl", "1h")]);
+    assert_eq!(put.body(bytes.clone()).send().unwrap().status(), 201);
+    let check = |tier, headers: &[(&str, &str)]| {
+        server.admin("drain");
+        let response = server.object("GET", "k", headers).send().unwrap();
+        assert_eq!(
+            (header(&response, "x-terrace-tier"), header(&response, "x-terrace-meta")),
+            (Some(tier), Some(&*meta))
+        );
+        assert!(
+            (3400..=3600)
+                .contains(&header(&response, "x-terrace-ttl").unwrap().parse::<u32>().unwrap())
+        );
+        assert!(response.bytes().unwrap() == bytes);
+    };
+    let copies = |from, to| {
+        server.metric("terrace_copies_total", &[("from", from), ("to", to), ("result", "ok")])
+    };
+    let url = || server.request("GET", "/v1/url/k").send().unwrap().text().unwrap();
+    assert_eq!(url(), server.url("/v1/objects/k"));
+    for (from, to) in [("ram", "disk"), ("disk", "redis"), ("redis", "bucket")] {
+        server.admin(&format!("evict/k?provider={from}"));
+        check(to, &[("x-terrace-providers", to)]);
+        assert_eq!(copies(from, to), 1.0);
+    }
+    assert!(
+        url().starts_with(&s3.url) && client().get(url()).send().unwrap().bytes().unwrap() == bytes
+    );
+    check("bucket", &[]);
+    check("ram", &[]);
+    assert_eq!(copies("bucket", "ram"), 1.0);
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn a_listing_of_2500_raw_objects_gives_each_once() {
+    let (s3, client) = (ObjectStore::moto(), client());
+    for n in 0..2500 {
+        client
+            .put(format!("{}/cache/a b/{n}", s3.url))
+            .body("theirs")
+            .send()
+            .unwrap()
+            .error_for_status()
+            .unwrap();
+    }
+    let server =
+        Terrace::start(&format!("{}layout = 'raw'\nread_only = true", s3.provider("s3", 1)));
+    assert_eq!(server.read("a b/7").unwrap(), "theirs");
+    let (mut keys, mut cursor) = (BTreeSet::new(), Some(String::new()));
+    while let Some(from) = cursor {
+        let page = server.json(&format!("/v1/objects?cursor={from}"));
+        assert!(
+            page["objects"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .all(|object| keys.insert(object["key"].to_string()))
+        );
+        cursor = page["cursor"].as_str().map(String::from);
+    }
+    assert_eq!(keys.len(), 2500);
+}
+
+#[test]
+fn copy_moves_a_read_only_folder_without_undoing_newer_writes() {
+    let old = "[[provider]]\nname = 'old'\ntype = 'file'\nquality = 1\npath = 'old'\nlayout = 'raw'\nread_only = true\n";
+    let server =
+        Terrace::start(&format!("{old}[[provider]]\nname = 'new'\ntype = 'disk'\nquality = 2\n"));
+    fs::create_dir_all(server.path("old/a")).unwrap();
+    (0..250).for_each(|n| fs::write(server.path(&format!("old/a/{n}")), body(n, 100)).unwrap());
+    server.put("a/0", "newer");
+    let copy = |prefix| {
+        let arguments = [
+            "copy",
+            "--from",
+            "old",
+            "--to",
+            "new",
+            "--prefix",
+            prefix,
+            "--server",
+            &server.url(""),
+        ];
+        let output = Command::new(BINARY).args(arguments).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert_eq!(copy("a/9"), "11 copied (1100 bytes), 0 skipped, 0 failed\n");
+    assert_eq!(copy(""), "238 copied (23800 bytes), 12 skipped, 0 failed\n");
+    assert_eq!(fs::read(server.path("old/a/0")).unwrap(), body(0, 100));
+    fs::remove_dir_all(server.path("old")).unwrap();
+    assert_eq!(server.read("a/0").unwrap(), "newer");
+    (1..250).for_each(|n| assert_eq!(server.read(&format!("a/{n}")), Some(body(n, 100))));
+    assert_eq!(
+        server.request("POST", "/v1/admin/copy?from=new&to=old").send().unwrap().status(),
+        409
+    );
+}

@@ -1,0 +1,274 @@
+//! A folder with one plain file for each object. The stamp is an extended attribute, so a rename
+//! replaces both at once.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind::*, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::TryStreamExt;
+use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
+use tempfile::NamedTempFile;
+
+use super::bucket::{Bucket, Part, Stat, Upload};
+use super::naming::RESERVED;
+use crate::net::unavailable;
+use crate::{Body, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result};
+
+const ATTRIBUTE: &str = "user.terrace";
+const MAX_FILE_NAME_BYTES: usize = 255;
+const MAX_PATH_BYTES: usize = 1024;
+
+#[derive(Clone)]
+pub(super) struct Folder {
+    root: Arc<Path>,
+    /// Whether a slash makes a subfolder. If not it is `%2F`, so that `a` can stand beside `a/b`.
+    nested: bool,
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let done = tokio::task::spawn_blocking(work).await.map_err(unavailable)?;
+    done.map_err(|error| match error.kind() {
+        NotADirectory | IsADirectory | AlreadyExists => {
+            Error::new(ErrorKind::TooLarge, "the key's path is in use, as a file or a folder")
+        }
+        _ => error.into(),
+    })
+}
+
+fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+fn modified(metadata: &Metadata) -> String {
+    format!("{}.{}", metadata.mtime(), metadata.mtime_nsec())
+}
+
+fn sync_folder_of(path: &Path, sync: Durability) -> io::Result<()> {
+    path.parent()
+        .filter(|_| sync == Durability::Power)
+        .map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}
+
+impl Folder {
+    pub fn new(root: PathBuf, nested: bool) -> Self {
+        Self { root: root.into(), nested }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.root.join(if self.nested || name.starts_with(RESERVED) {
+            name.into()
+        } else {
+            name.replace('/', "%2F")
+        })
+    }
+
+    fn open(&self, path: PathBuf) -> io::Result<Option<(Stat, PayloadFile)>> {
+        // Opening a pipe would wait for ever.
+        if !unless_absent(fs::metadata(&path))?.is_some_and(|found| found.is_file()) {
+            return Ok(None);
+        }
+        let Some(file) = unless_absent(File::open(&path))? else { return Ok(None) };
+        let (metadata, mut value) = (file.metadata()?, [0; 512]);
+        let length = fgetxattr(&file, ATTRIBUTE, &mut value[..]).unwrap_or(0);
+        let value = String::from_utf8_lossy(&value[..length]);
+        // Another program that edits a file in place leaves our attribute on it.
+        let stamp =
+            value.split_once(' ').filter(|(time, _)| !self.nested || *time == modified(&metadata));
+        let tag = Some(format!("{} {} {}", metadata.ino(), metadata.len(), modified(&metadata)));
+        let stat = Stat {
+            size: metadata.len(),
+            stamp: stamp.map(|(_, stamp)| stamp.into()),
+            tag,
+            ..Stat::default()
+        };
+        Ok(Some((stat, PayloadFile::new(file, path, ()))))
+    }
+
+    fn create(&self) -> io::Result<NamedTempFile> {
+        let folder = self.root.join(RESERVED).join("new");
+        fs::create_dir_all(&folder)?;
+        let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+        tempfile::Builder::new().permissions(readable).tempfile_in(folder)
+    }
+
+    /// Adds the names under `folder` to `names`, which keeps only the first `limit`.
+    fn walk(
+        &self,
+        folder: &str,
+        wanted: &(String, String, usize),
+        names: &mut BTreeSet<String>,
+    ) -> io::Result<()> {
+        let (prefix, after, limit) = wanted;
+        for entry in unless_absent(fs::read_dir(self.root.join(folder)))?.into_iter().flatten() {
+            let entry = entry?;
+            let Some(name) = entry.file_name().to_str().map(|name| format!("{folder}{name}"))
+            else {
+                continue;
+            };
+            let name = if self.nested { name } else { name.replace("%2F", "/") };
+            if entry.file_type()?.is_dir() {
+                let inner = format!("{name}/");
+                let may_hold = self.nested && inner.starts_with(prefix) && name != RESERVED;
+                if may_hold || prefix.starts_with(&inner) {
+                    self.walk(&inner, wanted, names)?;
+                }
+            } else if name.starts_with(prefix)
+                && name > *after
+                && names.insert(name)
+                && names.len() > *limit
+            {
+                names.pop_last();
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Bucket for Folder {
+    fn medium(&self) -> Medium {
+        Medium::Disk
+    }
+
+    fn fits(&self, name: &str) -> bool {
+        match self.nested {
+            true => {
+                name.len() <= MAX_PATH_BYTES
+                    && name.split('/').all(|part| part.len() <= MAX_FILE_NAME_BYTES)
+            }
+            false => name.replace('/', "%2F").len() <= MAX_FILE_NAME_BYTES,
+        }
+    }
+
+    async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
+        let (folder, path) = (self.clone(), self.path(name));
+        let Some((stat, file)) = blocking(move || folder.open(path)).await? else {
+            return Ok(None);
+        };
+        let range = match part {
+            Part::Nothing => 0..0,
+            Part::All => 0..stat.size,
+            Part::Range(range) => range,
+        };
+        Ok(Some((stat, Payload::File(file.into()).read(range))))
+    }
+
+    async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
+        let (folder, path, mut chunks) = (self.clone(), self.path(name), body.into_stream());
+        let mut file = blocking(move || folder.create()).await?;
+        while let Some(chunk) = chunks.try_next().await? {
+            file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
+        }
+        let Upload { stamp, sync, .. } = upload;
+        blocking(move || {
+            if let Some(stamp) = stamp {
+                let value = format!("{} {stamp}", modified(&file.as_file().metadata()?));
+                let refused = |cause| {
+                    io::Error::other(format!("the folder needs extended attributes: {cause}"))
+                };
+                fsetxattr(&file, ATTRIBUTE, value.as_bytes(), XattrFlags::empty())
+                    .map_err(refused)?;
+            }
+            if sync == Durability::Power {
+                file.as_file().sync_all()?;
+            }
+            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            file.persist(&path)?;
+            sync_folder_of(&path, sync).map(|()| true)
+        })
+        .await
+    }
+
+    async fn delete(&self, name: &str, _: &Stat, sync: Durability) -> Result<()> {
+        let path = self.path(name);
+        blocking(move || {
+            unless_absent(fs::remove_file(&path))?.map_or(Ok(()), |()| sync_folder_of(&path, sync))
+        })
+        .await
+    }
+
+    async fn list(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<(Vec<String>, Option<String>)> {
+        let (folder, wanted, mut names) =
+            (self.clone(), (prefix.into(), after.into(), limit), BTreeSet::new());
+        let names = blocking(move || folder.walk("", &wanted, &mut names).map(|()| names)).await?;
+        let next = names.last().filter(|_| names.len() >= limit).cloned();
+        Ok((names.into_iter().collect(), next))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::blob::{BlobOptions, Blobs};
+    use crate::testing::{Bench, body, head, key, put, read};
+    use crate::{Clock, Provider};
+
+    fn open(bench: &Bench, raw: bool) -> (Blobs, tempfile::TempDir) {
+        let dir = tempfile::tempdir().unwrap();
+        (
+            Blobs::folder(
+                dir.path().join("in"),
+                BlobOptions { raw, sweep_interval: None },
+                bench.context(),
+            ),
+            dir,
+        )
+    }
+
+    crate::provider_contract!(async |bench: &Bench| open(bench, false));
+
+    #[tokio::test]
+    async fn raw_serves_what_others_put_there_and_nothing_outside() {
+        let (folder, dir) = open(&Bench::default(), true);
+        put(&folder, &key("a/our file"), 1, &body(1, 4)).await;
+        fs::write(dir.path().join("in/a/theirs"), "one").unwrap();
+        fs::write(dir.path().join("outside"), "two").unwrap();
+        assert_eq!(read(&folder, &key("a/theirs")).await.unwrap(), "one");
+        assert_eq!(read(&folder, &key("../outside")).await, None);
+        assert_eq!(read(&folder, &key(dir.path().join("outside").to_str().unwrap())).await, None);
+        assert_eq!(fs::read(dir.path().join("in/a/our file")).unwrap(), body(1, 4));
+        let listed = folder.list(b"a/", None, 10).await.unwrap().objects;
+        assert_eq!(
+            listed.into_iter().map(|listed| listed.key).collect::<Vec<_>>(),
+            [key("a/our file"), key("a/theirs")]
+        );
+    }
+
+    #[tokio::test]
+    async fn a_sweep_removes_only_our_own_expired_files() {
+        let bench = Bench::default();
+        let (folder, dir) = open(&bench, false);
+        let mut brief = head(1, b"v");
+        brief.expires_at = Some(bench.clock.now().after(Duration::from_secs(1)));
+        for name in [key("brief"), key([0xff; 4096])] {
+            folder
+                .put(&name, &brief, &Payload::Bytes("v".into()), Durability::Process)
+                .await
+                .unwrap();
+        }
+        put(&folder, &key("lasting"), 1, &body(1, 4)).await;
+        fs::write(dir.path().join("in/theirs"), "one").unwrap();
+        bench.clock.advance(Duration::from_secs(1));
+        folder.objects.sweep().await.unwrap();
+        let count =
+            |folder: &str| fs::read_dir(dir.path().join("in").join(folder)).unwrap().count();
+        assert_eq!([count(""), count(".terrace/keys"), count(".terrace/heads")], [3, 0, 0]);
+        assert!(!dir.path().join("in/brief").exists());
+    }
+}

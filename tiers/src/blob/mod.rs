@@ -1,0 +1,173 @@
+//! Stores that keep each body as a plain named object: S3, Swift and a folder.
+
+mod bucket;
+mod folder;
+mod naming;
+mod objects;
+mod s3;
+mod stamp;
+mod swift;
+mod swift_login;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::task::JoinSet;
+
+use crate::{
+    Context, Durability, Head, Key, Listed, Object, Page, Payload, Profile, Provider, Removal,
+    Result, Retime, Want,
+};
+use bucket::Bucket;
+use objects::{ATTEMPTS, Objects, kept_changing};
+pub use s3::S3Options;
+pub use swift::SwiftOptions;
+pub use swift_login::SwiftLogin;
+
+/// Each listed object costs a request, so a page is short.
+const LIST_OBJECTS: usize = 100;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+/// What every [`Blobs`] can be told.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct BlobOptions {
+    /// Whether objects that other programs put there are served.
+    pub raw: bool,
+    /// How often expired objects are removed, if ever.
+    pub sweep_interval: Option<Duration>,
+}
+
+impl Default for BlobOptions {
+    fn default() -> Self {
+        Self { raw: false, sweep_interval: Some(Duration::from_secs(24 * 3600)) }
+    }
+}
+
+/// Objects in S3, Swift or a folder. Each constructor must be called within a Tokio runtime.
+pub struct Blobs {
+    objects: Arc<Objects>,
+    _sweeper: JoinSet<()>,
+}
+
+impl Blobs {
+    /// Objects in an S3 bucket.
+    pub fn s3(s3: S3Options, options: BlobOptions, context: Context) -> Result<Self> {
+        Ok(Self::new(s3::S3::new(s3)?, options, context))
+    }
+
+    /// Objects in a Swift or Cloud Files container.
+    pub fn swift(swift: SwiftOptions, options: BlobOptions, context: Context) -> Result<Self> {
+        Ok(Self::new(swift::Swift::new(swift)?, options, context))
+    }
+
+    /// One file for each object, in a folder that is made when first written to.
+    pub fn folder(path: PathBuf, options: BlobOptions, context: Context) -> Self {
+        Self::new(folder::Folder::new(path, options.raw), options, context)
+    }
+
+    fn new(bucket: impl Bucket, options: BlobOptions, context: Context) -> Self {
+        let objects = Arc::new(Objects::new(Box::new(bucket), options, context));
+        let (swept, mut sweeper) = (Arc::clone(&objects), JoinSet::new());
+        sweeper.spawn(async move {
+            while let Some(interval) = swept.options.sweep_interval {
+                tokio::time::sleep(interval).await;
+                if let Err(error) = swept.sweep().await {
+                    tracing::warn!(
+                        tier = &*swept.context.name,
+                        cause = error.to_string(),
+                        "a sweep failed"
+                    );
+                }
+            }
+        });
+        Self { objects, _sweeper: sweeper }
+    }
+
+    async fn listed(&self, name: String, prefix: &[u8]) -> Result<Option<Listed>> {
+        let Some(stat) = self.objects.stat(&name).await? else { return Ok(None) };
+        match self.objects.describe(&name, &stat).await {
+            Ok(Some((key, head)))
+                if key.as_bytes().starts_with(prefix) && self.objects.name(&key) == name =>
+            {
+                Listed::of(key, Ok(Some(head)))
+            }
+            Err(error) if !error.is_unreadable() => Err(error),
+            _ => Ok(None),
+        }
+    }
+}
+
+#[async_trait]
+impl Provider for Blobs {
+    fn profile(&self) -> Profile {
+        Profile::new(self.objects.bucket.medium())
+    }
+
+    async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        Ok(self.objects.read(key, want).await?.map(|(_, object)| object))
+    }
+
+    async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
+        let name = self.objects.name(key);
+        let _changing = self.objects.stripe(&name).read().await;
+        for _ in 0..ATTEMPTS {
+            let old = self.objects.stat(&name).await?;
+            let stamp = old.as_ref().map(Objects::old_stamp).transpose()?.flatten();
+            if stamp.is_some_and(|stamp| stamp.head().version > head.version)
+                || self
+                    .objects
+                    .write(key, head, body.read(0..head.size), old.as_ref(), sync)
+                    .await?
+            {
+                return Ok(());
+            }
+        }
+        Err(kept_changing())
+    }
+
+    async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
+        let name = self.objects.name(key);
+        let served = |stat: &bucket::Stat| stat.stamp.is_some() || self.objects.options.raw;
+        let Some(stat) = self.objects.stat(&name).await?.filter(served) else { return Ok(()) };
+        let version =
+            Objects::old_stamp(&stat)?.map(|stamp| stamp.head().version).unwrap_or_default();
+        let goes = match removal {
+            Removal::Below(below) => version < below,
+            // What another program stored is no copy of ours to evict.
+            Removal::Copy(copy) => version == copy && stat.stamp.is_some(),
+        };
+        if goes { self.objects.remove(&name, &stat, sync).await } else { Ok(()) }
+    }
+
+    /// The head is part of the object, so the body is written again.
+    async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
+        let _changing = self.objects.stripe(&self.objects.name(key)).read().await;
+        let Some((old, Object { mut head, body })) = self.objects.read(key, Want::Whole).await?
+        else {
+            return Ok(false);
+        };
+        let from = if old.stamp.is_some() { change.from } else { head.version };
+        Ok(Retime { from, ..change }.apply(&mut head)
+            && self.objects.write(key, &head, body, Some(&old), sync).await?)
+    }
+
+    async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
+        let (names, cursor) = self.objects.names(prefix, cursor, limit.min(LIST_OBJECTS)).await?;
+        let listed =
+            stream::iter(names).map(|name| self.listed(name, prefix)).buffered(LOOKUPS_AT_ONCE);
+        let listed: Vec<_> = listed.try_collect().await?;
+        Ok(Page { objects: listed.into_iter().flatten().collect(), cursor })
+    }
+
+    async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {
+        self.objects.bucket.url(&self.objects.name(key), valid_for).await
+    }
+
+    async fn ping(&self) -> Result<()> {
+        self.objects.bucket.ping().await
+    }
+}

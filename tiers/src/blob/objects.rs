@@ -1,0 +1,237 @@
+//! Terrace's objects, in a [`Bucket`].
+
+use std::time::Duration;
+
+use tokio::sync::{RwLock, Semaphore};
+
+use super::bucket::{Bucket, Part, Stat, Upload};
+use super::stamp::Stamp;
+use super::{BlobOptions, naming};
+use crate::net::unavailable;
+use crate::{
+    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Object, Result, Version,
+    Want,
+};
+
+/// How often a call starts again because the object changed under it.
+pub(super) const ATTEMPTS: usize = 5;
+/// Larger uploads buffer a part each, so only a few run at once.
+const SMALL_BYTES: u64 = 1 << 20;
+const LARGE_UPLOADS: usize = 4;
+const STRIPES: usize = 256;
+const MAX_SIDECAR_BYTES: u64 = 32 << 10;
+
+pub(super) struct Objects {
+    pub bucket: Box<dyn Bucket>,
+    pub options: BlobOptions,
+    pub context: Context,
+    large_uploads: Semaphore,
+    /// Changes share a stripe. The sweep needs it alone, so as not to delete a fresh version.
+    stripes: Vec<RwLock<()>>,
+}
+
+pub(super) fn kept_changing() -> Error {
+    unavailable("the object kept changing during the call")
+}
+
+impl Objects {
+    pub fn new(bucket: Box<dyn Bucket>, options: BlobOptions, context: Context) -> Self {
+        let stripes = (0..STRIPES).map(|_| RwLock::new(())).collect();
+        Self { bucket, options, context, large_uploads: Semaphore::new(LARGE_UPLOADS), stripes }
+    }
+
+    pub fn name(&self, key: &Key) -> String {
+        naming::plain(key, self.options.raw, &*self.bucket)
+            .map_or_else(|| naming::hashed(key), String::from)
+    }
+
+    pub fn stripe(&self, name: &str) -> &RwLock<()> {
+        &self.stripes[crate::Checksum::of(name.as_bytes()) as usize % STRIPES]
+    }
+
+    pub async fn stat(&self, name: &str) -> Result<Option<Stat>> {
+        Ok(self.bucket.get(name, Part::Nothing).await?.map(|(stat, _)| stat))
+    }
+
+    /// The stamp of an object that is to be replaced or removed. A damaged one counts as oldest.
+    pub fn old_stamp(stat: &Stat) -> Result<Option<Stamp>> {
+        match stat.stamp.as_ref().map(|line| Stamp::decode(line.as_bytes())).transpose() {
+            Err(error) if error.kind() == ErrorKind::Corrupt => Ok(None),
+            stamp => stamp,
+        }
+    }
+
+    /// The key and head of a stored object, unless it has expired or is another program's.
+    pub async fn describe(&self, name: &str, stat: &Stat) -> Result<Option<(Key, Head)>> {
+        let Some(line) = &stat.stamp else {
+            let mut head = Head::new(Version::UNKNOWN, stat.size, None);
+            for (label, value) in [
+                (Label::CONTENT_TYPE, &stat.content_type),
+                (Label::CONTENT_ENCODING, &stat.content_encoding),
+            ] {
+                if let Some(value) = value {
+                    head.labels.set(label, value.as_bytes()).map_err(|cause| {
+                        Error::new(ErrorKind::Corrupt, format!("a header {cause}"))
+                    })?;
+                }
+            }
+            return Ok(Key::new(name.to_owned())
+                .ok()
+                .filter(|_| self.options.raw)
+                .map(|key| (key, head)));
+        };
+        let mut stamp = Stamp::decode(line.as_bytes())?;
+        if stamp.head().is_expired(self.context.clock.now()) {
+            return Ok(None);
+        }
+        if let Stamp::Short(_, id) = stamp
+            && let Some((sidecar, body)) = self.bucket.get(&naming::sidecar(id), Part::All).await?
+            && sidecar.size <= MAX_SIDECAR_BYTES
+        {
+            stamp = Stamp::decode(&body.into_bytes().await?)?;
+        }
+        match stamp {
+            Stamp::Whole(head, key) if head.size == stat.size => Ok(Some((key, head))),
+            _ => Err(Error::new(
+                ErrorKind::Corrupt,
+                "the object does not match its Terrace metadata",
+            )),
+        }
+    }
+
+    pub async fn read(&self, key: &Key, want: Want) -> Result<Option<(Stat, Object)>> {
+        let name = self.name(key);
+        for _ in 0..ATTEMPTS {
+            let part = if want == Want::Whole { Part::All } else { Part::Nothing };
+            let Some((stat, mut body)) = self.bucket.get(&name, part).await? else {
+                return Ok(None);
+            };
+            let head = match self.describe(&name, &stat).await {
+                Ok(Some((found, head))) if found == *key => head,
+                Ok(_) => return Ok(None),
+                // A new version takes the old one's sidecar away.
+                Err(_) if self.stat(&name).await?.is_none_or(|now| now.stamp != stat.stamp) => {
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            let range = want.resolve(head.size);
+            if want != Want::Whole && !range.is_empty() {
+                match self.bucket.get(&name, Part::Range(range)).await? {
+                    Some((again, part))
+                        if (&again.stamp, &again.tag) == (&stat.stamp, &stat.tag) =>
+                    {
+                        body = part
+                    }
+                    _ => continue,
+                }
+            }
+            return Ok(Some((stat, Object { head, body })));
+        }
+        Err(kept_changing())
+    }
+
+    /// Stores over `old`, and says whether that was still there.
+    pub async fn write(
+        &self,
+        key: &Key,
+        head: &Head,
+        body: Body,
+        old: Option<&Stat>,
+        sync: Durability,
+    ) -> Result<bool> {
+        let _large =
+            if head.size > SMALL_BYTES { self.large_uploads.acquire().await.ok() } else { None };
+        let lifetime = head.deadline().map(|deadline| deadline.since(self.context.clock.now()));
+        let (stamp, sidecar) = Stamp::for_object(key, head);
+        let new = Stat { stamp: Some(stamp.clone()), ..Stat::default() };
+        if let Some((id, whole)) = sidecar {
+            let lifetime =
+                lifetime.map(|lifetime| lifetime.saturating_add(Duration::from_secs(3600)));
+            let (size, labels) = (whole.len() as u64, &Labels::default());
+            let upload = Upload { size, stamp: None, labels, lifetime, over: None, sync };
+            self.bucket.put(&naming::sidecar(id), upload, Body::Bytes(whole.into())).await?;
+        }
+        let upload = Upload {
+            size: head.size,
+            stamp: Some(stamp),
+            labels: &head.labels,
+            lifetime,
+            over: old,
+            sync,
+        };
+        let stored = self.bucket.put(&self.name(key), upload, body).await?;
+        if let Some(unused) = if stored { old } else { Some(&new) } {
+            self.remove_sidecar(unused).await;
+        }
+        Ok(stored)
+    }
+
+    pub async fn remove(&self, name: &str, stat: &Stat, sync: Durability) -> Result<()> {
+        self.bucket.delete(name, stat, sync).await?;
+        self.remove_sidecar(stat).await;
+        Ok(())
+    }
+
+    /// A sidecar that stays behind wastes a few kilobytes, and is never read.
+    async fn remove_sidecar(&self, of: &Stat) {
+        if let Ok(Some(Stamp::Short(_, id))) = Self::old_stamp(of) {
+            let _ = self
+                .bucket
+                .delete(&naming::sidecar(id), &Stat::default(), Durability::Process)
+                .await;
+        }
+    }
+
+    /// One page of names. A cursor is 0 among the plain names or 1 among the hashed ones, and the
+    /// name to go on after.
+    pub async fn names(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<String>, Option<Vec<u8>>)> {
+        let (&phase, after) = cursor.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
+        let after = std::str::from_utf8(after)
+            .ok()
+            .filter(|after| after.len() <= 2048 && !after.contains(char::is_control));
+        // The store narrows by the part of the prefix that any store can take.
+        let portable = prefix
+            .iter()
+            .take(128)
+            .take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(byte));
+        let portable: String = portable.map(|&byte| char::from(byte)).collect();
+        let Some(after) = after else { return Ok((Vec::new(), None)) };
+        let (mut names, next) = self
+            .bucket
+            .list(if phase == 0 { &portable } else { naming::HASHED }, after, limit)
+            .await?;
+        names.retain(|name| {
+            phase != 0 || name.as_bytes().starts_with(prefix) && !name.starts_with(naming::RESERVED)
+        });
+        let cursor = next.map(|next| [&[phase], next.as_bytes()].concat());
+        Ok((names, cursor.or((phase == 0).then(|| vec![1]))))
+    }
+
+    /// Removes the expired objects that Terrace wrote.
+    pub async fn sweep(&self) -> Result<()> {
+        const PAGE: usize = 1000;
+        let mut cursor = None;
+        loop {
+            let (names, next) = self.names(b"", cursor.as_deref(), PAGE).await?;
+            for name in names {
+                let Ok(_alone) = self.stripe(&name).try_write() else { continue };
+                if let Some(stat) = self.stat(&name).await?
+                    && let Ok(Some(stamp)) = Self::old_stamp(&stat)
+                    && stamp.head().is_expired(self.context.clock.now())
+                {
+                    self.remove(&name, &stat, Durability::Process).await?;
+                }
+            }
+            cursor = next;
+            if cursor.is_none() {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What the remote providers share.
+
+use std::fmt::Display;
+
+use crate::{Error, ErrorKind};
+
+const MAX_CAUSE_CHARS: usize = 400;
+
+/// Makes `ring` the process's TLS provider, unless it has one.
+pub fn install_tls_provider() {
+    #[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// A store's own words, cut to a length that suits a log line.
+pub(crate) fn unavailable(cause: impl Display) -> Error {
+    Error::new(
+        ErrorKind::Unavailable,
+        cause.to_string().chars().take(MAX_CAUSE_CHARS).collect::<String>(),
+    )
+}
+
+/// Names the root cause and leaves out the URL, which may hold a password.
+pub fn http_failure(error: reqwest::Error) -> Error {
+    let kind = if error.is_timeout() { ErrorKind::Timeout } else { ErrorKind::Unavailable };
+    let error = error.without_url();
+    let root =
+        std::iter::successors(std::error::Error::source(&error), |cause| (*cause).source()).last();
+    Error::new(kind, root.map_or_else(|| error.to_string(), |root| format!("{error}: {root}")))
+}
