@@ -9,7 +9,7 @@ pub(super) fn has_key(path: &str) -> bool {
 
 pub(super) fn has_choice(key: &str, choice: &str) -> bool {
     match key {
-        "type" => ["mysql", "peer", "sqlite"].contains(&choice),
+        "type" => choice == "peer",
         "layout" => ["shardcache", "till"].contains(&choice),
         "policy" | "fallback" => ["adaptive", "script"].contains(&choice),
         _ => false,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_oracle::IdSet;
-use terrace_tiers::{Clock, Durability, Error, ErrorKind, Head, Object, Payload, Result, Want};
+use terrace_tiers::{Body, Clock, Durability, Head, Object, Payload, Result, Want};
 
 use super::budget::Lease;
 use super::fence::{Inbound, KeyState, Pass, Ticket};
@@ -59,23 +59,22 @@ impl Core {
     pub(super) fn copy_afresh(self: &Arc<Self>, pass: Pass, source: Source, inbound: Inbound) {
         let (Source::Volume(volume), false) = (source, inbound.targets.is_empty()) else { return };
         let Some(place) = self.slots[volume].queue.try_take(FILE_COST_BYTES) else {
-            return self.count_dropped(source, inbound.targets);
+            return self.count_undelivered(source, inbound.targets, Delivery::Dropped);
         };
         let core = Arc::clone(self);
         self.spawn(async move {
             let (key, _place) = (&pass.state.key, place);
             let Ok(Some(Object { head, body })) = core.slots[volume].get(key, Want::Whole).await
             else {
-                return core.count_dropped(source, inbound.targets);
+                return core.count_undelivered(source, inbound.targets, Delivery::Dropped);
             };
             if !core.has_spool_for(head.size) || !core.journal.trusts(volume, key, head.version) {
-                return core.count_dropped(source, inbound.targets);
+                return core.count_undelivered(source, inbound.targets, Delivery::Dropped);
             }
-            match core.spool.take_in(body, head.size).await {
+            let chunks = core.watch_for_damage(key, source, head.version, body.into_stream());
+            match core.spool.take_in(Body::Stream(chunks), head.size).await {
                 Ok(body) => core.copy(Parcel::spooled(&pass, source, head, body), inbound),
-                Err(error) => {
-                    core.abandon_copy(&pass.state, source, &head, inbound.targets, &error).await
-                }
+                Err(_) => core.count_undelivered(source, inbound.targets, Delivery::Failed),
             }
         });
     }
@@ -83,24 +82,6 @@ impl Core {
     /// Copies leave half of the spool to uploads.
     pub(super) fn has_spool_for(&self, size: u64) -> bool {
         self.spool.disk.used().saturating_add(size) <= self.spool.disk.limit() / 2
-    }
-
-    /// Counts copies whose source broke off, and removes that source if it is damaged.
-    pub(super) async fn abandon_copy(
-        &self,
-        state: &KeyState,
-        source: Source,
-        head: &Head,
-        targets: IdSet,
-        error: &Error,
-    ) {
-        for volume in targets.iter() {
-            self.count_delivery(source, volume, self.copy_reason(source, volume), Delivery::Failed);
-        }
-        if let (Source::Volume(volume), ErrorKind::Corrupt) = (source, error.kind()) {
-            // The provider's failure has been logged, and the next read will meet the damage again.
-            let _ = self.remove_copy(state, volume, head.version).await;
-        }
     }
 
     /// Queues `parcel` for `volume`, holding `keep` until it is done, and says whether it did.
@@ -195,14 +176,9 @@ impl Core {
         }
     }
 
-    pub(super) fn count_dropped(&self, source: Source, targets: IdSet) {
+    pub(super) fn count_undelivered(&self, source: Source, targets: IdSet, how: Delivery) {
         for volume in targets.iter() {
-            self.count_delivery(
-                source,
-                volume,
-                self.copy_reason(source, volume),
-                Delivery::Dropped,
-            );
+            self.count_delivery(source, volume, self.copy_reason(source, volume), how);
         }
     }
 

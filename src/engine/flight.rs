@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytes::Bytes;
 use terrace_oracle::{Event, IdSet, Op};
-use terrace_tiers::{Body, ByteStream, Clock, Head, Object, Payload, Want};
+use terrace_tiers::{Body, ByteStream, Clock, Head, Key, Object, Payload, Want};
 use tokio::sync::{oneshot, watch};
 
 use super::courier::Parcel;
 use super::fence::Pass;
 use super::fill::Fill;
+use super::tally::Delivery;
 use super::walk::{Found, Walk};
 use super::{Core, Error, Hit, Lookup, Origin, OriginMode, Policy, Source};
 
@@ -50,6 +51,8 @@ struct Pilot {
     walk: Walk,
     flight: Arc<Flight>,
     reply: Option<oneshot::Sender<Reply>>,
+    /// Whether a body is still arriving, which later readers may join.
+    filling: bool,
 }
 
 impl Core {
@@ -65,31 +68,53 @@ impl Core {
             let (boarded, is_new) = pass.state.board(pass.ticket);
             if is_new {
                 flight = boarded;
-            } else {
-                match boarded.follow().await {
-                    Landing::Miss(walk) => return self.miss(&policy, key, walk),
-                    Landing::Failed(error) => return Err(error),
-                    Landing::Hit(walk, source, head, shared) => {
-                        let (body, size_known) = shared.open();
-                        let found = Found { source, object: Object { head, body } };
-                        let hit = self.hit(&policy, key, &walk, found, IdSet::EMPTY);
-                        return Ok(Lookup::Hit(Hit { size_known, ..hit }));
-                    }
-                    Landing::Alone => {}
-                }
+            } else if let Some(reply) = self.follow(&policy, key, boarded, Want::Whole).await {
+                return reply;
             }
         }
         let (reply, replied) = oneshot::channel();
         let core = Arc::clone(self);
-        self.spawn(Pilot { core, policy, pass, walk, flight, reply: Some(reply) }.run());
+        self.spawn(
+            Pilot { core, policy, pass, walk, flight, reply: Some(reply), filling: false }.run(),
+        );
         replied
             .await
             .unwrap_or_else(|_| Err(Error::Unavailable("the read was not finished".into())))
     }
+
+    /// The reply that another reader's flight gives, if it can be shared.
+    async fn follow(
+        &self,
+        policy: &Policy,
+        key: &Key,
+        flight: Arc<Flight>,
+        want: Want,
+    ) -> Option<Reply> {
+        let (mut walk, source, head, shared) = match flight.landing().await {
+            Landing::Miss(walk) => return Some(self.miss(policy, key, walk)),
+            Landing::Failed(error) => return Some(Err(error)),
+            Landing::Hit(walk, source, head, shared) => (walk, source, head, shared),
+            Landing::Alone => return None,
+        };
+        (walk.get.want, walk.now) = (want, self.clock.now());
+        let (body, size_known) = shared.open(want)?;
+        // An origin's reply may be shared while it arrives, however short its life.
+        if source != Source::Origin && head.is_expired(walk.now) {
+            return None;
+        }
+        let hit = self.hit(
+            policy,
+            key,
+            &walk,
+            Found { source, object: Object { head, body } },
+            IdSet::EMPTY,
+        );
+        Some(Ok(Lookup::Hit(Hit { size_known, ..hit })))
+    }
 }
 
 impl Flight {
-    async fn follow(self: Arc<Self>) -> Landing {
+    async fn landing(self: Arc<Self>) -> Landing {
         self.followed.store(true, SeqCst);
         let mut landing = self.landing.subscribe();
         // Without this handle, a pilot that dies closes the channel.
@@ -100,11 +125,14 @@ impl Flight {
 }
 
 impl Shared {
-    /// The body, and whether its size is known.
-    fn open(self) -> (Body, bool) {
+    /// The wanted bytes and whether the size is known, unless finding them takes the size.
+    fn open(self, want: Want) -> Option<(Body, bool)> {
         match self {
-            Self::Bytes(bytes) => (Body::Bytes(bytes), true),
-            Self::Filling(fill) => (Body::Stream(fill.read(0..u64::MAX)), fill.size.is_some()),
+            Self::Bytes(bytes) => Some((Body::Bytes(want.slice(bytes)), true)),
+            Self::Filling(fill) => {
+                let size = fill.size.or((want == Want::Whole).then_some(u64::MAX))?;
+                Some((Body::Stream(fill.read(want.resolve(size))), fill.size.is_some()))
+            }
         }
     }
 }
@@ -164,11 +192,12 @@ impl Pilot {
     /// Serves a large body, through the spool if anyone else needs it too.
     async fn stream(&mut self, source: Source, head: Head, chunks: ByteStream) {
         let (core, state) = (Arc::clone(&self.core), Arc::clone(&self.pass.state));
+        let chunks = core.watch_for_damage(&state.key, source, head.version, chunks);
         let mut targets = core.copy_targets(&self.policy, &state.key, &self.walk, source, &head);
         let costly = matches!(source, Source::Volume(volume) if core.slots[volume].is_remote());
         let mut shared = costly && self.flight.followed.load(SeqCst);
         if !core.has_spool_for(head.size) {
-            core.count_dropped(source, targets);
+            core.count_undelivered(source, targets, Delivery::Dropped);
             (targets, shared) = (IdSet::EMPTY, false);
         }
         let inbound = state.claim(targets);
@@ -181,19 +210,32 @@ impl Pilot {
                 IdSet::EMPTY,
             );
         }
+        self.filling = true;
         let (fill, filler) = Fill::new(Some(head.size));
         let body = Body::Stream(fill.read(0..head.size));
         let landing = Landing::Hit(self.walk.clone(), source, head.clone(), Shared::Filling(fill));
         self.land_hit(source, &head, body, landing, inbound.targets);
         match filler.pump(&core.spool, chunks, head.size).await {
             Ok(body) => core.copy(Parcel::spooled(&self.pass, source, head, body), inbound),
-            Err(error) => core.abandon_copy(&state, source, &head, inbound.targets, &error).await,
+            Err(_) => core.count_undelivered(source, inbound.targets, Delivery::Failed),
         }
     }
 
     async fn fetch(&mut self, origin: &Origin) {
         let (core, state) = (Arc::clone(&self.core), Arc::clone(&self.pass.state));
         let (key, limit) = (&state.key, self.policy.max_object_size);
+        // Reads of a part fly alone through the tiers, but the origin sends all of it to all.
+        if self.walk.get.want != Want::Whole && self.walk.get.scope == IdSet::ALL {
+            let (flight, is_new) = state.board(self.pass.ticket);
+            if is_new {
+                self.flight = flight;
+            } else if let Some(reply) =
+                core.follow(&self.policy, key, flight, self.walk.get.want).await
+            {
+                return self.land(Landing::Alone, reply);
+            }
+        }
+        self.filling = true;
         let background = origin.mode == OriginMode::Background;
         let admitted = origin.try_admit();
         if background {
@@ -212,6 +254,7 @@ impl Pilot {
             Ok(Some(reply)) => reply,
             Ok(None) => {
                 core.tally.origin_missing.add(1);
+                self.filling = false;
                 return self.miss();
             }
             Err(cause) => return self.fail(cause),
@@ -257,6 +300,7 @@ impl Pilot {
 
     fn fail(&mut self, cause: terrace_tiers::Error) {
         self.core.tally.origin_failed.add(1);
+        self.filling = false;
         let key = self.pass.state.key.to_string();
         tracing::warn!(key, cause = cause.to_string(), "the origin failed");
         if self.reply.is_some() {
@@ -278,6 +322,10 @@ impl Pilot {
     }
 
     fn land(&mut self, landing: Landing, reply: Reply) {
+        // Before the reply, or the same client's next read could be given this result again.
+        if !self.filling {
+            self.pass.state.close_flight(&self.flight);
+        }
         self.flight.landing.send_replace(Some(landing));
         if let Some(leader) = self.reply.take() {
             let _ = leader.send(reply);

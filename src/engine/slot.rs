@@ -231,7 +231,7 @@ impl Slot {
         }
     }
 
-    fn log_failure(&self, error: &Error) {
+    pub fn log_failure(&self, error: &Error) {
         self.failures.add(1);
         let mut last = self.last_logged.lock();
         if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {

@@ -1,12 +1,15 @@
 //! Checks a body on its way out of a store.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
-use terrace_tiers::{Body, ByteStream, Checksum, Error, ErrorKind, Result};
+use futures::{StreamExt, TryStreamExt, stream};
+use terrace_tiers::{Body, ByteStream, Checksum, Error, ErrorKind, Key, Result, Version};
 
 use super::slot::within;
+use super::{Core, Source};
 
 /// Fails unless `body` has `length` bytes and the given checksum. A stream fails in place of its
 /// last chunk, so that a reader never gets all of a bad body, or if it stalls for `idle`.
@@ -22,6 +25,33 @@ pub(super) fn body(body: Body, length: u64, checksum: Option<u64>, idle: Duratio
             let check = Check { chunks, remaining: length, checksum, idle };
             Ok(Body::Stream(stream::try_unfold(check, Check::next).boxed()))
         }
+    }
+}
+
+impl Core {
+    /// Counts and removes a copy whose stream turns out damaged, so that the next read misses it.
+    /// A provider with a directory does that itself.
+    pub(super) fn watch_for_damage(
+        self: &Arc<Self>,
+        key: &Key,
+        source: Source,
+        version: Version,
+        chunks: ByteStream,
+    ) -> ByteStream {
+        let Source::Volume(volume) = source else { return chunks };
+        if self.slots[volume].provider.presence(key).is_some() {
+            return chunks;
+        }
+        let (core, key) = (Arc::clone(self), key.clone());
+        let watched = chunks.inspect_err(move |error| {
+            core.slots[volume].log_failure(error);
+            if error.kind() == ErrorKind::Corrupt {
+                core.slots[volume].corrupt.fetch_add(1, Relaxed);
+                let (remover, state) = (Arc::clone(&core), core.fence.enter(&key));
+                core.spawn(async move { remover.remove_copy(&state, volume, version).await });
+            }
+        });
+        watched.boxed()
     }
 }
 

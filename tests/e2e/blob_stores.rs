@@ -1,15 +1,19 @@
-//! The S3, Swift and file tiers, against real servers.
+//! The S3, Swift, file and SQL tiers, against real servers.
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
 use terrace::tiers::blob::{BlobOptions, Blobs, S3Options, SwiftOptions};
 use terrace::tiers::testing::{Bench, key, put, read, version};
-use terrace::tiers::{Durability, Provider, Removal, provider_contract};
+use terrace::tiers::{
+    Durability, Head, Payload, PayloadFile, Provider, Removal, provider_contract,
+};
 
-use crate::support::stores::{ObjectStore, Redis};
-use crate::support::{BINARY, Terrace, body, client, header};
+use crate::support::stores::{ObjectStore, Redis, mariadb};
+use crate::support::{BINARY, Terrace, body, client, eventually, header};
 use crate::tiers::growth_from_a_gibibyte;
 
 fn s3(store: &ObjectStore, bench: &Bench) -> Blobs {
@@ -47,7 +51,42 @@ fn check(store: &ObjectStore, open: fn(&ObjectStore, &Bench) -> Blobs) {
 #[test]
 #[ignore = "needs moto; run tests/run"]
 fn s3_passes_the_contract_on_moto() {
-    check(&ObjectStore::moto(), s3);
+    let store = ObjectStore::moto();
+    check(&store, s3);
+
+    let server = Terrace::start(&format!(
+        "{}storage_class = 'standard_ia'\nsweep_interval = 1\nprefix = 'p/'",
+        store.provider("s3", 1)
+    ));
+    let stored = |key| client().head(format!("{}/cache/p/{key}", store.url)).send().unwrap();
+    server.put("k", "v");
+    assert_eq!(header(&stored("k"), "x-amz-storage-class"), Some("STANDARD_IA"));
+    assert_eq!(
+        server.object("PUT", "brief", &[("x-terrace-ttl", "1")]).body("v").send().unwrap().status(),
+        201
+    );
+    eventually("the expired object is swept", || stored("brief").status() == 404);
+
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        fs::write(server.path("short"), body(1, 9 << 20)).unwrap();
+        let short = PayloadFile::new(
+            fs::File::open(server.path("short")).unwrap(),
+            server.path("short"),
+            (),
+        );
+        let (tier, head) = (s3(&store, &Bench::default()), Head::new(version(1), 20 << 20, None));
+        assert!(
+            tier.put(&key("k"), &head, &Payload::File(short.into()), Durability::Process)
+                .await
+                .is_err()
+        );
+        let uploads = format!("{}/cache?uploads", store.url);
+        let aborted =
+            move || !client().get(&uploads).send().unwrap().text().unwrap().contains("<Upload>");
+        tokio::task::spawn_blocking(move || eventually("the upload is aborted", aborted))
+            .await
+            .unwrap();
+    });
 }
 
 #[test]
@@ -56,6 +95,17 @@ fn swift_passes_the_contract_by_both_of_its_apis() {
     let store = ObjectStore::swift();
     check(&store, swift);
     check(&store, s3);
+
+    let server = Terrace::start(&format!(
+        "[[provider]]\ntype = 'swift'\nauth_url = '{}/auth/v1.0'\nuser = 'test:tester'\nkey = 'testing'\n\
+         container = 'cache'\ntimeout = 60",
+        store.url
+    ));
+    server.put("k", "v");
+    let mut tokens = TcpStream::connect(("127.0.0.1", store.memcached_port.unwrap())).unwrap();
+    tokens.write_all(b"flush_all\r\n").unwrap();
+    tokens.read_exact(&mut [0; 4]).unwrap();
+    assert_eq!(server.read("k").unwrap(), "v", "the token was not renewed");
 }
 
 #[test]
@@ -171,4 +221,40 @@ fn copy_moves_a_read_only_folder_without_undoing_newer_writes() {
         server.request("POST", "/v1/admin/copy?from=new&to=old").send().unwrap().status(),
         409
     );
+}
+
+#[test]
+#[ignore = "needs MariaDB; run tests/run"]
+fn mysql_passes_the_contract_and_both_databases_keep_objects_across_kill_9() {
+    let (url, _daemon, _dir) = mariadb(20);
+    let mut databases = (1..).map(|n| format!("{url}d{n}"));
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let mut open = async |bench: &Bench| {
+            (
+                Blobs::mysql(&databases.next().unwrap(), BlobOptions::default(), bench.context())
+                    .unwrap(),
+                (),
+            )
+        };
+        provider_contract!(in_turn open);
+    });
+    for keys in
+        [format!("type = 'mysql'\nurl = '{url}d0'"), "type = 'sqlite'\npath = 'cache.db'".into()]
+    {
+        let mut server = Terrace::start(&format!("[[provider]]\n{keys}"));
+        server.put("k", body(1, 5 << 20));
+        server.stop("KILL");
+        server.restart();
+        assert!(server.read("k") == Some(body(1, 5 << 20)));
+    }
+}
+
+#[test]
+fn a_damaged_large_body_breaks_one_transfer_and_is_then_a_miss() {
+    let server = Terrace::start("[[provider]]\ntype = 'file'\npath = 'files'");
+    server.put("k", body(1, 1 << 20));
+    fs::write(server.path("files/k"), body(2, 1 << 20)).unwrap();
+    assert!(server.object("GET", "k", &[]).send().and_then(|response| response.bytes()).is_err());
+    server.admin("drain");
+    assert_eq!((server.read("k"), server.metric("terrace_tier_corrupt_total", &[])), (None, 1.0));
 }

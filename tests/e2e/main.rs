@@ -6,6 +6,7 @@ mod ccache;
 mod cli;
 mod embed;
 mod objects;
+mod origins;
 mod redis;
 mod reload;
 mod support;

@@ -177,11 +177,13 @@ fn redis_evicts_to_its_budget_and_the_objects_are_demoted() {
 #[ignore = "needs Redis; run tests/run"]
 fn a_small_hit_is_one_command_and_a_full_server_answers_507() {
     let redis = Redis::start("");
-    let server = Terrace::start(&at(&redis));
+    let mut server = Terrace::start(&at(&redis));
     server.put("k", body(1, 1024));
     let reader = Terrace::start(&format!("{}read_only = true", at(&redis)));
-    server.signal("STOP");
-    assert!(reader.read("k").is_some());
+    // The writer tidies its indexes in the background, which would be counted too.
+    server.stop("KILL");
+    redis.cli("client kill type normal");
+    eventually("the reader is connected", || reader.read("k").is_some());
     redis.cli("config resetstat");
     (0..50).for_each(|_| assert_eq!(reader.read("k"), Some(body(1, 1024))));
     let stats = redis.cli("info commandstats");
@@ -189,7 +191,7 @@ fn a_small_hit_is_one_command_and_a_full_server_answers_507() {
         stats.contains("cmdstat_hmget:calls=50,") && !stats.contains("cmdstat_ping"),
         "{stats}"
     );
-    server.signal("CONT");
+    server.restart();
 
     redis.cli("config set maxmemory 1");
     assert_eq!(server.object("PUT", "k", &[]).body("new").send().unwrap().status(), 507);
@@ -233,4 +235,22 @@ fn tls_checks_the_certificate_and_a_wrong_password_is_not_logged() {
     assert_eq!(refusal.status(), 503);
     eventually("the cause is logged", || stranger.log().contains("WRONGPASS"));
     assert!(!(refusal.text().unwrap() + &stranger.log()).contains("mistaken"));
+}
+
+#[test]
+#[ignore = "needs Redis; run tests/run"]
+fn one_process_replaying_its_journal_does_not_undo_the_newer_write_of_another() {
+    let redis = Redis::start("user one off >sesame ~* +@all");
+    let locked_out = provider(&format!("url = 'redis://one:sesame@127.0.0.1:{}'", redis.port));
+    let (one, two) = (Terrace::start(&format!("{RAM}{locked_out}")), Terrace::start(&at(&redis)));
+    two.put("stale", "old");
+    for key in ["stale", "rewritten"] {
+        one.put(key, "one");
+    }
+    two.put("rewritten", "two");
+    assert_eq!(one.metric("terrace_journal_notes", &[]), 2.0);
+    redis.cli("acl setuser one on");
+    eventually("the journal is replayed", || one.metric("terrace_journal_notes", &[]) == 0.0);
+    assert_eq!(two.read("rewritten").unwrap(), "two");
+    assert_ne!(two.read("stale"), Some("old".into()));
 }

@@ -1,4 +1,4 @@
-//! `type = "s3"`, `"swift"` and `"file"`.
+//! `type = "s3"`, `"swift"`, `"file"`, `"sqlite"` and `"mysql"`.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub(super) fn read_file(
     section: &mut Section<'_>,
     common: &mut ProviderSettings,
 ) -> Result<OpenProvider> {
-    let (path, options) = (section.required("path", Section::path)?, shared(section, common)?);
+    let (path, options) = (section.required("path", Section::path)?, with_layout(section, common)?);
     Ok(Box::new(|context| Ok(Arc::new(Blobs::folder(path, options, context)))))
 }
 
@@ -55,7 +55,7 @@ pub(super) fn read_s3(
             );
         }
     }
-    let options = shared(section, common)?;
+    let options = with_layout(section, common)?;
     Ok(Box::new(|context| Ok(Arc::new(Blobs::s3(s3, options, context)?))))
 }
 
@@ -74,16 +74,40 @@ pub(super) fn read_swift(
     swift.container = section.required("container", Section::text)?;
     swift.prefix = prefix(section)?;
     swift.temp_url_key = section.secret("temp_url_key")?.map(|secret| secret.expose().into());
-    let options = shared(section, common)?;
+    let options = with_layout(section, common)?;
     Ok(Box::new(|context| Ok(Arc::new(Blobs::swift(swift, options, context)?))))
+}
+
+pub(super) fn read_sqlite(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let (path, options) = (section.required("path", Section::path)?, shared(section, common)?);
+    Ok(Box::new(move |context| Ok(Arc::new(Blobs::sqlite(&path, options, context)))))
+}
+
+pub(super) fn read_mysql(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let (url, options) = (section.required("url", Section::secret)?, shared(section, common)?);
+    if !Url::parse(url.expose()).is_ok_and(|url| url.scheme() == "mysql" && url.path().len() > 1) {
+        return Err(section.error("url", "write it as mysql://user:password@host/database"));
+    }
+    Ok(Box::new(move |context| Ok(Arc::new(Blobs::mysql(url.expose(), options, context)?))))
 }
 
 fn shared(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
     super::never_evicts(section)?;
     let mut options = BlobOptions::default();
+    options.read_only = common.read_only;
+    options.sweep_interval = section.duration("sweep_interval")?.unwrap_or(options.sweep_interval);
+    Ok(options)
+}
+
+fn with_layout(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
+    let mut options = shared(section, common)?;
     options.raw = section.choice("layout", &[("terrace", false), ("raw", true)])?.unwrap_or(false);
-    let interval = section.duration("sweep_interval")?.or(options.sweep_interval);
-    options.sweep_interval = interval.filter(|_| !common.read_only);
     Ok(options)
 }
 

@@ -22,8 +22,10 @@ const TYPES: &[(&str, Read)] = &[
     ("disk", disk::read),
     ("file", blob::read_file),
     ("memory", memory::read),
+    ("mysql", blob::read_mysql),
     ("redis", redis::read),
     ("s3", blob::read_s3),
+    ("sqlite", blob::read_sqlite),
     ("swift", blob::read_swift),
 ];
 

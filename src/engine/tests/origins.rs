@@ -7,11 +7,12 @@ use futures::StreamExt;
 use futures::future::join_all;
 use terrace_oracle::Inclusive;
 use terrace_tiers::testing::key;
+use terrace_tiers::{ByteRange, Want};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
 use super::rig::{Gate, Rig, policy, ram};
-use crate::engine::{Error, Get, Origin, OriginMode, Policy};
+use crate::engine::{Error, Get, Lookup, Origin, OriginMode, Policy};
 
 /// An origin that sends `first`, waits at the gate, sends `rest` and closes.
 async fn with_origin(
@@ -50,7 +51,10 @@ async fn one_fetch_streams_to_every_client_and_fills_the_cache() {
     assert_eq!(first.next().await.unwrap().unwrap(), "ab");
     drop(first);
     let hits = join_all((0..100).map(|_| rig.hit("k"))).await;
+    let tail = Get { want: Want::Range(ByteRange::Suffix(3)), ..Get::default() };
+    let Ok(Lookup::Hit(part)) = rig.engine.get(&key("k"), tail).await else { panic!("a miss") };
     gate.open();
+    assert_eq!(part.body.into_bytes().await.unwrap(), "bcd");
     for hit in hits {
         assert_eq!(hit.unwrap().body.into_bytes().await.unwrap(), "abcd");
     }
@@ -82,7 +86,7 @@ async fn errors_short_replies_and_private_replies_are_not_cached() {
     {
         let (rig, _) = with_origin(OriginMode::Wait, reply, "").await;
         let served = match rig.engine.get(&key("k"), Get::default()).await {
-            Ok(crate::engine::Lookup::Hit(hit)) => hit.body.into_bytes().await.ok(),
+            Ok(Lookup::Hit(hit)) => hit.body.into_bytes().await.ok(),
             Err(Error::Origin(_)) => None,
             other => panic!("{other:?}"),
         };

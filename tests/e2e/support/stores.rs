@@ -1,4 +1,4 @@
-//! Real Redis, moto and Swift servers, on loopback. Each is killed when dropped.
+//! Real Redis, MariaDB, moto and Swift servers, on loopback. Each is killed when dropped.
 
 use std::fs::{self, File};
 use std::net::{TcpListener, TcpStream};
@@ -109,10 +109,48 @@ impl Redis {
     }
 }
 
+/// A MariaDB server, and its URL less the database.
+pub fn mariadb(databases: usize) -> (String, Daemon, TempDir) {
+    let (port, dir) = (free_port().to_string(), tempfile::tempdir().unwrap());
+    let base = Some(tools("usr")).filter(|usr| Path::new(usr).join("sbin/mariadbd").exists());
+    let command = |program| {
+        let mut command = Command::new(program);
+        command.args(["--no-defaults", "--skip-name-resolve", "--innodb-log-file-size=16M"]);
+        command.arg(format!("--basedir={}", base.as_deref().unwrap_or("/usr")));
+        command.arg(format!("--datadir={}/data", dir.path().display()));
+        command
+    };
+    let made = command("mariadb-install-db")
+        .arg("--auth-root-authentication-method=normal")
+        .output()
+        .unwrap();
+    assert!(made.status.success(), "{made:?}");
+    let mut server = command("mariadbd");
+    server.args([
+        "--user=root",
+        "--bind-address=127.0.0.1",
+        "--socket=socket",
+        &format!("--port={port}"),
+    ]);
+    let daemon = Daemon::start(&mut server, dir.path(), port.parse().unwrap());
+    let create: String = (0..databases).map(|n| format!("CREATE DATABASE d{n};")).collect();
+    let mut client = Command::new("mariadb");
+    assert!(
+        client
+            .args(["--no-defaults", "-h127.0.0.1", "-uroot", "-P", &port, "-e", &create])
+            .status()
+            .unwrap()
+            .success()
+    );
+    (format!("mysql://root@127.0.0.1:{port}/"), daemon, dir)
+}
+
 /// An S3 server with the bucket `cache`.
 pub struct ObjectStore {
     pub url: String,
     pub keys: (&'static str, &'static str),
+    /// Where Swift keeps its tokens.
+    pub memcached_port: Option<u16>,
     _daemons: Vec<Daemon>,
     _dir: TempDir,
 }
@@ -132,7 +170,13 @@ impl ObjectStore {
         let (daemon, url) =
             (Daemon::start(&mut command, dir.path(), port), format!("http://127.0.0.1:{port}"));
         client().put(format!("{url}/cache")).send().unwrap().error_for_status().unwrap();
-        Self { url, keys: ("test", "test"), _daemons: vec![daemon], _dir: dir }
+        Self {
+            url,
+            keys: ("test", "test"),
+            memcached_port: None,
+            _daemons: vec![daemon],
+            _dir: dir,
+        }
     }
 
     /// Swift, with its S3 API too. Its key for temporary URLs is `sesame`.
@@ -205,7 +249,13 @@ impl ObjectStore {
         for request in [account, client().put(format!("{url}/v1/AUTH_test/cache"))] {
             request.header("x-auth-token", &token).send().unwrap().error_for_status().unwrap();
         }
-        Self { url, keys: ("test:tester", "testing"), _daemons: daemons, _dir: dir }
+        Self {
+            url,
+            keys: ("test:tester", "testing"),
+            memcached_port: Some(cache_port),
+            _daemons: daemons,
+            _dir: dir,
+        }
     }
 
     /// A `[[provider]]` for its S3 API.

@@ -1,4 +1,4 @@
-//! What S3, Swift and a folder have in common: named bodies, each with one short line of ours.
+//! What these stores have in common: named bodies, each with one short line of ours.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -224,7 +224,7 @@ mod tests {
         (
             Blobs::folder(
                 dir.path().join("in"),
-                BlobOptions { raw, sweep_interval: None },
+                BlobOptions { raw, ..BlobOptions::default() },
                 bench.context(),
             ),
             dir,

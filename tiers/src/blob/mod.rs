@@ -1,15 +1,16 @@
-//! Stores that keep each body as a plain named object: S3, Swift and a folder.
+//! Stores that keep each body as a plain named object: S3, Swift, a folder and SQL tables.
 
 mod bucket;
 mod folder;
 mod naming;
 mod objects;
 mod s3;
+mod sql;
 mod stamp;
 mod swift;
 mod swift_login;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,17 +38,19 @@ const LOOKUPS_AT_ONCE: usize = 16;
 pub struct BlobOptions {
     /// Whether objects that other programs put there are served.
     pub raw: bool,
-    /// How often expired objects are removed, if ever.
-    pub sweep_interval: Option<Duration>,
+    /// Whether it is never changed, not even by a sweep.
+    pub read_only: bool,
+    /// How often expired objects are removed.
+    pub sweep_interval: Duration,
 }
 
 impl Default for BlobOptions {
     fn default() -> Self {
-        Self { raw: false, sweep_interval: Some(Duration::from_secs(24 * 3600)) }
+        Self { raw: false, read_only: false, sweep_interval: Duration::from_secs(24 * 3600) }
     }
 }
 
-/// Objects in S3, Swift or a folder. Each constructor must be called within a Tokio runtime.
+/// Objects in one of those stores. Each constructor must be called within a Tokio runtime.
 pub struct Blobs {
     objects: Arc<Objects>,
     _sweeper: JoinSet<()>,
@@ -69,12 +72,25 @@ impl Blobs {
         Self::new(folder::Folder::new(path, options.raw), options, context)
     }
 
+    /// Objects in an SQLite file, which is made if it is missing.
+    pub fn sqlite(path: &Path, options: BlobOptions, context: Context) -> Self {
+        Self::new(sql::Sql::sqlite(path, options.read_only), options, context)
+    }
+
+    /// Objects in the MySQL or MariaDB database at `mysql://user:password@host/database`.
+    pub fn mysql(url: &str, options: BlobOptions, context: Context) -> Result<Self> {
+        Ok(Self::new(sql::Sql::mysql(url, options.read_only)?, options, context))
+    }
+
     fn new(bucket: impl Bucket, options: BlobOptions, context: Context) -> Self {
         let objects = Arc::new(Objects::new(Box::new(bucket), options, context));
         let (swept, mut sweeper) = (Arc::clone(&objects), JoinSet::new());
         sweeper.spawn(async move {
-            while let Some(interval) = swept.options.sweep_interval {
-                tokio::time::sleep(interval).await;
+            if swept.options.read_only {
+                return;
+            }
+            loop {
+                tokio::time::sleep(swept.options.sweep_interval).await;
                 if let Err(error) = swept.sweep().await {
                     tracing::warn!(
                         tier = &*swept.context.name,
