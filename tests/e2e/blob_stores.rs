@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::Command;
 
 use terrace::tiers::blob::{BlobOptions, Blobs, S3Options, SwiftOptions};
@@ -257,4 +257,40 @@ fn a_damaged_large_body_breaks_one_transfer_and_is_then_a_miss() {
     assert!(server.object("GET", "k", &[]).send().and_then(|response| response.bytes()).is_err());
     server.admin("drain");
     assert_eq!((server.read("k"), server.metric("terrace_tier_corrupt_total", &[])), (None, 1.0));
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn a_reply_that_s3_cuts_short_is_stored_nowhere_and_deletes_nothing() {
+    let s3 = ObjectStore::moto();
+    let direct = Terrace::start(&s3.provider("s3", 1));
+    let objects = [("small", body(1, 200_000)), ("large", body(2, 900_000))];
+    objects.iter().for_each(|(key, bytes)| direct.put(key, bytes.clone()));
+
+    let (proxy, upstream) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), s3.url.replace("http://", ""));
+    let cutting = s3.provider("s3", 1).replace(&upstream, &proxy.local_addr().unwrap().to_string());
+    std::thread::spawn(move || {
+        for mut near in proxy.incoming().flatten() {
+            let mut far = TcpStream::connect(&upstream).unwrap();
+            let (mut requests, replies) = (near.try_clone().unwrap(), far.try_clone().unwrap());
+            std::thread::spawn(move || std::io::copy(&mut requests, &mut far));
+            std::thread::spawn(move || {
+                let _ = std::io::copy(&mut replies.take(20_000), &mut near);
+                near.shutdown(Shutdown::Both)
+            });
+        }
+    });
+    let server = Terrace::start(&format!(
+        "[[provider]]\nname = 'ram'\ntype = 'memory'\nquality = 2\n{cutting}"
+    ));
+    assert_eq!(server.read("small"), None);
+    assert!(
+        server.object("GET", "large", &[]).send().and_then(|response| response.bytes()).is_err()
+    );
+    server.admin("drain");
+    assert_eq!(server.metric("terrace_tier_objects", &[("tier", "ram")]), 0.0);
+    assert!(server.metric("terrace_tier_failures_total", &[("tier", "s3")]) >= 2.0);
+    assert!(server.log().contains("tier=\"s3\""));
+    objects.into_iter().for_each(|(key, bytes)| assert!(direct.read(key) == Some(bytes)));
 }

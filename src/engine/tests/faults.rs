@@ -148,3 +148,19 @@ async fn a_read_only_provider_is_read_last_and_never_changed() {
     rig.drain().await;
     assert_eq!((rig.read("k").await.unwrap(), old.writes.calls.load(SeqCst)), ("theirs".into(), 0));
 }
+
+#[tokio::test]
+async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
+    let (far, limits) =
+        (Gated::new(Medium::Remote), Limits { queue: 100_000, ..Limits::default() });
+    let rig = Rig::limited(over(&far), policy(Inclusive), limits).await;
+    rig.try_put("199", "old", synced()).await.unwrap();
+    far.writes.shut();
+    for n in 0..200 {
+        rig.put(&n.to_string(), vec![0; 10_000]).await;
+        assert!(rig.engine.stats().tiers[1].queue_bytes < limits.queue + 20_000);
+    }
+    far.writes.open();
+    rig.drain().await;
+    assert!(far.has("0") && !far.has("199"), "a dropped write must take the old version with it");
+}
