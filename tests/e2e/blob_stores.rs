@@ -58,14 +58,24 @@ fn s3_passes_the_contract_on_moto() {
         "{}storage_class = 'standard_ia'\nsweep_interval = 1\nprefix = 'p/'",
         store.provider("s3", 1)
     ));
-    let stored = |key| client().head(format!("{}/cache/p/{key}", store.url)).send().unwrap();
+    let listing = || {
+        client()
+            .get(format!("{}/cache?prefix=p/", store.url))
+            .send()
+            .unwrap()
+            .error_for_status()
+            .unwrap()
+            .text()
+            .unwrap()
+    };
     server.put("k", "v");
-    assert_eq!(header(&stored("k"), "x-amz-storage-class"), Some("STANDARD_IA"));
+    assert!(listing().contains("<StorageClass>STANDARD_IA<"));
     assert_eq!(
         server.object("PUT", "brief", &[("x-terrace-ttl", "1")]).body("v").send().unwrap().status(),
         201
     );
-    eventually("the expired object is swept", || stored("brief").status() == 404);
+    eventually("the expired object is swept", || !listing().contains("p/brief"));
+    assert!(listing().contains("p/k"));
 
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         fs::write(server.path("short"), body(1, 9 << 20)).unwrap();
@@ -81,8 +91,17 @@ fn s3_passes_the_contract_on_moto() {
                 .is_err()
         );
         let uploads = format!("{}/cache?uploads", store.url);
-        let aborted =
-            move || !client().get(&uploads).send().unwrap().text().unwrap().contains("<Upload>");
+        let aborted = move || {
+            !client()
+                .get(&uploads)
+                .send()
+                .unwrap()
+                .error_for_status()
+                .unwrap()
+                .text()
+                .unwrap()
+                .contains("<Upload>")
+        };
         tokio::task::spawn_blocking(move || eventually("the upload is aborted", aborted))
             .await
             .unwrap();
