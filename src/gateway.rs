@@ -3,7 +3,6 @@
 //! Every call names its caller, so that access checks and routing to other nodes have one home.
 
 use std::fmt::Display;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,20 +10,15 @@ use bytes::Bytes;
 use futures::Stream;
 use futures::future::BoxFuture;
 use terrace_oracle::{IdSet, Topology};
-use terrace_tiers::{Head, Key};
+use terrace_tiers::{Head, Key, Want};
 
+pub(crate) use crate::access::Caller;
+use crate::access::{Action, Guard};
 use crate::engine::{
     Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
     Stats, Ttl,
 };
 use crate::metrics::Registry;
-
-/// Who is asking.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Caller {
-    /// The client's address, or `None` for the embedding program itself.
-    pub address: Option<IpAddr>,
-}
 
 /// Reads the config again. It gives notices for the operator, or the mistake in the file.
 pub(crate) type Reload =
@@ -34,117 +28,162 @@ pub(crate) type Reload =
 #[derive(Clone)]
 pub(crate) struct Gateway {
     engine: Engine,
+    guard: Arc<Guard>,
     metrics: Arc<Registry>,
     reload: Reload,
 }
 
 impl Gateway {
-    pub(crate) fn new(engine: Engine, metrics: Arc<Registry>, reload: Reload) -> Self {
+    pub(crate) fn new(
+        engine: Engine,
+        guard: Arc<Guard>,
+        metrics: Arc<Registry>,
+        reload: Reload,
+    ) -> Self {
         metrics.register(Arc::new(engine.clone()));
-        Self { engine, metrics, reload }
+        metrics.register(guard.clone());
+        Self { engine, guard, metrics, reload }
     }
 
-    pub(crate) async fn get(&self, _: &Caller, key: &Key, get: Get) -> Result<Lookup, Error> {
+    /// Makes a [`Caller`] of an HTTP request.
+    pub(crate) fn guard(&self) -> &Guard {
+        &self.guard
+    }
+
+    /// The access check. Each call below makes it; a front end does so for work of its own.
+    pub(crate) fn check(&self, caller: &Caller, action: Action) -> Result<(), Error> {
+        self.guard.check(caller, action)
+    }
+
+    pub(crate) async fn get(&self, caller: &Caller, key: &Key, get: Get) -> Result<Lookup, Error> {
+        let action = if matches!(get.want, Want::Head) { Action::Head } else { Action::Get };
+        self.check(caller, action(key.as_bytes()))?;
         self.engine.get(key, get).await
     }
 
     /// Stores `body`. An error in it, or dropping the future while it arrives, stores nothing.
     pub(crate) async fn put<E: Display>(
         &self,
-        _: &Caller,
+        caller: &Caller,
         key: &Key,
         put: Put,
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Head, Error> {
+        self.check(caller, Action::Put(key.as_bytes()))?;
         self.engine.put(key, put, body).await
     }
 
-    pub(crate) async fn delete(&self, _: &Caller, key: &Key, change: Change) -> Result<(), Error> {
+    pub(crate) async fn delete(
+        &self,
+        caller: &Caller,
+        key: &Key,
+        change: Change,
+    ) -> Result<(), Error> {
+        self.check(caller, Action::Delete(key.as_bytes()))?;
         self.engine.delete(key, change).await
     }
 
     /// Gives every copy a new expiry, and says whether there was one.
     pub(crate) async fn retime(
         &self,
-        _: &Caller,
+        caller: &Caller,
         key: &Key,
         ttl: Ttl,
         change: Change,
     ) -> Result<bool, Error> {
+        self.check(caller, Action::Retime(key.as_bytes()))?;
         self.engine.retime(key, ttl, change).await
     }
 
     /// Up to `limit` objects. `cursor` is the one from the page before.
     pub(crate) async fn list(
         &self,
-        _: &Caller,
+        caller: &Caller,
         prefix: &[u8],
         cursor: Option<&[u8]>,
         limit: usize,
         scope: IdSet,
     ) -> Result<Listing, Error> {
-        self.engine.list(prefix, cursor, limit, scope).await
+        let prefix = self.guard.narrow(caller, prefix);
+        self.check(caller, Action::Inspect(&prefix))?;
+        let mut listing = self.engine.list(&prefix, cursor, limit, scope).await?;
+        listing.objects.retain(|object| self.guard.shows(caller, object.key.as_bytes()));
+        Ok(listing)
     }
 
     /// The plan for a read. With `probe`, stores without a directory are asked for the key.
     pub(crate) async fn explain(
         &self,
-        _: &Caller,
+        caller: &Caller,
         key: &Key,
         scope: IdSet,
         probe: bool,
     ) -> Result<Explanation, Error> {
+        self.check(caller, Action::Inspect(key.as_bytes()))?;
         Ok(self.engine.explain(key, scope, probe).await)
     }
 
     /// Evicts `key` from the volumes in `scope` as if for space, so that it may be demoted.
-    pub(crate) async fn evict(&self, _: &Caller, key: &Key, scope: IdSet) -> Result<(), Error> {
+    pub(crate) async fn evict(
+        &self,
+        caller: &Caller,
+        key: &Key,
+        scope: IdSet,
+    ) -> Result<(), Error> {
+        self.check(caller, Action::Admin(Some(key.as_bytes())))?;
         self.engine.evict(key, scope).await
     }
 
     /// Where `key` can be fetched without this server, for up to `valid_for`.
     pub(crate) async fn locate(
         &self,
-        _: &Caller,
+        caller: &Caller,
         key: &Key,
         scope: IdSet,
         valid_for: Duration,
     ) -> Result<Location, Error> {
+        self.check(caller, Action::Inspect(key.as_bytes()))?;
         self.engine.locate(key, scope, valid_for).await
     }
 
     /// Starts copying the keys under `prefix` from one volume to another.
     pub(crate) fn start_copy(
         &self,
-        _: &Caller,
+        caller: &Caller,
         from: usize,
         to: usize,
         prefix: Vec<u8>,
     ) -> Result<CopyJob, Error> {
+        self.check(caller, Action::Admin(Some(&prefix)))?;
         self.engine.start_copy(from, to, prefix)
     }
 
-    pub(crate) fn copy_job(&self, _: &Caller) -> Result<Option<CopyJob>, Error> {
+    pub(crate) fn copy_job(&self, caller: &Caller) -> Result<Option<CopyJob>, Error> {
+        self.check(caller, Action::Admin(None))?;
         Ok(self.engine.copy_job())
     }
 
     /// Waits, for a bounded time, until queued copies and writes are done.
-    pub(crate) async fn drain(&self, _: &Caller) -> Result<(), Error> {
+    pub(crate) async fn drain(&self, caller: &Caller) -> Result<(), Error> {
+        self.check(caller, Action::Admin(None))?;
         self.engine.drain().await
     }
 
     /// Reloads the config. A mistake in it is [`Error::Invalid`].
     pub(crate) async fn reload(&self, caller: &Caller) -> Result<Vec<String>, Error> {
+        self.check(caller, Action::Admin(None))?;
         tracing::info!(client = caller.address.map(tracing::field::display), "asked to reload");
         (self.reload)().await.map_err(Error::Invalid)
     }
 
-    pub(crate) fn stats(&self, _: &Caller) -> Result<Stats, Error> {
+    pub(crate) fn stats(&self, caller: &Caller) -> Result<Stats, Error> {
+        self.check(caller, Action::Stats)?;
         Ok(self.engine.stats())
     }
 
     /// Every metric, in Prometheus's text format.
-    pub(crate) fn scrape(&self, _: &Caller) -> Result<String, Error> {
+    pub(crate) fn scrape(&self, caller: &Caller) -> Result<String, Error> {
+        self.check(caller, Action::Stats)?;
         Ok(self.metrics.render())
     }
 

@@ -5,6 +5,7 @@
 //!
 //! To embed it, start at [`Terrace::builder`].
 
+mod access;
 mod cli;
 mod config;
 mod engine;

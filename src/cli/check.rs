@@ -11,11 +11,16 @@ pub(super) struct Args {
     /// The config file
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
+    /// Allow listening beyond loopback with no token or rule
+    #[arg(long)]
+    open: bool,
 }
 
 pub(super) fn run(args: Args) -> Result {
-    let config = Config::from_file(args.config);
-    let setup = config.parse(&config.read()?, &Catalog::default(), None)?;
+    let config = Config::from_file(args.config).open(args.open);
+    let mut setup = config.parse(&config.read()?, &Catalog::default(), None)?;
+    let exposed = setup.exposed();
+    config.check_exposure(&mut setup, exposed)?;
     setup
         .warnings
         .iter()

@@ -18,13 +18,16 @@ pub(super) struct Args {
     /// The HTTP port, in place of the config's; 0 takes any free one
     #[arg(short, long, value_name = "N")]
     port: Option<u16>,
+    /// Allow listening beyond loopback with no token or rule
+    #[arg(long)]
+    open: bool,
     /// The least level to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", env = "TERRACE_LOG", default_value = "info")]
     log_level: LevelFilter,
 }
 
 pub(super) fn run(args: Args) -> Result {
-    let config = args.config.map(Config::from_file).unwrap_or_default();
+    let config = args.config.map(Config::from_file).unwrap_or_default().open(args.open);
     serve(Terrace::builder(config).port(args.port), args.log_level)
 }
 

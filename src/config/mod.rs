@@ -3,6 +3,7 @@
 //! A new section is a function in [`SECTIONS`], a new provider type one in [`providers`], and a new
 //! policy one in [`policies`]. Each reads its keys through [`Section`], which reports mistakes.
 
+mod access;
 mod document;
 mod error;
 mod http;
@@ -26,6 +27,7 @@ use std::time::SystemTime;
 use terrace_oracle::Topology;
 use terrace_tiers::Timestamp;
 
+use crate::access::Access;
 use crate::engine::{Limits, Policy, Settings};
 use crate::server::Listener;
 use document::Document;
@@ -44,6 +46,7 @@ type ReadSection = fn(&mut Section<'_>, &mut Setup) -> Result<()>;
 /// The sections besides providers and the oracle. A front end's section adds its listeners.
 #[rustfmt::skip]
 const SECTIONS: &[ReadSection] = &[
+    access::read,
     http::read,
     limits::read,
     origins::read,
@@ -56,12 +59,14 @@ const SECTIONS: &[ReadSection] = &[
 pub struct Config {
     file: Option<PathBuf>,
     text: String,
+    open: bool,
 }
 
 /// What a config asks for, checked and not yet opened.
 pub(crate) struct Setup {
     pub settings: Settings,
     pub policy: Policy,
+    pub access: Access,
     /// The tiers that policies were built for.
     pub topology: Topology,
     /// HTTP comes first.
@@ -91,12 +96,12 @@ impl Default for Catalog {
 impl Config {
     /// The config in a file. Saving the file reloads it.
     pub fn from_file(path: impl Into<PathBuf>) -> Self {
-        Self { file: Some(path.into()), text: String::new() }
+        Self { file: Some(path.into()), ..Self::default() }
     }
 
     /// The config in `text`. Its relative paths start at the working folder.
     pub fn from_toml(text: impl Into<String>) -> Self {
-        Self { file: None, text: text.into() }
+        Self { text: text.into(), ..Self::default() }
     }
 
     pub(crate) fn file(&self) -> Option<&Path> {
@@ -155,6 +160,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
     let mut setup = Setup {
         settings: Settings { data_dir, providers, limits: Limits::default(), wall_clock },
         policy,
+        access: Access::default(),
         topology,
         listeners: Vec::new(),
         oracle_digest,

@@ -83,23 +83,18 @@ impl Section<'_> {
 
     /// One of the named `choices`, in any letter case.
     pub fn choice<T: Clone>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
-        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-        let kind = Kind::Choice(names.iter().map(|&name| name.to_owned()).collect());
-        let expected = kind.describe();
-        let fold = |name: &str| name.trim().to_lowercase().replace(['-', '_', ' '], "");
-        self.scalar(key, kind, |text| {
-            let folded = fold(text);
-            if let Some((_, value)) = choices.iter().find(|(name, _)| fold(name) == folded) {
-                return Ok(value.clone());
-            }
-            Err(if planned::has_choice(key, &folded) {
-                format!("\"{folded}\" is not supported by this release; use {expected}")
-            } else if let Some(name) = likely(text, &names) {
-                format!("must be {expected}; did you mean \"{name}\"?")
-            } else {
-                format!("must be {expected}")
-            })
-        })
+        self.scalar(key, kind_of(choices), |text| choose(key, text, choices))
+    }
+
+    /// A list of the named `choices`.
+    pub(crate) fn choices<T: Clone>(
+        &mut self,
+        key: &str,
+        choices: &[(&str, T)],
+    ) -> Result<Option<Vec<T>>> {
+        let Some(texts) = self.list(key)? else { return Ok(None) };
+        let chosen = texts.iter().map(|text| choose(key, text, choices));
+        chosen.collect::<Result<_, _>>().map(Some).map_err(|message| self.error(key, message))
     }
 
     /// A list of texts. A lone text is a list of one.
@@ -151,6 +146,27 @@ impl Section<'_> {
         text.and_then(|text| values::expand(&text, |name| std::env::var(name).ok()))
             .map_err(|message| self.error(key, message))
     }
+}
+
+fn kind_of<T>(choices: &[(&str, T)]) -> Kind {
+    Kind::Choice(choices.iter().map(|&(name, _)| name.to_owned()).collect())
+}
+
+fn choose<T: Clone>(key: &str, text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let fold = |name: &str| name.trim().to_lowercase().replace(['-', '_', ' '], "");
+    let folded = fold(text);
+    if let Some((_, value)) = choices.iter().find(|(name, _)| fold(name) == folded) {
+        return Ok(value.clone());
+    }
+    let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+    let expected = kind_of(choices).describe();
+    Err(if planned::has_choice(key, &folded) {
+        format!("\"{folded}\" is not supported by this release; use {expected}")
+    } else if let Some(name) = likely(text, &names) {
+        format!("must be {expected}; did you mean \"{name}\"?")
+    } else {
+        format!("must be {expected}")
+    })
 }
 
 /// A single value as text. Numbers go this way too, since `"${PORT}"` can only be text.

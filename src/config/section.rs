@@ -155,10 +155,14 @@ impl<'a> Section<'a> {
     /// Lets `key` pass with a warning, if it is written and nothing has read it.
     pub(crate) fn ignore(&mut self, key: &str, reason: impl Display) {
         if self.unread().contains(&key) {
-            let warning = self.error(key, format_args!("is ignored, since {reason}"));
-            self.document.warnings.borrow_mut().push(warning.to_string());
+            self.warn(key, format_args!("is ignored, since {reason}"));
             self.ask(key, Kind::Ignored);
         }
+    }
+
+    /// Notes something at `key` that is allowed, but probably not meant.
+    pub(crate) fn warn(&self, key: &str, message: impl Display) {
+        self.document.warnings.borrow_mut().push(self.error(key, message).to_string());
     }
 
     /// Notes that a reload cannot apply a change to `key`, and must say so.

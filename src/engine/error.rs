@@ -10,6 +10,12 @@ pub(crate) enum Error {
     /// The request itself is wrong.
     #[error("{0}")]
     Invalid(String),
+    /// The caller has no token that this server knows.
+    #[error("{0}")]
+    Unauthenticated(String),
+    /// The caller may not do this.
+    #[error("{0}")]
+    Forbidden(String),
     /// The upload ended early or broke.
     #[error("the upload was cut short, so nothing was stored: {0}")]
     Upload(String),

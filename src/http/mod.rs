@@ -23,6 +23,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use tokio::task::JoinHandle;
 
+use crate::access::Action;
 use crate::engine::Source;
 use crate::gateway::{Caller, Gateway};
 use metrics::Metrics;
@@ -102,13 +103,15 @@ impl Worker {
     async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
         let started = Instant::now();
         let (request, mut body) = request.into_parts();
-        let caller = Caller { address: request.peer_addr().map(|peer| peer.ip()) };
-        let call = Call { worker: &self, gateway: &self.gateway, caller, request: &request };
         let reading = matches!(*request.method(), Method::GET | Method::HEAD);
-        let reply = match request.path().strip_prefix(objects::PREFIX) {
-            Some(key) if reading => call.get(key).await,
+        let read = request.path().strip_prefix(objects::PREFIX).filter(|_| reading);
+        let (guard, head) = (self.gateway.guard(), request.head());
+        let caller = if read.is_some() { guard.reader(head) } else { guard.caller(head) };
+        let call = Call { worker: &self, gateway: &self.gateway, caller, request: &request };
+        let reply = match read {
+            Some(key) => call.get(key).await,
             // Boxed, to keep the future of a hit small.
-            _ => Box::pin(call.route(&mut body)).await,
+            None => Box::pin(call.route(&mut body)).await,
         };
         let response = reply.unwrap_or_else(Problem::into_response);
         if !matches!(body, Payload::None) && response.status() != StatusCode::CREATED {
@@ -134,6 +137,9 @@ impl Call<'_> {
             let known = allowed.split(", ").any(|name| name == method.as_str());
             if known { Ok(()) } else { Err(Problem::method_not_allowed(method, allowed)) }
         };
+        if !matches!(path, "/healthz" | "/readyz") {
+            self.gateway.check(&self.caller, Action::Enter)?;
+        }
         if let Some(key) = path.strip_prefix(objects::PREFIX) {
             return match *method {
                 Method::PUT => self.put(key, body).await,

@@ -1,7 +1,7 @@
 //! Errors, as `application/problem+json` (RFC 9457).
 
 use actix_web::HttpResponse;
-use actix_web::http::header::{ALLOW, HeaderName, HeaderValue};
+use actix_web::http::header::{ALLOW, HeaderName, HeaderValue, WWW_AUTHENTICATE};
 use actix_web::http::{Method, StatusCode};
 
 use crate::engine::{Error, Failure};
@@ -41,6 +41,11 @@ impl Problem {
         if let Some(header) = header {
             response.insert_header(header);
         }
+        if status == StatusCode::UNAUTHORIZED {
+            for challenge in ["Basic realm=\"Terrace\"", "Bearer realm=\"Terrace\""] {
+                response.append_header((WWW_AUTHENTICATE, challenge));
+            }
+        }
         response.content_type("application/problem+json").body(format!("{body}\n"))
     }
 }
@@ -53,6 +58,8 @@ impl From<Error> for Problem {
         };
         let status = match &error {
             Error::Invalid(_) | Error::Upload(_) => StatusCode::BAD_REQUEST,
+            Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+            Error::Forbidden(_) => StatusCode::FORBIDDEN,
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::ConditionFailed => StatusCode::PRECONDITION_FAILED,
             Error::ReadOnly(_) => StatusCode::CONFLICT,

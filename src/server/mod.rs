@@ -59,11 +59,8 @@ impl Terrace {
 
     async fn start(builder: Builder) -> Result<Self, Error> {
         let Builder { config, catalog, listen, port } = builder;
-        let load = tokio::task::spawn_blocking(move || Reloader::load(config, catalog));
+        let load = tokio::task::spawn_blocking(move || Reloader::load(config, catalog, listen));
         let (reloader, mut setup) = load.await.map_err(Error::unavailable)??;
-        if !listen {
-            setup.listeners.clear();
-        }
         if let Some((http, port)) = setup.listeners.first_mut().zip(port) {
             http.address.set_port(port);
         }
@@ -77,7 +74,12 @@ impl Terrace {
         let hook = Arc::clone(&reloader);
         let hook = move || Arc::clone(&hook).reload().map(|r| r.map_err(|e| e.to_string())).boxed();
         let mut terrace = Self {
-            gateway: Gateway::new(engine.clone(), metrics, Arc::new(hook)),
+            gateway: Gateway::new(
+                engine.clone(),
+                Arc::clone(&reloader.guard),
+                metrics,
+                Arc::new(hook),
+            ),
             watcher: tokio::spawn(watch::run(Arc::clone(&reloader))),
             engine,
             reloader,
@@ -102,7 +104,7 @@ impl Terrace {
     /// The object at `key`, if a tier or an origin has it. A large body is a stream.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Object>, Error> {
         let key = owned_key(key.as_ref())?;
-        Ok(match self.gateway.get(&Caller::default(), &key, Get::default()).await? {
+        Ok(match self.gateway.get(&Caller::TRUSTED, &key, Get::default()).await? {
             Lookup::Hit(hit) => Some(Object { head: hit.head, body: hit.body }),
             Lookup::Miss(_) => None,
         })
@@ -119,14 +121,14 @@ impl Terrace {
         let ttl = ttl.map_or(Ttl::Default, Ttl::After);
         let put = Put { size: Some(body.len() as u64), ttl, ..Put::default() };
         let body = stream::iter([Ok::<_, Infallible>(body)]);
-        self.gateway.put(&Caller::default(), &key, put, body).await?;
+        self.gateway.put(&Caller::TRUSTED, &key, put, body).await?;
         Ok(())
     }
 
     /// Removes the object at `key` from every tier. It succeeds if there is none.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
         let key = owned_key(key.as_ref())?;
-        Ok(self.gateway.delete(&Caller::default(), &key, Change::default()).await?)
+        Ok(self.gateway.delete(&Caller::TRUSTED, &key, Change::default()).await?)
     }
 
     /// Reads the config again, and gives a notice for each change that needs a restart.

@@ -1,6 +1,7 @@
 //! Swapping in a changed config, all at once or not at all.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -8,12 +9,16 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use terrace_oracle::Oracle;
 
+use crate::access::Guard;
 use crate::config::{Catalog, Config, Result, Setup};
 use crate::engine::Engine;
 use crate::metrics::{Collect, Scrape};
 
 pub(super) struct Reloader {
     pub config: Config,
+    pub guard: Arc<Guard>,
+    /// An address beyond loopback that is being served, whatever the file says by now.
+    exposed: Option<SocketAddr>,
     catalog: Catalog,
     engine: Engine,
     /// The settings that need a restart, as they were at start-up.
@@ -65,9 +70,16 @@ impl Reloader {
     pub(super) fn load(
         config: Config,
         catalog: Catalog,
+        listen: bool,
     ) -> Result<(impl FnOnce(Engine) -> Self, Setup)> {
         let text = config.read()?;
-        let setup = config.parse(&text, &catalog, None)?;
+        let mut setup = config.parse(&text, &catalog, None)?;
+        if !listen {
+            setup.listeners.clear();
+        }
+        let (exposed, guard) = (setup.exposed(), Arc::new(Guard::default()));
+        config.check_exposure(&mut setup, exposed)?;
+        guard.set(std::mem::take(&mut setup.access));
         setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let fixed = setup.fixed.clone();
         let state = Mutex::new(State {
@@ -77,7 +89,10 @@ impl Reloader {
             tried: Snapshot::new(Ok(text), setup.files.clone()),
         });
         let figures = Mutex::default();
-        Ok((move |engine| Self { config, catalog, engine, fixed, state, figures }, setup))
+        Ok((
+            move |engine| Self { config, guard, exposed, catalog, engine, fixed, state, figures },
+            setup,
+        ))
     }
 
     /// Reloads now, and gives a notice for each change that needs a restart.
@@ -138,6 +153,7 @@ impl Reloader {
             return Err(self.config.error("the file is empty; finish writing it"));
         }
         let mut setup = self.config.parse(&text, &self.catalog, Some(self.engine.topology()))?;
+        self.config.check_exposure(&mut setup, self.exposed)?;
         if setup.oracle_digest == state.oracle_digest {
             setup.policy.oracle = Arc::clone(&state.oracle);
         }
@@ -147,6 +163,7 @@ impl Reloader {
         if !state.tried.files().eq(setup.files.iter().cloned()) {
             state.tried = Snapshot::new(Ok(text), setup.files);
         }
+        self.guard.set(setup.access);
         self.engine.set_policy(setup.policy);
 
         let keys: BTreeSet<_> = self.fixed.keys().chain(setup.fixed.keys()).collect();

@@ -1,5 +1,6 @@
 //! End-to-end tests of the real binary. `tests/run` also runs those that need other programs.
 
+mod access;
 mod bad_input;
 mod blob_stores;
 mod ccache;

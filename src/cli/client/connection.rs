@@ -11,6 +11,7 @@ use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
+use hyper::header::AUTHORIZATION;
 use hyper::http::request;
 use hyper::{Method, Request, Response, Uri};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -33,11 +34,12 @@ pub(super) type Upload = UnsyncBoxBody<Bytes, io::Error>;
 pub(super) struct Connection {
     /// The server's URL, with no slash at the end.
     base: String,
+    token: Option<String>,
     client: Client<HttpsConnector<HttpConnector>, Upload>,
 }
 
 impl Connection {
-    pub(super) fn new(server: &str) -> Result<Self> {
+    pub(super) fn new(server: &str, token: Option<&str>) -> Result<Self> {
         let scheme = if server.contains("://") { "" } else { "http://" };
         let base = format!("{scheme}{}", server.trim().trim_end_matches('/'));
         let uri = base.parse::<Uri>().ok().filter(|_| !base.contains(['@', '?', '#']));
@@ -59,11 +61,16 @@ impl Connection {
             Failure::new(format_args!("cannot set up TLS: {cause}; install the CA certificates"))
         })?;
         let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
-        Ok(Self { base, client: Client::builder(TokioExecutor::new()).build(connector) })
+        let token = token.map(str::trim).filter(|token| !token.is_empty()).map(String::from);
+        Ok(Self { base, token, client: Client::builder(TokioExecutor::new()).build(connector) })
     }
 
     pub(super) fn request(&self, method: Method, route: &str) -> request::Builder {
-        Request::builder().method(method).uri(format!("{}{route}", self.base))
+        let request = Request::builder().method(method).uri(format!("{}{route}", self.base));
+        match &self.token {
+            Some(token) => request.header(AUTHORIZATION, format!("Bearer {token}")),
+            None => request,
+        }
     }
 
     /// Sends a request with no body, and gives the reply whatever its status.
@@ -99,7 +106,8 @@ impl Connection {
         }
         let problem = self.json(reply).await.unwrap_or_default();
         let reason = problem["detail"].as_str().unwrap_or("check that --server names Terrace");
-        Err(Failure::new(format_args!("{} answered {status}: {reason}", self.base)))
+        let hint = if status == 401 { " (see --token and TERRACE_TOKEN)" } else { "" };
+        Err(Failure::new(format_args!("{} answered {status}: {reason}{hint}", self.base)))
     }
 
     /// Fetches a JSON document, as it was sent and as a `T`.

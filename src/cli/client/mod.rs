@@ -29,6 +29,9 @@ struct Options {
     #[arg(short, long, value_name = "URL", default_value = "http://127.0.0.1:5632")]
     #[arg(env = "TERRACE_SERVER", hide_env_values = true)]
     server: String,
+    /// The access token; the variable keeps it out of the process list
+    #[arg(long, value_name = "SECRET", env = "TERRACE_TOKEN", hide_env_values = true)]
+    token: Option<String>,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -36,7 +39,7 @@ struct Options {
 
 impl Options {
     fn run(&self, work: impl AsyncFnOnce(Connection) -> Result) -> Result {
-        let connection = Connection::new(&self.server)?;
+        let connection = Connection::new(&self.server, self.token.as_deref())?;
         block_on(tokio::runtime::Builder::new_current_thread(), work(connection))
     }
 }
