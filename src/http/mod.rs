@@ -8,6 +8,9 @@ mod objects;
 mod problem;
 mod reply;
 mod target;
+mod turborepo;
+mod upload;
+mod webdav;
 
 use std::io;
 use std::net::TcpListener;
@@ -145,8 +148,15 @@ impl Call<'_> {
                 Method::PUT => self.put(key, body).await,
                 Method::PATCH => self.patch(key).await,
                 Method::DELETE => self.delete(key).await,
+                _ if method == "PROPFIND" => self.propfind(key).await,
+                _ if method == "MKCOL" => self.mkcol(),
                 _ => Err(Problem::method_not_allowed(method, "GET, HEAD, PUT, PATCH, DELETE")),
             };
+        }
+        if let Some(rest) = path.strip_prefix(turborepo::PREFIX)
+            && (rest.is_empty() || rest.starts_with('/'))
+        {
+            return self.turborepo(rest, body).await;
         }
         if let Some(key) = path.strip_prefix("/v1/explain/") {
             only(READ)?;

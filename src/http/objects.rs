@@ -14,7 +14,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures::{StreamExt, stream};
 use serde_json::json;
-use terrace_tiers::{ByteRange, Key, Label, Want};
+use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
 
 use super::{Call, Problem, Reply, conditions, headers, reply, target};
 use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
@@ -53,7 +53,7 @@ impl Call<'_> {
         self.respond(hit, want)
     }
 
-    async fn find(&self, key: &Key, want: Want) -> Result<Hit, Problem> {
+    pub(super) async fn find(&self, key: &Key, want: Want) -> Result<Hit, Problem> {
         match self.gateway.get(&self.caller, key, Get { want, scope: self.scope()? }).await? {
             Lookup::Hit(hit) => Ok(hit),
             Lookup::Miss(failures) => Err(not_found(&failures)),
@@ -113,7 +113,11 @@ impl Call<'_> {
     }
 
     pub(super) async fn put(&self, key: &str, body: &mut Payload) -> Reply {
-        let (key, sent) = (target::key(key)?, self.request.headers());
+        self.store(&target::key(key)?, self.labels()?, body).await
+    }
+
+    pub(super) async fn store(&self, key: &Key, labels: Labels, body: &mut Payload) -> Reply {
+        let sent = self.request.headers();
         if sent.contains_key(CONTENT_RANGE) {
             return Err(Problem::bad_request(
                 "a PUT stores a whole object; leave out Content-Range",
@@ -124,7 +128,7 @@ impl Call<'_> {
             change: self.change()?,
             size: length.and_then(|length| length.to_str().ok()?.trim().parse().ok()),
             ttl: self.ttl()?.unwrap_or_default(),
-            labels: self.labels()?,
+            labels,
             volatile: self.volatile()?,
         };
         let chunks = pin!(stream::unfold(body, |body| async move {
@@ -134,7 +138,7 @@ impl Call<'_> {
             };
             Some((chunk, body))
         }));
-        let head = self.gateway.put(&self.caller, &key, put, chunks.fuse()).await?;
+        let head = self.gateway.put(&self.caller, key, put, chunks.fuse()).await?;
         let mut response = HttpResponse::new(StatusCode::CREATED);
         if let Some(etag) = conditions::etag(&head) {
             response.headers_mut().insert(ETAG, etag);

@@ -11,11 +11,12 @@ pub(super) struct Problem {
     status: StatusCode,
     detail: String,
     header: Option<(HeaderName, HeaderValue)>,
+    extension: Option<Box<(&'static str, serde_json::Value)>>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), header: None }
+        Self { status, detail: detail.to_string(), header: None, extension: None }
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
@@ -32,11 +33,27 @@ impl Problem {
         Self { header: Some((name, value)), ..self }
     }
 
+    /// Adds a member to the JSON, for a client that looks for one of its own.
+    pub fn extend(self, name: &'static str, value: serde_json::Value) -> Self {
+        Self { extension: Some(Box::new((name, value))), ..self }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+
     pub fn into_response(self) -> HttpResponse {
-        let Self { status, detail, header } = self;
+        let Self { status, detail, header, extension } = self;
         let title = status.canonical_reason();
-        let body =
+        let mut body =
             serde_json::json!({ "title": title, "status": status.as_u16(), "detail": detail });
+        if let Some((name, value)) = extension.map(|member| *member) {
+            body[name] = value;
+        }
         let mut response = HttpResponse::build(status);
         if let Some(header) = header {
             response.insert_header(header);

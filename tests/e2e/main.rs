@@ -3,7 +3,7 @@
 mod access;
 mod bad_input;
 mod blob_stores;
-mod ccache;
+mod build_caches;
 mod cli;
 mod embed;
 mod objects;

@@ -1,5 +1,6 @@
 //! A real Terrace process, and clients for it.
 
+pub mod programs;
 mod raw;
 pub mod stores;
 
