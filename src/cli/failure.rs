@@ -1,8 +1,9 @@
 //! How a command fails: one line, with the cause and the remedy, and an exit status.
 
 use std::fmt::Display;
-use std::io;
+use std::io::{self, Write};
 
+use super::output;
 use crate::{ConfigError, Error, ErrorKind};
 
 pub(super) type Result<T = ()> = std::result::Result<T, Failure>;
@@ -25,6 +26,13 @@ impl Failure {
     /// The cache answered, and does not have the object.
     pub(super) fn miss(message: impl Display) -> Self {
         Self { status: 3, ..Self::new(message) }
+    }
+
+    pub(super) fn report(&self) {
+        if let Some(message) = &self.message {
+            // With stderr gone there is nobody left to tell.
+            let _ = writeln!(io::stderr(), "terrace: {}", output::printable(message));
+        }
     }
 
     /// A failed write of the result. A reader such as `head` may leave early, which is no fault.

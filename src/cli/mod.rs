@@ -2,11 +2,13 @@
 
 mod check;
 mod client;
+mod demo;
 mod failure;
+mod logs;
 mod output;
+mod progress;
 mod serve;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -33,6 +35,7 @@ macro_rules! commands {
 
 commands! {
     Serve => serve,
+    Demo => demo,
     Check => check,
     Get => client::get,
     Put => client::put,
@@ -62,10 +65,7 @@ pub fn main() -> ExitCode {
     };
     outcome.map_or_else(
         |failure| {
-            if let Some(message) = failure.message {
-                // With stderr gone there is nobody left to tell.
-                let _ = writeln!(std::io::stderr(), "terrace: {}", output::printable(&message));
-            }
+            failure.report();
             ExitCode::from(failure.status)
         },
         |()| ExitCode::SUCCESS,

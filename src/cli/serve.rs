@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::level_filters::LevelFilter;
 
+use super::logs::Logs;
 use super::{Failure, Result, block_on, output};
 use crate::{Builder, Config, Terrace};
 
@@ -21,20 +21,27 @@ pub(super) struct Args {
     /// Allow listening beyond loopback with no token or rule
     #[arg(long)]
     open: bool,
-    /// The least level to log: off, error, warn, info, debug or trace
-    #[arg(long, value_name = "LEVEL", env = "TERRACE_LOG", default_value = "info")]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    logs: Logs,
 }
 
 pub(super) fn run(args: Args) -> Result {
     let config = args.config.map(Config::from_file).unwrap_or_default().open(args.open);
-    serve(Terrace::builder(config).port(args.port), args.log_level)
+    serve(Terrace::builder(config).port(args.port), &args.logs)
 }
 
 /// Serves until SIGTERM or SIGINT.
-pub(super) fn serve(builder: Builder, log_level: LevelFilter) -> Result {
-    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    logs.with_max_level(log_level).log_internal_errors(false).init();
+pub(super) fn serve(builder: Builder, logs: &Logs) -> Result {
+    serve_during(builder, logs, async |_| std::future::pending().await)
+}
+
+/// Serves until SIGTERM or SIGINT, or until `work` ends.
+pub(super) fn serve_during(
+    builder: Builder,
+    logs: &Logs,
+    work: impl AsyncFnOnce(&Terrace),
+) -> Result {
+    logs.start();
     raise_open_file_limit();
     block_on(tokio::runtime::Builder::new_multi_thread(), async {
         // Signals are caught from before the start, so that an early one still stops cleanly.
@@ -43,6 +50,8 @@ pub(super) fn serve(builder: Builder, log_level: LevelFilter) -> Result {
         let terrace = builder.listen().start().await?;
         // A closed stdout is no reason not to serve.
         let _ = announce(&terrace);
+        let address = terrace.http_address().map(tracing::field::display);
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), address, "started");
         let reload_on_hangup = async {
             while hangup.recv().await.is_some() {
                 // The outcome is logged and counted.
@@ -51,6 +60,7 @@ pub(super) fn serve(builder: Builder, log_level: LevelFilter) -> Result {
         };
         tokio::select! {
             () = reload_on_hangup => {}
+            () = work(&terrace) => {}
             () = either(&mut stops) => {}
         }
         tracing::info!("stopping");
@@ -78,7 +88,10 @@ fn announce(terrace: &Terrace) -> Result {
     for (scheme, address) in terrace.addresses() {
         output::print(format_args!("Terrace is listening on {scheme}://{address}"))?;
     }
-    output::tiers(terrace.topology())
+    output::tiers(terrace.topology())?;
+    terrace.addresses().iter().take(1).try_for_each(|(scheme, address)| {
+        output::print(format_args!("The dashboard is at {scheme}://{address}/ui"))
+    })
 }
 
 /// Every connection and segment takes a descriptor, and the usual soft limit is only 1024.

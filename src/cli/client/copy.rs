@@ -5,10 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use hyper::Method;
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Options, encode};
-use crate::cli::{Failure, Result, output};
+use crate::cli::{Failure, Result, output, progress};
 use crate::engine::{CopyJob, CopyState};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -35,25 +34,17 @@ pub(in crate::cli) fn run(args: Args) -> Result {
             [args.from.as_bytes(), args.to.as_bytes(), args.prefix.as_bytes()].map(encode);
         let route = format!("/v1/admin/copy?from={from}&to={to}&prefix={prefix}");
         server.accepted(server.call(Method::POST, &route).await?).await?;
-        let bar = ProgressBar::no_length();
+        let mut bar = None;
         let (json, job) = loop {
             let (json, job): (_, CopyJob) = server.fetch("/v1/admin/copy").await?;
             if job.state != CopyState::Running {
                 break (json, job);
             }
-            let template = if job.expected.is_some() {
-                "{wide_bar} {pos}/{len} {eta}"
-            } else {
-                "{spinner} {pos} objects, {per_sec}"
-            };
-            ProgressStyle::with_template(template)
-                .into_iter()
-                .for_each(|style| bar.set_style(style));
-            job.expected.into_iter().for_each(|expected| bar.set_length(expected));
+            let bar = bar.get_or_insert_with(|| progress::count(job.expected, "objects"));
             bar.set_position(job.copied + job.skipped + job.failed);
             tokio::time::sleep(POLL_INTERVAL).await;
         };
-        bar.finish_and_clear();
+        drop(bar);
         let CopyJob { copied, bytes, skipped, failed, error, .. } = job;
         if args.options.json {
             output::print(json)?;

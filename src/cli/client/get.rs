@@ -10,7 +10,7 @@ use hyper::{Method, Response, StatusCode};
 use tempfile::TempPath;
 
 use super::{KeyArg, Options, describe, object_route};
-use crate::cli::{Failure, Result, output};
+use crate::cli::{Failure, Result, output, progress};
 
 /// Fetch an object; exit 3 if the cache does not have it
 #[derive(clap::Args)]
@@ -47,19 +47,23 @@ pub(crate) fn run(args: Args) -> Result {
             None => Failure::output(cause),
         };
         let mut sink = Sink::open(path).map_err(cannot_write)?;
+        // A pipe's reader may be writing to the terminal too.
+        let is_file = sink.file.metadata().is_ok_and(|about| about.is_file());
+        let bar = is_file.then(|| progress::bytes(number(&reply, "content-length")));
         while let Some(chunk) = server.chunk(reply.body_mut()).await? {
             // Nothing else runs on this thread, and a slow reader should hold the download back.
             sink.file.write_all(&chunk).map_err(cannot_write)?;
+            bar.iter().for_each(|bar| bar.inc(chunk.len() as u64));
         }
+        drop(bar);
         sink.finish().map_err(cannot_write)?;
 
         if !args.options.json {
             return Ok(());
         }
-        let number = |name| header(&reply, name).and_then(|text| text.parse::<u64>().ok());
         let mut object = describe(&key);
-        object["size"] = number("content-length").into();
-        object["ttl"] = number("x-terrace-ttl").into();
+        object["size"] = number(&reply, "content-length").into();
+        object["ttl"] = number(&reply, "x-terrace-ttl").into();
         object["tier"] = header(&reply, "x-terrace-tier").into();
         object["meta"] = header(&reply, "x-terrace-meta").into();
         object["etag"] = header(&reply, "etag").into();
@@ -70,6 +74,10 @@ pub(crate) fn run(args: Args) -> Result {
 
 fn header<'a, B>(reply: &'a Response<B>, name: &str) -> Option<&'a str> {
     reply.headers().get(name)?.to_str().ok()
+}
+
+fn number<B>(reply: &Response<B>, name: &str) -> Option<u64> {
+    header(reply, name)?.parse().ok()
 }
 
 /// Where a body goes. A regular file is replaced only once the whole body has arrived.

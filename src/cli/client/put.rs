@@ -1,7 +1,7 @@
 //! `terrace put`.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use hyper::body::Frame;
 use tokio::io::AsyncReadExt;
 
 use super::{Connection, KeyArg, Options, describe, object_route};
-use crate::cli::{Failure, Result, output};
+use crate::cli::{Failure, Result, output, progress};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -65,7 +65,7 @@ pub(crate) fn run(args: Args) -> Result {
         // is dropped with the body unfinished, so nothing is stored.
         let (reply, size) = tokio::select! {
             reply = &mut reply => (reply?, size.unwrap_or_default()),
-            sent = feed(&server, file, path, &mut sender) => {
+            sent = feed(&server, file, size, path, &mut sender) => {
                 let sent = sent?;
                 sender.close_channel();
                 (server.patiently(reply).await??, sent)
@@ -93,15 +93,19 @@ fn open(path: Option<&Path>) -> io::Result<(File, Option<u64>)> {
 async fn feed(
     server: &Connection,
     file: File,
+    size: Option<u64>,
     path: Option<&Path>,
     sender: &mut mpsc::Sender<Bytes>,
 ) -> Result<u64> {
+    // A bar would draw over what is being typed.
+    let bar = (!file.is_terminal()).then(|| progress::bytes(size));
     let mut file = tokio::fs::File::from_std(file);
     let mut sent = 0;
     loop {
         let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
         let length = file.read_buf(&mut chunk).await.map_err(|cause| cannot_read(path, cause))?;
         sent += length as u64;
+        bar.iter().for_each(|bar| bar.set_position(sent));
         // If the server has stopped reading, its reply says why.
         if length == 0 || server.patiently(sender.send(chunk.freeze())).await?.is_err() {
             return Ok(sent);

@@ -1,48 +1,122 @@
 //! `terrace stats`.
 
-use std::time::Duration;
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
+use tokio::time::MissedTickBehavior;
 
-use super::Options;
+use super::{Connection, Options};
 use crate::cli::Result;
 use crate::cli::output::{self, optional, printable};
-use crate::engine::Stats;
+use crate::engine::{Stats, TierStats};
+
+const ROUTE: &str = "/v1/stats";
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 /// Show each tier's fill, hits and health
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// Keep showing rates, every second or at this interval
+    #[arg(short, long, value_name = "INTERVAL", num_args = 0..=1, default_missing_value = "1")]
+    #[arg(value_parser = crate::config::parse_duration)]
+    watch: Option<Duration>,
     #[command(flatten)]
     options: Options,
 }
 
 pub(crate) fn run(args: Args) -> Result {
     args.options.run(async |server| {
-        let (json, stats) = server.fetch::<Stats>("/v1/stats").await?;
-        if args.options.json { output::print(json) } else { show(stats) }
+        let (json, stats) = server.fetch::<Stats>(ROUTE).await?;
+        match args.watch {
+            Some(interval) => watch(&server, stats, interval, args.options.json).await,
+            None if args.options.json => output::print(json),
+            None => show(&stats, &Period::SinceStart),
+        }
     })
 }
 
-fn show(stats: Stats) -> Result {
-    let Stats { version, policy, hits, misses, writes, deletes, .. } = &stats;
-    let percent = |ratio: Option<f64>| optional(ratio.map(|r| format!("{:.1}%", r * 100.0)));
+/// Goes on through an outage, since a restart is one of the things that people watch.
+async fn watch(server: &Connection, first: Stats, interval: Duration, as_json: bool) -> Result {
+    let separator = if std::io::stdout().is_terminal() { CLEAR_SCREEN } else { "" };
+    let mut ticks = tokio::time::interval(interval);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks.tick().await;
+    let mut last = Some((first, Instant::now()));
+    loop {
+        ticks.tick().await;
+        let (json, stats) = match server.fetch::<Stats>(ROUTE).await {
+            Ok(fetched) => fetched,
+            Err(failure) => {
+                last.take().inspect(|_| failure.report());
+                continue;
+            }
+        };
+        if as_json {
+            output::print(json)?;
+        } else {
+            let period = match &last {
+                Some((before, at)) if before.uptime_seconds <= stats.uptime_seconds => {
+                    Period::Since(before, at.elapsed())
+                }
+                _ => Period::SinceStart,
+            };
+            output::print(separator)?;
+            show(&stats, &period)?;
+        }
+        last = Some((stats, Instant::now()));
+    }
+}
+
+/// What the counts cover.
+enum Period<'a> {
+    SinceStart,
+    /// Since these figures, which are this old.
+    Since(&'a Stats, Duration),
+}
+
+impl Period<'_> {
+    fn count(&self, now: &Stats, of: impl Fn(&Stats) -> u64) -> u64 {
+        match self {
+            Self::SinceStart => of(now),
+            Self::Since(before, _) => of(now).saturating_sub(of(before)),
+        }
+    }
+
+    fn describe(&self, count: u64) -> String {
+        match self {
+            Self::SinceStart => count.to_string(),
+            Self::Since(_, age) => format!("{:.0}/s", count as f64 / age.as_secs_f64()),
+        }
+    }
+}
+
+fn show(stats: &Stats, period: &Period) -> Result {
+    let Stats { version, policy, .. } = stats;
     let uptime = humantime::format_duration(Duration::from_secs(stats.uptime_seconds));
     output::print(printable(&format!("Terrace {version}, up {uptime}, policy {policy}")))?;
+    let count = |of: fn(&Stats) -> u64| period.count(stats, of);
+    let counts =
+        [count(|s| s.hits), count(|s| s.misses), count(|s| s.writes), count(|s| s.deletes)];
+    let ratio = percent(counts[0], counts[0] + counts[1]);
+    let [hits, misses, writes, deletes] = counts.map(|count| period.describe(count));
     output::print(format_args!(
-        "{hits} hits, {misses} misses, hit ratio {}, {writes} writes, {deletes} deletes",
-        percent(stats.hit_ratio)
+        "{hits} hits, {misses} misses, hit ratio {ratio}, {writes} writes, {deletes} deletes"
     ))?;
-    let rows = stats.tiers.into_iter().map(|tier| {
+    let rows = stats.tiers.iter().enumerate().map(|(id, tier)| {
+        let count =
+            |of: fn(&TierStats) -> u64| period.count(stats, |s| s.tiers.get(id).map_or(0, of));
+        let hits = count(|t| t.hits);
         [
-            tier.name,
+            tier.name.clone(),
             if tier.up { "up" } else { "down" }.to_owned(),
             optional(tier.objects),
             optional(tier.bytes.map(ByteSize)),
             optional(tier.capacity_bytes.map(ByteSize)),
-            tier.hits.to_string(),
-            percent(tier.hit_ratio),
+            period.describe(hits),
+            percent(hits, count(|t| t.hits + t.misses + t.errors + t.timeouts)),
             optional(tier.read_seconds.map(|seconds| format!("{:.3} ms", seconds * 1e3))),
-            tier.evictions.to_string(),
+            period.describe(count(|t| t.evictions)),
         ]
     });
     output::table(
@@ -50,4 +124,8 @@ fn show(stats: Stats) -> Result {
         rows,
     )?;
     stats.notes.iter().try_for_each(|note| output::print(printable(note)))
+}
+
+fn percent(part: u64, whole: u64) -> String {
+    optional((whole > 0).then(|| format!("{:.1}%", part as f64 * 100.0 / whole as f64)))
 }

@@ -1,0 +1,41 @@
+//! The server's log, on standard error.
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+// The flags of every command that serves.
+#[derive(clap::Args)]
+pub(super) struct Logs {
+    /// The least level to log: off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", env = "TERRACE_LOG", default_value = "info")]
+    pub log_level: LevelFilter,
+    /// How to write the log
+    #[arg(long, value_name = "FORMAT", env = "TERRACE_LOG_FORMAT", default_value = "text")]
+    #[arg(ignore_case = true)]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+impl Logs {
+    pub(super) fn start(&self) {
+        // Libraries narrate their own start-up at `info`, which tells an operator nothing.
+        let libraries = match self.log_level {
+            LevelFilter::TRACE => LevelFilter::TRACE,
+            level => level.min(LevelFilter::WARN),
+        };
+        let filter = Targets::new().with_default(libraries).with_target("terrace", self.log_level);
+        let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+        let lines = lines.log_internal_errors(false);
+        let lines = match self.log_format {
+            Format::Text => lines.with_target(false).boxed(),
+            Format::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
+        };
+        tracing_subscriber::registry().with(lines).with(filter).init();
+    }
+}
