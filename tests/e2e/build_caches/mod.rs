@@ -5,3 +5,14 @@ mod nix;
 mod quirks;
 mod sccache;
 mod turborepo;
+
+const READER: &str = "a-token-that-only-reads";
+const WRITER: &str = "a-token-that-also-writes";
+
+/// A config whose two tokens cover the keys under `prefix`.
+fn tokens(prefix: &str) -> String {
+    let token = |secret, allow| {
+        format!("[[access.token]]\nsecret = '{secret}'\nallow = {allow}\nkey_prefix = '{prefix}'\n")
+    };
+    token(READER, "['read']") + &token(WRITER, "['read', 'write']")
+}

@@ -1,5 +1,8 @@
 //! What clients rely on and seldom exercise, sent as their sources send it.
 
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE, Engine as _};
+
+use super::{WRITER, tokens};
 use crate::support::{Raw, Terrace, header};
 
 #[test]
@@ -29,6 +32,18 @@ fn bazel_may_rewrite_a_key_and_store_an_empty_blob() {
     for body in ["result", "result", ""] {
         assert_eq!(connection.call("PUT", "bazel/cas/0", "", body).0, 201);
         assert_eq!(connection.call("GET", "bazel/cas/0", "", ""), (200, body.to_owned()));
+    }
+}
+
+#[test]
+fn bazel_may_write_its_password_in_the_url_safe_alphabet() {
+    let server = Terrace::start(&tokens("bazel/"));
+    let encoded = [BASE64_STANDARD, BASE64_URL_SAFE].map(|to| to.encode(format!("?>?:{WRITER}")));
+    assert_ne!(encoded[0], encoded[1]);
+    for credential in encoded {
+        let put = server.object("PUT", "bazel/ac/0", &[]);
+        let put = put.header("authorization", format!("Basic {credential}"));
+        assert_eq!(put.send().unwrap().status(), 201);
     }
 }
 

@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
+use super::{READER, WRITER, tokens};
 use crate::support::programs::{from_pip, succeed};
 use crate::support::stores::Daemon;
 use crate::support::{Terrace, eventually};
@@ -61,4 +62,14 @@ fn sccache_gets_back_what_it_stored_with_or_without_a_key_prefix() {
         assert!(cached == compiled && hits(&stats) == FILES, "{stats}");
     }
     assert!(server.read("sccache/team/a/.sccache_check").is_some());
+}
+
+#[test]
+#[ignore = "needs sccache; run tests/run"]
+fn one_token_fills_the_cache_and_a_read_only_one_uses_it() {
+    let server = Terrace::start(&tokens("sccache/"));
+    let basic = [("SCCACHE_WEBDAV_USERNAME", "ci"), ("SCCACHE_WEBDAV_PASSWORD", WRITER)];
+    let (compiled, _) = build(&server, &basic);
+    let (cached, stats) = build(&server, &[("SCCACHE_WEBDAV_TOKEN", READER)]);
+    assert!(cached == compiled && hits(&stats) == FILES, "{stats}");
 }

@@ -5,6 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use super::{READER, WRITER, tokens};
 use crate::support::programs::{checkout, succeed};
 use crate::support::{Terrace, header};
 
@@ -56,6 +57,19 @@ fn turborepo_restores_a_signed_artifact_of_its_own_team_only() {
     assert!(log.contains("FULL TURBO") && restored == built, "{log}");
     let (log, other) = build(&server, "mobile", "any");
     assert!(log.contains("cache miss") && other != built, "{log}");
+}
+
+#[test]
+#[ignore = "needs Turborepo; run tests/run"]
+fn a_token_that_may_not_write_still_restores() {
+    let server = Terrace::start(&tokens("turbo/web/"));
+    create_project(&server);
+    let (log, _) = build(&server, "web", READER);
+    assert!(log.contains("cache miss") && log.contains("write"), "{log}");
+    let (_, built) = build(&server, "web", WRITER);
+    assert_eq!(build(&server, "web", READER).1, built);
+    let refused = server.request("GET", "/v8/artifacts/abc?slug=mobile").bearer_auth(WRITER);
+    assert_eq!(refused.send().unwrap().json::<Value>().unwrap()["error"]["code"], "forbidden");
 }
 
 #[test]
