@@ -3,7 +3,7 @@
 use std::fmt;
 
 use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE};
 use subtle::ConstantTimeEq;
 
 use super::{Action, Reason, Refusal};
@@ -32,7 +32,9 @@ impl Digest {
         if scheme.eq_ignore_ascii_case(b"bearer") {
             Some(Self::of(rest.trim_ascii()))
         } else if scheme.eq_ignore_ascii_case(b"basic") {
-            let pair = STANDARD.decode(rest.trim_ascii()).ok()?;
+            // Bazel writes it in the URL-safe alphabet.
+            let pair =
+                [STANDARD, URL_SAFE].iter().find_map(|b| b.decode(rest.trim_ascii()).ok())?;
             Some(Self::of(&pair[pair.iter().position(|&byte| byte == b':')? + 1..]))
         } else {
             None
