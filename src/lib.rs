@@ -9,6 +9,9 @@ mod access;
 mod cli;
 mod config;
 mod engine;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod gateway;
 mod http;
 mod metrics;

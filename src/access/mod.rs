@@ -4,6 +4,8 @@
 
 mod browser;
 mod caller;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod rule;
 mod token;
 

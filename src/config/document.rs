@@ -104,7 +104,7 @@ pub(super) fn read_text(path: &Path) -> Result<String, (Option<usize>, String)> 
     decode(&bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, String)> {
+pub(super) fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, String)> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),

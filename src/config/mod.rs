@@ -6,6 +6,8 @@
 mod access;
 mod document;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod http;
 mod limits;
 mod origins;

@@ -46,6 +46,8 @@ use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
 
 pub(crate) use error::{Error, Failure, OpenError};
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
 pub(crate) use report::{
     CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,

@@ -2,6 +2,8 @@
 
 mod admin;
 mod conditions;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod headers;
 mod metrics;
 mod objects;

@@ -43,7 +43,7 @@ pub(crate) struct Listener {
 /// A running cache. End it with [`stop`](Self::stop), or what only memory holds is lost.
 pub struct Terrace {
     engine: Engine,
-    gateway: Gateway,
+    pub(crate) gateway: Gateway,
     reloader: Arc<Reloader>,
     watcher: JoinHandle<()>,
     addresses: Vec<(&'static str, SocketAddr)>,

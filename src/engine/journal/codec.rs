@@ -25,10 +25,14 @@ pub(super) fn encode(provider: &str, entry: &Entry, out: &mut Vec<u8>) {
     body.put_u16_le(key.len() as u16);
     body.put_slice(key);
     body.put_slice(provider.as_bytes());
+    seal(&body, out);
+}
+
+pub(super) fn seal(body: &[u8], out: &mut Vec<u8>) {
     out.put_slice(MAGIC);
     out.put_u32_le(body.len() as u32);
-    out.put_u64_le(Checksum::of(&body));
-    out.put_slice(&body);
+    out.put_u64_le(Checksum::of(body));
+    out.put_slice(body);
 }
 
 #[derive(Debug, Default, PartialEq)]

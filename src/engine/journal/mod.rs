@@ -5,6 +5,8 @@
 
 mod codec;
 mod files;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod ledger;
 
 use std::io;

@@ -25,6 +25,9 @@ use crate::{
 use bucket::Bucket;
 use objects::{ATTEMPTS, Objects, kept_changing};
 pub use s3::S3Options;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub use stamp::STAMP;
 pub use swift::SwiftOptions;
 pub use swift_login::SwiftLogin;
 

@@ -69,6 +69,23 @@ impl Stamp {
     }
 }
 
+/// Reads the input as a line, and again as the contents of one with a sound checksum.
+#[cfg(any(test, feature = "testing"))]
+pub const STAMP: crate::testing::fuzz::Target = crate::testing::fuzz::Target {
+    name: "blob-stamp",
+    run: |input| {
+        let sealed = URL_SAFE_NO_PAD.encode([input, &Checksum::of(input).to_le_bytes()].concat());
+        for stamp in [input, sealed.as_bytes()].into_iter().flat_map(Stamp::decode) {
+            assert_eq!(Stamp::decode(stamp.encode().as_bytes()).unwrap().head(), stamp.head());
+        }
+    },
+    seeds: || {
+        use crate::testing::fuzz::{encoded, full_head};
+        let head = encoded(&full_head(b"body"));
+        [INLINE, IN_SIDECAR].map(|kind| [&[FORMAT, kind], &head[..], &[b'k'; 16]].concat()).into()
+    },
+};
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -7,6 +7,8 @@
 mod abandoned;
 mod directory;
 mod folder;
+#[cfg(any(test, feature = "testing"))]
+mod fuzz;
 mod io;
 mod large;
 mod ledger;
@@ -32,6 +34,9 @@ use async_trait::async_trait;
 use tokio::sync::{mpsc, oneshot};
 
 use self::folder::Folder;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub use self::fuzz::DISK_FOLDER;
 use self::io::blocking;
 use self::large::{Gate, Staged};
 use self::ledger::Footprint;

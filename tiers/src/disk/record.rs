@@ -144,6 +144,12 @@ impl Record {
         Self::new(Kind::Tombstone, hash, 0, Bytes::new())
     }
 
+    /// A record with a key of one byte, and a sound checksum over any payload.
+    #[cfg(any(test, feature = "testing"))]
+    pub fn forged(kind: Kind, hash: u64, payload: Vec<u8>) -> Self {
+        Self::new(kind, hash, 1, payload.into())
+    }
+
     fn new(kind: Kind, hash: u64, key_bytes: u16, payload: Bytes) -> Self {
         let (seal, payload_bytes) = (xxh3_64_with_seed(&payload, hash), payload.len() as u32);
         Self {

@@ -1,6 +1,8 @@
 //! The contract that every [`Provider`] must pass, and the tools to test one.
 
 pub mod contract;
+#[doc(hidden)]
+pub mod fuzz;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
