@@ -10,7 +10,7 @@ pub(super) fn has_key(path: &str) -> bool {
 pub(super) fn has_choice(key: &str, choice: &str) -> bool {
     match key {
         "type" => choice == "peer",
-        "layout" => ["shardcache", "till"].contains(&choice),
+        "layout" => choice == "shardcache",
         "policy" | "fallback" => ["adaptive", "script"].contains(&choice),
         _ => false,
     }

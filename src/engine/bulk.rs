@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use terrace_oracle::IdSet;
 use terrace_tiers::{Key, Object, Want};
 
 use super::courier::Parcel;
@@ -107,7 +108,8 @@ impl Core {
         let turn = state.turn.lock().await;
         let pass = state.pass_in_turn();
         // A read-only source still has the versions that were replaced since.
-        let Some(current) = self.stored_head(&state).await.map_err(|error| error.to_string())?
+        let Some(current) =
+            self.stored_head(&state, IdSet::EMPTY).await.map_err(|error| error.to_string())?
         else {
             return Ok(false);
         };

@@ -21,6 +21,7 @@ pub(super) struct Commit<'a> {
     /// Whether the journal must be flushed before the reply.
     pub journalled: bool,
     pub failures: Vec<Failure>,
+    spared: IdSet,
 }
 
 /// A new version, and the volumes that should have it.
@@ -55,7 +56,7 @@ impl Core {
             let plan = self.plan(&policy, &request, key);
             self.tally.count_verdicts(&plan);
             placed.targets = commit.usable(plan.write_targets(), body.size, &mut request.volumes);
-            let doomed = put.change.sync && !commit.failures.is_empty();
+            let doomed = put.change.sync && !put.change.best_effort && !commit.failures.is_empty();
             let local = placed.targets.filter(|volume| !self.slots[volume].is_remote());
             let anchor = self.ranked(local).last().or(self.ranked(placed.targets).next());
             let Some(anchor) = anchor.filter(|_| !doomed) else { break None };
@@ -68,7 +69,7 @@ impl Core {
             }
             commit.failures.push(self.slots[anchor].failure(cause));
             request.volumes.remove(anchor);
-            if !remote && kind != ErrorKind::TooLarge {
+            if !remote && kind != ErrorKind::TooLarge && !put.change.best_effort {
                 break None;
             }
         };
@@ -85,11 +86,17 @@ impl Core {
             }
             return Err(refusal);
         };
-        commit.failures.clear();
+        let mut missed = std::mem::take(&mut commit.failures);
         commit.spread(anchor, &placed, placed.head.version).await;
+        if put.change.best_effort {
+            missed.append(&mut commit.failures);
+        }
         commit.finish().await?;
         self.tally.writes.add(1);
         policy.oracle.observe(&request, Event::Stored { volumes: placed.targets });
+        if put.change.best_effort && !missed.is_empty() {
+            return Err(Error::Partial(missed));
+        }
         Ok(placed.head)
     }
 
@@ -138,7 +145,12 @@ impl Core {
 impl<'a> Commit<'a> {
     pub fn new(core: &'a Arc<Core>, state: &'a Arc<KeyState>, change: &Change) -> Self {
         let sync = if change.sync { Durability::Power } else { Durability::Process };
-        Self { core, state, sync, journalled: false, failures: Vec::new() }
+        Self { core, state, sync, journalled: false, failures: Vec::new(), spared: change.spared }
+    }
+
+    /// The volumes that the change must reach.
+    pub fn reach(&self) -> IdSet {
+        self.core.volumes(|slot| !slot.volume.read_only).filter(|id| !self.spared.contains(id))
     }
 
     /// Those of the `chosen` that can take `size` bytes now. The sick ones leave `open`.
@@ -177,7 +189,7 @@ impl<'a> Commit<'a> {
     /// lose what they have below `below`. What is not confirmed now is noted in the journal.
     async fn spread(&mut self, done: usize, placed: &Placed, below: Version) {
         let (core, key) = (self.core, &self.state.key);
-        let rest = core.volumes(|slot| !slot.volume.read_only).filter(|volume| volume != done);
+        let rest = self.reach().filter(|volume| volume != done);
         let waited = rest.filter(|v| !core.slots[v].is_remote() || self.sync == Durability::Power);
         let behind = rest.filter(|volume| !waited.contains(volume));
         behind.iter().for_each(|volume| self.note(volume, below));

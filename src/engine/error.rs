@@ -31,6 +31,9 @@ pub(crate) enum Error {
     /// A change could not be made as promised.
     #[error("the change was not stored: {}", List(.0))]
     NotStored(Vec<Failure>),
+    /// A best-effort change was made, though not everywhere.
+    #[error("the change was not stored everywhere: {}", List(.0))]
+    Partial(Vec<Failure>),
     /// Nothing hit, a tier failed, and `unreachable = "error"`.
     #[error("the object may be in a tier that failed: {}", List(.0))]
     Unreachable(Vec<Failure>),

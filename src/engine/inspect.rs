@@ -62,9 +62,10 @@ impl Engine {
             Lookup::Miss(failures) => return Ok(Location::Nowhere(failures)),
         };
         let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
+        let unasked = IdSet::ALL.filter(|volume| !scope.contains(volume));
         let sign = async move {
             let (key, _turn) = (&state.key, state.turn.lock().await);
-            let current = core.stored_head(&state).await?.map(|head| head.version);
+            let current = core.stored_head(&state, unasked).await?.map(|head| head.version);
             for slot in core.ranked(scope).map(|volume| &core.slots[volume]) {
                 if let Ok(Some(url)) = within(slot.timeout, slot.provider.url(key, valid_for)).await
                     && let Ok(Some(stored)) = slot.get(key, Want::Head).await

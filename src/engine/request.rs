@@ -67,11 +67,22 @@ pub(crate) struct Change {
     /// Wait for every chosen tier and for fsync, or fail.
     pub sync: bool,
     pub condition: Condition,
+    /// One volume is enough, whatever the others do. If some fail, the error is
+    /// [`Partial`](super::Error::Partial).
+    pub best_effort: bool,
+    /// The volumes that are neither asked nor changed, as a peer's change must not go on to peers.
+    pub spared: IdSet,
 }
 
 impl Default for Change {
     fn default() -> Self {
-        Self { scope: IdSet::ALL, sync: false, condition: Condition::default() }
+        Self {
+            scope: IdSet::ALL,
+            sync: false,
+            condition: Condition::default(),
+            best_effort: false,
+            spared: IdSet::EMPTY,
+        }
     }
 }
 

@@ -23,7 +23,7 @@ impl Core {
         change: Change,
     ) -> Result<bool, Error> {
         let _turn = state.turn.lock().await;
-        let Some(head) = self.stored_head(state).await? else { return Ok(false) };
+        let Some(head) = self.stored_head(state, change.spared).await? else { return Ok(false) };
         if !change.condition.holds(Some(&head)) {
             return Err(Error::ConditionFailed);
         }
@@ -35,7 +35,7 @@ impl Core {
 
         let mut commit = Commit::new(self, state, &change);
         let mut changed = false;
-        for volume in self.ranked(self.volumes(|slot| !slot.volume.read_only)) {
+        for volume in self.ranked(commit.reach()) {
             let slot = &self.slots[volume];
             let _lane =
                 if slot.is_remote() { Some(state.lanes[slot.lane].lock().await) } else { None };
@@ -50,11 +50,13 @@ impl Core {
                 }
             }
         }
-        if changed && !change.sync {
-            commit.failures.clear();
-        }
+        let tolerated = changed && (!change.sync || change.best_effort);
+        let missed = if tolerated { std::mem::take(&mut commit.failures) } else { Vec::new() };
         commit.finish().await?;
-        if !changed && self.stored_head(state).await?.is_some() {
+        if change.best_effort && !missed.is_empty() {
+            return Err(Error::Partial(missed));
+        }
+        if !changed && self.stored_head(state, change.spared).await?.is_some() {
             return Err(Error::ReadOnly("the only provider that holds the object".into()));
         }
         Ok(changed)

@@ -49,8 +49,12 @@ pub(crate) struct ProviderSpec {
     pub read_only: bool,
     pub max_object_size: Option<u64>,
     pub max_ttl: Option<Duration>,
+    /// How long it keeps an object that has no expiry.
+    pub default_ttl: Option<Duration>,
     /// The deadline of one call. By default 5 s for a remote store and 30 s for a local one.
     pub timeout: Option<Duration>,
+    /// The deadline of a change, if that differs.
+    pub write_timeout: Option<Duration>,
     /// The most calls in flight. By default 64 for a remote store and 1024 for a local one.
     pub max_concurrency: Option<usize>,
     pub open: OpenProvider,

@@ -32,7 +32,9 @@ pub(super) struct Slot {
     /// Which of a key's lanes guards this provider.
     pub lane: usize,
     pub timeout: Duration,
+    write_timeout: Option<Duration>,
     max_ttl: Option<Duration>,
+    default_ttl: Option<Duration>,
     calls: Semaphore,
     /// Queued work gets half of the calls at most, so that reads are not starved.
     pub background_calls: Semaphore,
@@ -81,7 +83,9 @@ impl Slot {
             volume,
             lane: if remote { remotes_before + 1 } else { 0 },
             timeout: spec.timeout.unwrap_or(Duration::from_secs(if remote { 5 } else { 30 })),
+            write_timeout: spec.write_timeout,
             max_ttl: spec.max_ttl,
+            default_ttl: spec.default_ttl,
             calls: Semaphore::new(calls),
             background_calls: Semaphore::new(calls.div_ceil(2)),
             reads: Breaker::default(),
@@ -119,7 +123,8 @@ impl Slot {
 
     /// When this provider's own copy must end, if that is before the object does.
     pub fn keep_until(&self, expires_at: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
-        let limit = now.after(self.max_ttl?);
+        let default = self.default_ttl.filter(|_| expires_at.is_none());
+        let limit = now.after(self.max_ttl.into_iter().chain(default).min()?);
         expires_at.is_none_or(|expiry| limit < expiry).then_some(limit)
     }
 
@@ -188,8 +193,10 @@ impl Slot {
         if !breaker.is_closed() {
             return Err(down());
         }
-        let deadline =
-            self.timeout.saturating_add(Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND));
+        let timeout = self.write_timeout.filter(|_| std::ptr::eq(breaker, &self.writes));
+        let deadline = timeout
+            .unwrap_or(self.timeout)
+            .saturating_add(Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND));
         let limited = async {
             let _permit = self.calls.acquire().await;
             call.await

@@ -106,7 +106,7 @@ impl Core {
         change: &Change,
     ) -> Result<(), Error> {
         if change.condition.is_empty()
-            || change.condition.holds(self.stored_head(state).await?.as_ref())
+            || change.condition.holds(self.stored_head(state, change.spared).await?.as_ref())
         {
             Ok(())
         } else {
@@ -114,10 +114,12 @@ impl Core {
         }
     }
 
-    /// The current head, from any volume, whatever the oracle says. The caller holds the turn.
+    /// The current head, from any volume but the `spared`, whatever the oracle says. The caller
+    /// holds the turn.
     pub(super) async fn stored_head(
         self: &Arc<Self>,
         state: &Arc<KeyState>,
+        spared: IdSet,
     ) -> Result<Option<Head>, Error> {
         let (core, pass) = (Arc::clone(self), state.pass_in_turn());
         let search = async move {
@@ -126,7 +128,7 @@ impl Core {
                 core.ranked(core.volumes(move |slot| slot.volume.read_only == read_only))
             };
             let volumes: Vec<_> = of_kind(false).chain(of_kind(true)).collect();
-            for volume in volumes {
+            for volume in volumes.into_iter().filter(|&volume| !spared.contains(volume)) {
                 let mut plan = Plan::new(&core.topology);
                 plan.set(core.topology.tier_of(volume), Verdict::Read, volume);
                 let mut walk = Walk::along(plan, get, core.clock.now());

@@ -84,7 +84,12 @@ impl Call<'_> {
                 "X-Terrace-Sync is {text:?}; use `all`, or leave it out"
             )));
         }
-        Ok(Change { scope: self.scope()?, sync: sync.is_some(), condition: self.condition() })
+        Ok(Change {
+            scope: self.scope()?,
+            sync: sync.is_some(),
+            condition: self.condition(),
+            ..Change::default()
+        })
     }
 
     pub(super) fn scope(&self) -> Result<IdSet, Problem> {

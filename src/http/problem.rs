@@ -81,7 +81,9 @@ impl From<Error> for Problem {
             Error::ConditionFailed => StatusCode::PRECONDITION_FAILED,
             Error::ReadOnly(_) => StatusCode::CONFLICT,
             Error::NoRoom(_) => StatusCode::INSUFFICIENT_STORAGE,
-            Error::NotStored(_) | Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::NotStored(_) | Error::Partial(_) | Error::Unavailable(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Error::Unreachable(failures) => upstream(failures),
             Error::Origin(failure) => upstream(std::slice::from_ref(failure)),
         };

@@ -10,5 +10,7 @@ mod objects;
 mod origins;
 mod redis;
 mod reload;
+mod stored_formats;
 mod support;
 mod tiers;
+mod till_layout;

@@ -5,12 +5,14 @@
 
 pub mod blob;
 mod body;
+mod bounded;
 pub mod disk;
 mod error;
 pub mod eviction;
 mod head;
 mod key;
 mod labels;
+mod layout;
 pub mod memory;
 #[doc(hidden)]
 pub mod net;
@@ -23,10 +25,12 @@ mod time;
 
 pub use async_trait::async_trait;
 pub use body::{Body, ByteRange, ByteStream, Checksum, Object, Payload, PayloadFile, Want};
+pub use bounded::{Bounded, Bounds};
 pub use error::{Error, ErrorKind, Result};
 pub use head::{Head, Version};
 pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};
+pub use layout::{Layout, is_till_key, set_till_metadata};
 pub use provider::{
     Context, Durability, Listed, Medium, Page, Profile, Provider, Removal, Retime, Usage,
 };

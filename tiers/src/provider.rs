@@ -217,10 +217,12 @@ pub struct Listed {
 
 impl Listed {
     /// The entry for a head that was looked up. One that cannot be decoded is left out.
-    pub(crate) fn of(key: Key, head: Result<Option<Head>>) -> Result<Option<Self>> {
-        match head {
+    pub(crate) fn of(found: Result<Option<(Key, Head)>>) -> Result<Option<Self>> {
+        match found {
             Err(error) if error.is_unreadable() => Ok(None),
-            head => Ok(head?.map(|head| Self { key, size: head.size, version: head.version })),
+            found => {
+                Ok(found?.map(|(key, head)| Self { key, size: head.size, version: head.version }))
+            }
         }
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use reqwest::Url;
+use terrace_tiers::Layout;
 use terrace_tiers::blob::{BlobOptions, Blobs, S3Options, SwiftLogin, SwiftOptions};
 
-use super::{OpenProvider, ProviderSettings, Result, Section};
+use super::{OpenProvider, ProviderSettings, Result, Section, layout};
 
 const LOGINS: &[(&str, SwiftLogin)] = &[
     ("v1", SwiftLogin::V1),
@@ -19,8 +20,17 @@ pub(super) fn read_file(
     section: &mut Section<'_>,
     common: &mut ProviderSettings,
 ) -> Result<OpenProvider> {
-    let (path, options) = (section.required("path", Section::path)?, with_layout(section, common)?);
-    Ok(Box::new(|context| Ok(Arc::new(Blobs::folder(path, options, context)))))
+    let (path, mut options) = (section.required("path", Section::path)?, swept(section, common)?);
+    options.layout = layout::read(section, &[Layout::Raw, Layout::Till])?;
+    if options.layout == Layout::Raw {
+        // Other programs' files are not Terrace's to evict.
+        super::never_evicts(section)?;
+    }
+    // The budget does not see what expired while the server was down.
+    options.sweep_at_start = layout::is_bounded(common);
+    let open: OpenProvider =
+        Box::new(|context| Ok(Arc::new(Blobs::folder(path, options, context))));
+    layout::bounded(section, common, open)
 }
 
 pub(super) fn read_s3(
@@ -99,6 +109,10 @@ pub(super) fn read_mysql(
 
 fn shared(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
     super::never_evicts(section)?;
+    swept(section, common)
+}
+
+fn swept(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
     let mut options = BlobOptions::default();
     options.read_only = common.read_only;
     options.sweep_interval = section.duration("sweep_interval")?.unwrap_or(options.sweep_interval);
@@ -107,7 +121,7 @@ fn shared(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOp
 
 fn with_layout(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
     let mut options = shared(section, common)?;
-    options.raw = section.choice("layout", &[("terrace", false), ("raw", true)])?.unwrap_or(false);
+    options.layout = layout::read(section, &[Layout::Raw, Layout::Till])?;
     Ok(options)
 }
 

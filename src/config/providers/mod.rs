@@ -2,6 +2,7 @@
 
 mod blob;
 mod disk;
+mod layout;
 mod memory;
 mod redis;
 
@@ -108,7 +109,9 @@ fn read_one(
         read_only: settings.read_only,
         max_object_size: settings.max_object_size,
         max_ttl: section.duration("max_ttl")?,
+        default_ttl: section.duration("default_ttl")?,
         timeout: section.duration("timeout")?,
+        write_timeout: section.duration("write_timeout")?,
         max_concurrency: section.integer("max_concurrency", 1..=1 << 20)?,
         open: read_type(section, &mut settings)?,
     };

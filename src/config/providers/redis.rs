@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use terrace_tiers::redis::{Redis, RedisOptions, Servers};
+use terrace_tiers::Layout;
+use terrace_tiers::redis::{Redis, RedisOptions, RedisStrings, Servers};
 
-use super::{OpenProvider, ProviderSettings, Result, Section};
+use super::{OpenProvider, ProviderSettings, Result, Section, layout};
 
 const WAYS: [&str; 3] = ["url", "cluster", "sentinel"];
 
@@ -32,6 +33,17 @@ pub(super) fn read(
     };
     servers.check().map_err(|cause| section.error(written.first().unwrap_or(&"url"), cause))?;
 
+    let chosen = layout::read(section, &[Layout::Till])?;
+    if chosen != Layout::Terrace {
+        if let Some(key) = ["cluster", "prefix"].into_iter().find(|key| section.has(key)) {
+            return Err(
+                section.error(key, "this layout names its own keys, on one server; remove it")
+            );
+        }
+        let open: OpenProvider =
+            Box::new(move |context| Ok(Arc::new(RedisStrings::new(&servers, chosen, context)?)));
+        return layout::bounded(section, common, open);
+    }
     let mut options = RedisOptions::new(servers);
     options.prefix = section.text("prefix")?.unwrap_or(options.prefix);
     if options.prefix.contains(['{', '}']) {

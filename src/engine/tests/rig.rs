@@ -131,6 +131,8 @@ pub fn spec(
         read_only: false,
         max_object_size: None,
         max_ttl: None,
+        default_ttl: None,
+        write_timeout: None,
         timeout: Some(Duration::from_secs(60)),
         max_concurrency: None,
         open: Box::new(open),

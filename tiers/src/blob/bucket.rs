@@ -8,10 +8,10 @@ use bytes::{Bytes, BytesMut};
 use futures::TryStreamExt;
 
 use crate::net::unavailable;
-use crate::{Body, ByteStream, Durability, Labels, Medium, Result};
+use crate::{Body, ByteStream, Durability, Error, Labels, Medium, Result, Timestamp};
 
 /// What a store says of an object.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Stat {
     pub size: u64,
     /// Terrace's line, on what Terrace wrote.
@@ -22,6 +22,11 @@ pub(super) struct Stat {
     pub content_encoding: Option<String>,
     /// The store's own note of where the segments of a large object are.
     pub segments: Option<String>,
+    /// The expiry that the store or the layout keeps, beside any in the stamp.
+    pub expires_at: Option<Timestamp>,
+    pub till_metadata: Option<String>,
+    /// Why the object cannot be served. It can still be replaced or removed.
+    pub damage: Option<Error>,
 }
 
 #[derive(Debug, Clone)]
@@ -32,15 +37,55 @@ pub(super) enum Part {
     Range(Range<u64>),
 }
 
+impl Part {
+    /// The bytes to give of a body of `size`.
+    pub fn within(self, size: u64) -> Range<u64> {
+        match self {
+            Self::Nothing => 0..0,
+            Self::All => 0..size,
+            Self::Range(range) => range,
+        }
+    }
+}
+
+/// One page of a store's names, in order.
+pub(super) struct Names {
+    pub names: Vec<String>,
+    /// What the next page comes after, if there is one.
+    pub next: Option<String>,
+}
+
+impl Names {
+    /// A page that is the last unless it has all `limit` names.
+    pub fn up_to(limit: usize, names: impl IntoIterator<Item = String>) -> Self {
+        let names: Vec<_> = names.into_iter().collect();
+        Self { next: names.last().filter(|_| names.len() >= limit).cloned(), names }
+    }
+}
+
 pub(super) struct Upload<'a> {
     pub size: u64,
     pub stamp: Option<String>,
     pub labels: &'a Labels,
     /// When a store that expires objects by itself may do so.
     pub lifetime: Option<Duration>,
+    /// The same, as a time.
+    pub deadline: Option<Timestamp>,
+    /// The metadata, if it is also to go where Till looks for it.
+    pub till_metadata: Option<String>,
+    /// Whether the body is the one that is there now, so that a store may leave it in place.
+    pub same_body: bool,
     /// What is there now. A store that can refuses the upload if that has changed.
     pub over: Option<&'a Stat>,
     pub sync: Durability,
+}
+
+impl<'a> Upload<'a> {
+    /// A new object with no stamp and no expiry.
+    pub fn new(size: u64, labels: &'a Labels, sync: Durability) -> Self {
+        let (stamp, lifetime, deadline, till_metadata, same_body, over) = Default::default();
+        Self { size, stamp, labels, lifetime, deadline, till_metadata, same_body, over, sync }
+    }
 }
 
 /// Names are UTF-8 paths with no empty, `.` or `..` segment.
@@ -59,14 +104,8 @@ pub(super) trait Bucket: Send + Sync + 'static {
 
     async fn delete(&self, name: &str, stat: &Stat, sync: Durability) -> Result<()>;
 
-    /// The first `limit` names that start with `prefix` and sort after `after`, and where the next
-    /// page starts, if there is one.
-    async fn list(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<String>)>;
+    /// The first `limit` names that start with `prefix` and sort after `after`.
+    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names>;
 
     async fn url(&self, _name: &str, _valid_for: Duration) -> Result<Option<String>> {
         Ok(None)

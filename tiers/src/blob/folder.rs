@@ -13,7 +13,7 @@ use futures::TryStreamExt;
 use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
 use tempfile::NamedTempFile;
 
-use super::bucket::{Bucket, Part, Stat, Upload};
+use super::bucket::{Bucket, Names, Part, Stat, Upload};
 use super::naming::RESERVED;
 use crate::net::unavailable;
 use crate::{Body, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result};
@@ -29,7 +29,7 @@ pub(super) struct Folder {
     nested: bool,
 }
 
-async fn blocking<T: Send + 'static>(
+pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
     let done = tokio::task::spawn_blocking(work).await.map_err(unavailable)?;
@@ -41,7 +41,7 @@ async fn blocking<T: Send + 'static>(
     })
 }
 
-fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+pub(super) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
         result => result.map(Some),
@@ -52,10 +52,27 @@ fn modified(metadata: &Metadata) -> String {
     format!("{}.{}", metadata.mtime(), metadata.mtime_nsec())
 }
 
-fn sync_folder_of(path: &Path, sync: Durability) -> io::Result<()> {
+pub(super) fn sync_folder_of(path: &Path, sync: Durability) -> io::Result<()> {
     path.parent()
         .filter(|_| sync == Durability::Power)
         .map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}
+
+pub(super) fn set_stamp(file: &NamedTempFile, stamp: &str) -> io::Result<()> {
+    let value = format!("{} {stamp}", modified(&file.as_file().metadata()?));
+    let refused =
+        |cause| io::Error::other(format!("the folder needs extended attributes: {cause}"));
+    fsetxattr(file, ATTRIBUTE, value.as_bytes(), XattrFlags::empty()).map_err(refused)
+}
+
+/// Moves a finished file into place.
+pub(super) fn install(file: NamedTempFile, path: &Path, sync: Durability) -> io::Result<()> {
+    if sync == Durability::Power {
+        file.as_file().sync_all()?;
+    }
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    file.persist(path)?;
+    sync_folder_of(path, sync)
 }
 
 impl Folder {
@@ -63,7 +80,7 @@ impl Folder {
         Self { root: root.into(), nested }
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.root.join(if self.nested || name.starts_with(RESERVED) {
             name.into()
         } else {
@@ -71,7 +88,7 @@ impl Folder {
         })
     }
 
-    fn open(&self, path: PathBuf) -> io::Result<Option<(Stat, PayloadFile)>> {
+    pub fn open(&self, path: PathBuf) -> io::Result<Option<(Stat, PayloadFile)>> {
         // Opening a pipe would wait for ever.
         if !unless_absent(fs::metadata(&path))?.is_some_and(|found| found.is_file()) {
             return Ok(None);
@@ -93,11 +110,21 @@ impl Folder {
         Ok(Some((stat, PayloadFile::new(file, path, ()))))
     }
 
-    fn create(&self) -> io::Result<NamedTempFile> {
+    pub fn create(&self) -> io::Result<NamedTempFile> {
         let folder = self.root.join(RESERVED).join("new");
         fs::create_dir_all(&folder)?;
         let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
         tempfile::Builder::new().permissions(readable).tempfile_in(folder)
+    }
+
+    /// A new file that holds `body`, and has no name of its own yet.
+    pub async fn fill(&self, body: Body) -> Result<NamedTempFile> {
+        let (folder, mut chunks) = (self.clone(), body.into_stream());
+        let mut file = blocking(move || folder.create()).await?;
+        while let Some(chunk) = chunks.try_next().await? {
+            file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
+        }
+        Ok(file)
     }
 
     /// Adds the names under `folder` to `names`, which keeps only the first `limit`.
@@ -154,36 +181,16 @@ impl Bucket for Folder {
         let Some((stat, file)) = blocking(move || folder.open(path)).await? else {
             return Ok(None);
         };
-        let range = match part {
-            Part::Nothing => 0..0,
-            Part::All => 0..stat.size,
-            Part::Range(range) => range,
-        };
+        let range = part.within(stat.size);
         Ok(Some((stat, Payload::File(file.into()).read(range))))
     }
 
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
-        let (folder, path, mut chunks) = (self.clone(), self.path(name), body.into_stream());
-        let mut file = blocking(move || folder.create()).await?;
-        while let Some(chunk) = chunks.try_next().await? {
-            file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
-        }
+        let (path, file) = (self.path(name), self.fill(body).await?);
         let Upload { stamp, sync, .. } = upload;
         blocking(move || {
-            if let Some(stamp) = stamp {
-                let value = format!("{} {stamp}", modified(&file.as_file().metadata()?));
-                let refused = |cause| {
-                    io::Error::other(format!("the folder needs extended attributes: {cause}"))
-                };
-                fsetxattr(&file, ATTRIBUTE, value.as_bytes(), XattrFlags::empty())
-                    .map_err(refused)?;
-            }
-            if sync == Durability::Power {
-                file.as_file().sync_all()?;
-            }
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            file.persist(&path)?;
-            sync_folder_of(&path, sync).map(|()| true)
+            stamp.map_or(Ok(()), |stamp| set_stamp(&file, &stamp))?;
+            install(file, &path, sync).map(|()| true)
         })
         .await
     }
@@ -196,17 +203,11 @@ impl Bucket for Folder {
         .await
     }
 
-    async fn list(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<String>)> {
+    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let (folder, wanted, mut names) =
             (self.clone(), (prefix.into(), after.into(), limit), BTreeSet::new());
         let names = blocking(move || folder.walk("", &wanted, &mut names).map(|()| names)).await?;
-        let next = names.last().filter(|_| names.len() >= limit).cloned();
-        Ok((names.into_iter().collect(), next))
+        Ok(Names::up_to(limit, names))
     }
 }
 
@@ -217,25 +218,25 @@ mod tests {
     use super::*;
     use crate::blob::{BlobOptions, Blobs};
     use crate::testing::{Bench, body, head, key, put, read};
-    use crate::{Clock, Provider};
+    use crate::{Clock, Layout, Provider};
 
-    fn open(bench: &Bench, raw: bool) -> (Blobs, tempfile::TempDir) {
+    fn open(bench: &Bench, layout: Layout) -> (Blobs, tempfile::TempDir) {
         let dir = tempfile::tempdir().unwrap();
         (
             Blobs::folder(
                 dir.path().join("in"),
-                BlobOptions { raw, ..BlobOptions::default() },
+                BlobOptions { layout, ..BlobOptions::default() },
                 bench.context(),
             ),
             dir,
         )
     }
 
-    crate::provider_contract!(async |bench: &Bench| open(bench, false));
+    crate::provider_contract!(async |bench: &Bench| open(bench, Layout::Terrace));
 
     #[tokio::test]
     async fn raw_serves_what_others_put_there_and_nothing_outside() {
-        let (folder, dir) = open(&Bench::default(), true);
+        let (folder, dir) = open(&Bench::default(), Layout::Raw);
         put(&folder, &key("a/our file"), 1, &body(1, 4)).await;
         fs::write(dir.path().join("in/a/theirs"), "one").unwrap();
         fs::write(dir.path().join("outside"), "two").unwrap();
@@ -253,7 +254,7 @@ mod tests {
     #[tokio::test]
     async fn a_sweep_removes_only_our_own_expired_files() {
         let bench = Bench::default();
-        let (folder, dir) = open(&bench, false);
+        let (folder, dir) = open(&bench, Layout::Terrace);
         let mut brief = head(1, b"v");
         brief.expires_at = Some(bench.clock.now().after(Duration::from_secs(1)));
         for name in [key("brief"), key([0xff; 4096])] {

@@ -9,6 +9,7 @@ mod sql;
 mod stamp;
 mod swift;
 mod swift_login;
+mod till_folder;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,8 +20,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 
 use crate::{
-    Context, Durability, Head, Key, Listed, Object, Page, Payload, Profile, Provider, Removal,
-    Result, Retime, Want,
+    Context, Durability, Head, Key, Layout, Listed, Medium, Object, Page, Payload, Profile,
+    Provider, Removal, Result, Retime, Want,
 };
 use bucket::Bucket;
 use objects::{ATTEMPTS, Objects, kept_changing};
@@ -30,8 +31,10 @@ pub use s3::S3Options;
 pub use stamp::STAMP;
 pub use swift::SwiftOptions;
 pub use swift_login::SwiftLogin;
+#[doc(hidden)]
+pub use till_folder::TillRecord;
 
-/// Each listed object costs a request, so a page is short.
+/// Each listed object costs a request, so a page from across a network is short.
 const LIST_OBJECTS: usize = 100;
 const LOOKUPS_AT_ONCE: usize = 16;
 
@@ -39,17 +42,24 @@ const LOOKUPS_AT_ONCE: usize = 16;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct BlobOptions {
-    /// Whether objects that other programs put there are served.
-    pub raw: bool,
+    /// How the objects are arranged.
+    pub layout: Layout,
     /// Whether it is never changed, not even by a sweep.
     pub read_only: bool,
     /// How often expired objects are removed.
     pub sweep_interval: Duration,
+    /// Whether the first sweep is at start-up, and not an interval later.
+    pub sweep_at_start: bool,
 }
 
 impl Default for BlobOptions {
     fn default() -> Self {
-        Self { raw: false, read_only: false, sweep_interval: Duration::from_secs(24 * 3600) }
+        Self {
+            layout: Layout::Terrace,
+            read_only: false,
+            sweep_interval: Duration::from_secs(24 * 3600),
+            sweep_at_start: false,
+        }
     }
 }
 
@@ -72,7 +82,10 @@ impl Blobs {
 
     /// One file for each object, in a folder that is made when first written to.
     pub fn folder(path: PathBuf, options: BlobOptions, context: Context) -> Self {
-        Self::new(folder::Folder::new(path, options.raw), options, context)
+        match options.layout {
+            Layout::Till => Self::new(till_folder::TillFolder::new(path), options, context),
+            layout => Self::new(folder::Folder::new(path, layout == Layout::Raw), options, context),
+        }
     }
 
     /// Objects in an SQLite file, which is made if it is missing.
@@ -92,8 +105,10 @@ impl Blobs {
             if swept.options.read_only {
                 return;
             }
+            let interval = swept.options.sweep_interval;
+            let mut pause = if swept.options.sweep_at_start { Duration::ZERO } else { interval };
             loop {
-                tokio::time::sleep(swept.options.sweep_interval).await;
+                tokio::time::sleep(std::mem::replace(&mut pause, interval)).await;
                 if let Err(error) = swept.sweep().await {
                     tracing::warn!(
                         tier = &*swept.context.name,
@@ -108,15 +123,10 @@ impl Blobs {
 
     async fn listed(&self, name: String, prefix: &[u8]) -> Result<Option<Listed>> {
         let Some(stat) = self.objects.stat(&name).await? else { return Ok(None) };
-        match self.objects.describe(&name, &stat).await {
-            Ok(Some((key, head)))
-                if key.as_bytes().starts_with(prefix) && self.objects.name(&key) == name =>
-            {
-                Listed::of(key, Ok(Some(head)))
-            }
-            Err(error) if !error.is_unreadable() => Err(error),
-            _ => Ok(None),
-        }
+        let listed = Listed::of(self.objects.describe(&name, &stat).await)?;
+        Ok(listed.filter(|Listed { key, .. }| {
+            key.as_bytes().starts_with(prefix) && self.objects.name(key) == name
+        }))
     }
 }
 
@@ -139,7 +149,7 @@ impl Provider for Blobs {
             if stamp.is_some_and(|stamp| stamp.head().version > head.version)
                 || self
                     .objects
-                    .write(key, head, body.read(0..head.size), old.as_ref(), sync)
+                    .write(key, head, body.read(0..head.size), old.as_ref(), false, sync)
                     .await?
             {
                 return Ok(());
@@ -150,7 +160,9 @@ impl Provider for Blobs {
 
     async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
         let name = self.objects.name(key);
-        let served = |stat: &bucket::Stat| stat.stamp.is_some() || self.objects.options.raw;
+        let served = |stat: &bucket::Stat| {
+            stat.stamp.is_some() || self.objects.options.layout.serves_others()
+        };
         let Some(stat) = self.objects.stat(&name).await?.filter(served) else { return Ok(()) };
         let version =
             Objects::old_stamp(&stat)?.map(|stamp| stamp.head().version).unwrap_or_default();
@@ -162,7 +174,7 @@ impl Provider for Blobs {
         if goes { self.objects.remove(&name, &stat, sync).await } else { Ok(()) }
     }
 
-    /// The head is part of the object, so the body is written again.
+    /// The head is part of the object, so most stores write the body again.
     async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
         let _changing = self.objects.stripe(&self.objects.name(key)).read().await;
         let Some((old, Object { mut head, body })) = self.objects.read(key, Want::Whole).await?
@@ -171,11 +183,13 @@ impl Provider for Blobs {
         };
         let from = if old.stamp.is_some() { change.from } else { head.version };
         Ok(Retime { from, ..change }.apply(&mut head)
-            && self.objects.write(key, &head, body, Some(&old), sync).await?)
+            && self.objects.write(key, &head, body, Some(&old), true, sync).await?)
     }
 
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
-        let (names, cursor) = self.objects.names(prefix, cursor, limit.min(LIST_OBJECTS)).await?;
+        let remote = self.objects.bucket.medium() == Medium::Remote;
+        let limit = if remote { limit.min(LIST_OBJECTS) } else { limit };
+        let (names, cursor) = self.objects.names(prefix, cursor, limit).await?;
         let listed =
             stream::iter(names).map(|name| self.listed(name, prefix)).buffered(LOOKUPS_AT_ONCE);
         let listed: Vec<_> = listed.try_collect().await?;

@@ -1,28 +1,32 @@
-//! Which name a key is stored under.
+//! Which name a key is stored under, in each layout.
 
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::bucket::Bucket;
-use crate::Key;
+use crate::{Key, Layout, is_till_key};
 
 /// Starts every name that is not a key.
 pub(super) const RESERVED: &str = ".terrace";
 /// Holds the objects whose keys cannot be names.
 pub(super) const HASHED: &str = ".terrace/keys/";
 
-/// The key as a name, if it can be one. Only `raw` allows what stores treat differently.
-pub(super) fn plain<'a>(key: &'a Key, raw: bool, bucket: &dyn Bucket) -> Option<&'a str> {
-    let name = std::str::from_utf8(key.as_bytes()).ok()?;
-    let allowed =
-        |c: char| c.is_ascii_alphanumeric() || "-_./".contains(c) || raw && !c.is_control();
-    let segment_is_plain =
-        |segment: &str| !matches!(segment, "" | "." | "..") && !segment.starts_with(RESERVED);
-    (name.chars().all(allowed) && name.split('/').all(segment_is_plain) && bucket.fits(name))
-        .then_some(name)
+pub(super) fn name(key: &Key, layout: Layout, bucket: &dyn Bucket) -> String {
+    plain(key, layout)
+        .filter(|name| bucket.fits(name))
+        .map_or_else(|| format!("{HASHED}{:032x}", xxh3_128(key.as_bytes())), String::from)
 }
 
-pub(super) fn hashed(key: &Key) -> String {
-    format!("{HASHED}{:032x}", xxh3_128(key.as_bytes()))
+/// The key as a name, if it can be one. Only `raw` allows what stores treat differently.
+fn plain(key: &Key, layout: Layout) -> Option<&str> {
+    let name = std::str::from_utf8(key.as_bytes()).ok()?;
+    let allowed = match layout {
+        Layout::Terrace => name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c)),
+        Layout::Raw => !name.contains(char::is_control),
+        Layout::Till => is_till_key(key.as_bytes()),
+    };
+    let segment_is_plain =
+        |segment: &str| !matches!(segment, "" | "." | "..") && !segment.starts_with(RESERVED);
+    (allowed && name.split('/').all(segment_is_plain)).then_some(name)
 }
 
 pub(super) fn sidecar(id: u128) -> String {

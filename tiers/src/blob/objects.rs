@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use tokio::sync::{RwLock, Semaphore};
 
-use super::bucket::{Bucket, Part, Stat, Upload};
+use super::bucket::{Bucket, Names, Part, Stat, Upload};
 use super::stamp::Stamp;
 use super::{BlobOptions, naming};
 use crate::net::unavailable;
 use crate::{
-    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Object, Result, Version,
-    Want,
+    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Layout, Object, Result,
+    Version, Want, set_till_metadata,
 };
 
 /// How often a call starts again because the object changed under it.
@@ -41,8 +41,7 @@ impl Objects {
     }
 
     pub fn name(&self, key: &Key) -> String {
-        naming::plain(key, self.options.raw, &*self.bucket)
-            .map_or_else(|| naming::hashed(key), String::from)
+        naming::name(key, self.options.layout, &*self.bucket)
     }
 
     pub fn stripe(&self, name: &str) -> &RwLock<()> {
@@ -63,23 +62,7 @@ impl Objects {
 
     /// The key and head of a stored object, unless it has expired or is another program's.
     pub async fn describe(&self, name: &str, stat: &Stat) -> Result<Option<(Key, Head)>> {
-        let Some(line) = &stat.stamp else {
-            let mut head = Head::new(Version::UNKNOWN, stat.size, None);
-            for (label, value) in [
-                (Label::CONTENT_TYPE, &stat.content_type),
-                (Label::CONTENT_ENCODING, &stat.content_encoding),
-            ] {
-                if let Some(value) = value {
-                    head.labels.set(label, value.as_bytes()).map_err(|cause| {
-                        Error::new(ErrorKind::Corrupt, format!("a header {cause}"))
-                    })?;
-                }
-            }
-            return Ok(Key::new(name.to_owned())
-                .ok()
-                .filter(|_| self.options.raw)
-                .map(|key| (key, head)));
-        };
+        let Some(line) = &stat.stamp else { return self.describe_foreign(name, stat) };
         let mut stamp = Stamp::decode(line.as_bytes())?;
         if stamp.head().is_expired(self.context.clock.now()) {
             return Ok(None);
@@ -96,6 +79,40 @@ impl Objects {
                 ErrorKind::Corrupt,
                 "the object does not match its Terrace metadata",
             )),
+        }
+    }
+
+    /// The same for an object with no stamp, from what its layout keeps.
+    fn describe_foreign(&self, name: &str, stat: &Stat) -> Result<Option<(Key, Head)>> {
+        if !self.options.layout.serves_others() || self.has_expired(stat) {
+            return Ok(None);
+        }
+        stat.damage.clone().map_or(Ok(()), Err)?;
+        let mut head = Head::new(Version::UNKNOWN, stat.size, None);
+        for (label, value) in [
+            (Label::CONTENT_TYPE, &stat.content_type),
+            (Label::CONTENT_ENCODING, &stat.content_encoding),
+        ] {
+            if let Some(value) = value {
+                let bad = |cause| Error::new(ErrorKind::Corrupt, format!("a header {cause}"));
+                head.labels.set(label, value.as_bytes()).map_err(bad)?;
+            }
+        }
+        if self.options.layout == Layout::Till {
+            head.expires_at = stat.expires_at;
+            set_till_metadata(&mut head, stat.till_metadata.as_deref().unwrap_or("").as_bytes());
+        }
+        Ok(Key::new(name.to_owned()).ok().map(|key| (key, head)))
+    }
+
+    /// Whether the stamp says so, or else Till did.
+    fn has_expired(&self, stat: &Stat) -> bool {
+        let now = self.context.clock.now();
+        match stat.stamp {
+            Some(_) => matches!(Self::old_stamp(stat), Ok(Some(old)) if old.head().is_expired(now)),
+            None => {
+                self.options.layout == Layout::Till && stat.expires_at.is_some_and(|t| t <= now)
+            }
         }
     }
 
@@ -131,13 +148,14 @@ impl Objects {
         Err(kept_changing())
     }
 
-    /// Stores over `old`, and says whether that was still there.
+    /// Stores over `old`, and says whether that was still there. With `same_body`, it is `old`'s.
     pub async fn write(
         &self,
         key: &Key,
         head: &Head,
         body: Body,
         old: Option<&Stat>,
+        same_body: bool,
         sync: Durability,
     ) -> Result<bool> {
         let _large =
@@ -149,16 +167,19 @@ impl Objects {
             let lifetime =
                 lifetime.map(|lifetime| lifetime.saturating_add(Duration::from_secs(3600)));
             let (size, labels) = (whole.len() as u64, &Labels::default());
-            let upload = Upload { size, stamp: None, labels, lifetime, over: None, sync };
+            let upload = Upload { lifetime, ..Upload::new(size, labels, sync) };
             self.bucket.put(&naming::sidecar(id), upload, Body::Bytes(whole.into())).await?;
         }
         let upload = Upload {
-            size: head.size,
             stamp: Some(stamp),
-            labels: &head.labels,
             lifetime,
+            deadline: head.deadline(),
+            till_metadata: (head.labels.get(Label::META))
+                .filter(|_| self.options.layout == Layout::Till)
+                .map(|metadata| String::from_utf8_lossy(metadata).into_owned()),
+            same_body,
             over: old,
-            sync,
+            ..Upload::new(head.size, &head.labels, sync)
         };
         let stored = self.bucket.put(&self.name(key), upload, body).await?;
         if let Some(unused) = if stored { old } else { Some(&new) } {
@@ -202,7 +223,7 @@ impl Objects {
             .take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(byte));
         let portable: String = portable.map(|&byte| char::from(byte)).collect();
         let Some(after) = after else { return Ok((Vec::new(), None)) };
-        let (mut names, next) = self
+        let Names { mut names, next } = self
             .bucket
             .list(if phase == 0 { &portable } else { naming::HASHED }, after, limit)
             .await?;
@@ -213,7 +234,7 @@ impl Objects {
         Ok((names, cursor.or((phase == 0).then(|| vec![1]))))
     }
 
-    /// Removes the expired objects that Terrace wrote.
+    /// Removes the expired objects that Terrace, or Till in its own layout, wrote.
     pub async fn sweep(&self) -> Result<()> {
         const PAGE: usize = 1000;
         let mut cursor = None;
@@ -222,8 +243,7 @@ impl Objects {
             for name in names {
                 let Ok(_alone) = self.stripe(&name).try_write() else { continue };
                 if let Some(stat) = self.stat(&name).await?
-                    && let Ok(Some(stamp)) = Self::old_stamp(&stat)
-                    && stamp.head().is_expired(self.context.clock.now())
+                    && self.has_expired(&stat)
                 {
                     self.remove(&name, &stat, Durability::Process).await?;
                 }

@@ -14,7 +14,7 @@ use object_store::{
     PutMode, PutMultipartOptions, PutOptions, RetryConfig, UpdateVersion,
 };
 
-use super::bucket::{Bucket, Part, Parts, Stat, Upload};
+use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Label, Result};
 
@@ -22,6 +22,9 @@ const PART_BYTES: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
 const MAX_NAME_BYTES: usize = 1024;
 const STAMP: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("terrace"));
+const TILL_METADATA: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("till"));
+/// What the stamp leaves of S3's 2 KB for metadata.
+const MAX_METADATA_BYTES: usize = 1700;
 /// The engine sets the deadlines. This only bounds the sweep's calls.
 const READ_TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -99,6 +102,7 @@ impl S3 {
         };
         let all = [
             (STAMP, upload.stamp.clone()),
+            (TILL_METADATA, upload.till_metadata.clone().filter(|m| m.len() <= MAX_METADATA_BYTES)),
             (Attribute::StorageClass, self.options.storage_class.clone()),
             (Attribute::ContentType, label(Label::CONTENT_TYPE)),
             (Attribute::ContentEncoding, label(Label::CONTENT_ENCODING)),
@@ -151,7 +155,8 @@ impl Bucket for S3 {
             tag: found.meta.e_tag.clone(),
             content_type: attribute(Attribute::ContentType),
             content_encoding: attribute(Attribute::ContentEncoding),
-            segments: None,
+            till_metadata: attribute(TILL_METADATA),
+            ..Stat::default()
         };
         let body = if head {
             Body::Bytes(Default::default())
@@ -201,12 +206,7 @@ impl Bucket for S3 {
         }
     }
 
-    async fn list(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<String>)> {
+    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let root = &self.options.prefix;
         let offset = (!after.is_empty()).then(|| format!("{root}{after}"));
         let options = PaginatedListOptions {
@@ -228,7 +228,7 @@ impl Bucket for S3 {
         let names: Vec<_> = names.filter(|name| *name > after).map(String::from).collect();
         let next =
             page.page_token.map(|_| names.last().cloned().unwrap_or_else(|| format!("{after}/")));
-        Ok((names, next))
+        Ok(Names { names, next })
     }
 
     async fn url(&self, name: &str, valid_for: Duration) -> Result<Option<String>> {

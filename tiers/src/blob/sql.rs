@@ -9,7 +9,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool};
 use tokio::sync::OnceCell;
 
-use super::bucket::{Bucket, Part, Parts, Stat, Upload};
+use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Medium, Result};
 
@@ -136,11 +136,7 @@ impl Bucket for Sql {
             |bytes: &[u8]| (!bytes.is_empty()).then(|| String::from_utf8_lossy(bytes).into_owned());
         let stat =
             Stat { size: size as u64, stamp: text(&stamp), tag: text(&id), ..Stat::default() };
-        let range = match part {
-            Part::Nothing => 0..0,
-            Part::All => 0..stat.size,
-            Part::Range(range) => range,
-        };
+        let range = part.within(stat.size);
         let cut = move |chunk: Vec<u8>, start: u64| {
             let within = |at: u64| at.saturating_sub(start).min(chunk.len() as u64) as usize;
             let (from, to) = (within(range.start), within(range.end));
@@ -211,21 +207,14 @@ impl Bucket for Sql {
         Ok(())
     }
 
-    async fn list(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<String>)> {
+    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let text =
             "SELECT name FROM terrace_objects_1 WHERE name >= ? AND name > ? ORDER BY name LIMIT ?";
         let rows: Vec<(Vec<u8>,)> =
             sql!(all self.pool().await?, text, prefix.as_bytes(), after.as_bytes(), limit as i64)
                 .map_err(failure)?;
         let names = rows.into_iter().filter_map(|(name,)| String::from_utf8(name).ok());
-        let names: Vec<_> = names.take_while(|name| name.starts_with(prefix)).collect();
-        let next = names.last().filter(|_| names.len() >= limit).cloned();
-        Ok((names, next))
+        Ok(Names::up_to(limit, names.take_while(|name| name.starts_with(prefix))))
     }
 }
 

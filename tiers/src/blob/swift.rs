@@ -11,16 +11,18 @@ use reqwest::{Client, Method, Response, StatusCode, Url, redirect};
 use ring::hmac;
 use serde_json::{Value, json};
 
-use super::bucket::{Bucket, Part, Parts, Stat, Upload};
+use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
 use super::naming::RESERVED;
 use super::swift_login::{Session, SwiftLogin, header, log_in};
 use crate::net::{http_failure, install_tls_provider, unavailable};
-use crate::{Body, Durability, Error, ErrorKind, Label, Result};
+use crate::{Body, Durability, Error, ErrorKind, Label, Result, Timestamp};
 
 const SEGMENT_BYTES: u64 = 16 << 20;
 const MAX_SEGMENTS: u64 = 1000;
 const MAX_NAME_BYTES: usize = 1024;
 const STAMP: &str = "x-object-meta-terrace";
+const TILL_METADATA: &str = "x-object-meta-till";
+const MAX_METADATA_BYTES: usize = 256;
 const SEGMENTS: &str = "x-object-meta-terrace-segments";
 /// Terrace enforces expiry itself, so Swift's can allow for a slow upload and a different clock.
 const EXPIRY_SLACK_SECONDS: u64 = 60;
@@ -202,6 +204,12 @@ impl Bucket for Swift {
             content_type: header(&response, "content-type"),
             content_encoding: header(&response, "content-encoding"),
             segments: header(&response, SEGMENTS),
+            expires_at: header(&response, "x-delete-at").and_then(|seconds| {
+                Some(Timestamp(0).after(Duration::from_secs(seconds.parse().ok()?)))
+            }),
+            till_metadata: (response.headers().get(TILL_METADATA))
+                .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()),
+            damage: None,
         };
         Ok(Some((stat, Body::Stream(response.bytes_stream().map_err(http_failure).boxed()))))
     }
@@ -226,6 +234,7 @@ impl Bucket for Swift {
         let own = [
             (STAMP, upload.stamp.clone()),
             (SEGMENTS, segments.clone()),
+            (TILL_METADATA, upload.till_metadata.clone().filter(|m| m.len() <= MAX_METADATA_BYTES)),
             (
                 "content-type",
                 label(Label::CONTENT_TYPE).or(Some("application/octet-stream".into())),
@@ -262,12 +271,7 @@ impl Bucket for Swift {
         Ok(())
     }
 
-    async fn list(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<String>)> {
+    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let root = &self.options.prefix;
         let (prefix, marker) =
             (escape(&format!("{root}{prefix}")), escape(&format!("{root}{after}")));
@@ -278,9 +282,7 @@ impl Bucket for Swift {
         )?;
         let listed: Vec<Value> = response.json().await.map_err(http_failure)?;
         let names = listed.iter().filter_map(|object| object["name"].as_str()?.strip_prefix(root));
-        let names: Vec<_> = names.map(String::from).collect();
-        let next = names.last().filter(|_| names.len() >= limit).cloned();
-        Ok((names, next))
+        Ok(Names::up_to(limit, names.map(String::from)))
     }
 
     async fn url(&self, name: &str, valid_for: Duration) -> Result<Option<String>> {

@@ -3,6 +3,7 @@
 mod janitor;
 mod link;
 mod store;
+mod strings;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,7 +19,8 @@ use crate::{
 };
 use link::Link;
 pub use link::Servers;
-use store::{GROUPS, Store, cost, encode, group_of, version_text};
+use store::{GROUPS, Store, cost, encode, group_of, lifetime, version_text};
+pub use strings::RedisStrings;
 
 /// The most groups, and objects, that one page of a listing looks at.
 const LIST_GROUPS: usize = 32;
@@ -83,6 +85,14 @@ impl Redis {
     }
 }
 
+/// A script's operation for `removal`, and its argument.
+fn removal_op(removal: Removal) -> (&'static str, Vec<u8>) {
+    match removal {
+        Removal::Below(version) => ("below", version_text(version)),
+        Removal::Copy(version) => ("copy", version_text(version)),
+    }
+}
+
 #[async_trait]
 impl Provider for Redis {
     fn profile(&self) -> Profile {
@@ -120,14 +130,8 @@ impl Provider for Redis {
     }
 
     async fn delete(&self, key: &Key, removal: Removal, _: Durability) -> Result<()> {
-        let (op, version) = match removal {
-            Removal::Below(version) => ("below", version),
-            Removal::Copy(version) => ("copy", version),
-        };
-        self.store
-            .change(group_of(key), op, key.as_bytes(), &[&version_text(version)])
-            .await
-            .map(drop)
+        let (op, version) = removal_op(removal);
+        self.store.change(group_of(key), op, key.as_bytes(), &[&version]).await.map(drop)
     }
 
     async fn retime(&self, key: &Key, change: Retime, _: Durability) -> Result<bool> {
@@ -138,7 +142,8 @@ impl Provider for Redis {
             return Ok(false);
         }
         let (from, to) = (version_text(change.from), version_text(change.to));
-        let arguments = [&from[..], &to, &encode(&head), &self.store.lifetime(&head)];
+        let lifetime = lifetime(&head, self.store.context.clock.now());
+        let arguments = [&from[..], &to, &encode(&head), &lifetime];
         Ok(self.store.change(group_of(key), "retime", key.as_bytes(), &arguments).await? == 1)
     }
 
@@ -171,8 +176,8 @@ impl Provider for Redis {
         let keys: Vec<_> = keys.into_iter().filter_map(|key| Key::new(key).ok()).collect();
         let heads = join_all(keys.iter().map(|key| self.get(key, Want::Head))).await;
         for (key, found) in keys.into_iter().zip(heads) {
-            page.objects
-                .extend(Listed::of(key, found.map(|found| found.map(|object| object.head)))?);
+            let found = found.map(|found| found.map(|object| (key, object.head)));
+            page.objects.extend(Listed::of(found)?);
         }
         Ok(page)
     }

@@ -11,7 +11,9 @@ use tokio::sync::Notify;
 
 use super::RedisOptions;
 use super::link::Link;
-use crate::{Body, Context, Error, ErrorKind, Head, Key, Object, Payload, Result, Version, Want};
+use crate::{
+    Body, Context, Error, ErrorKind, Head, Key, Object, Payload, Result, Timestamp, Version, Want,
+};
 
 /// Keys are spread over this many groups. Each has one Cluster slot, and an index of its own.
 pub(super) const GROUPS: usize = 256;
@@ -57,6 +59,13 @@ pub(super) fn encode(head: &Head) -> Vec<u8> {
     encoded
 }
 
+/// The milliseconds that Redis should keep a copy, or 0 for ever. Its clock may differ.
+pub(super) fn lifetime(head: &Head, now: Timestamp) -> Vec<u8> {
+    const LONGEST_MS: u128 = 1 << 43;
+    let left = head.deadline().map(|deadline| deadline.since(now));
+    left.map_or(0, |left| (left.as_millis() + 1).min(LONGEST_MS)).to_string().into()
+}
+
 pub(super) fn cost(key: &Key, head: &Head) -> u64 {
     KEY_COPIES * key.as_bytes().len() as u64
         + head.encoded_len() as u64
@@ -67,13 +76,6 @@ pub(super) fn cost(key: &Key, head: &Head) -> u64 {
 impl Store {
     pub fn name(&self, group: usize, kind: &str, rest: &[u8]) -> Vec<u8> {
         [format!("{}{{{group:02x}}}{kind}", self.options.prefix).as_bytes(), rest].concat()
-    }
-
-    /// The milliseconds that Redis should keep a copy, or 0 for ever. Its clock may differ.
-    pub fn lifetime(&self, head: &Head) -> Vec<u8> {
-        const LONGEST_MS: u128 = 1 << 43;
-        let left = head.deadline().map(|deadline| deadline.since(self.context.clock.now()));
-        left.map_or(0, |left| (left.as_millis() + 1).min(LONGEST_MS)).to_string().into()
     }
 
     /// Runs one operation of the script, and gives its answer.
@@ -156,7 +158,7 @@ impl Store {
         let (cost, now) =
             (cost(key, head).to_string(), (self.context.clock.now().0 / 1000).to_string());
         let (version, encoded, lifetime) =
-            (version_text(head.version), encode(head), self.lifetime(head));
+            (version_text(head.version), encode(head), lifetime(head, self.context.clock.now()));
         let arguments = [
             &version,
             &encoded,

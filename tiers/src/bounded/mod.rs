@@ -1,0 +1,289 @@
+//! A budget for a store that keeps no count of its own.
+
+mod ledger;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::{Mutex as AsyncMutex, MutexGuard, Notify};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{
+    Context, Durability, Error, ErrorKind, Head, Key, Object, Page, Payload, Profile, Provider,
+    Removal, Result, Retime, Usage, Want,
+};
+use ledger::{Entry, Ledger};
+
+const STRIPES: usize = 256;
+const TICK: Duration = Duration::from_secs(1);
+/// How often the store is counted again, for what other processes have done to it.
+const SCAN_INTERVAL: Duration = Duration::from_secs(600);
+const SCAN_TIMEOUT: Duration = Duration::from_secs(3600);
+const SCAN_PAGE: usize = 50_000;
+const LOOKUPS_AT_ONCE: usize = 16;
+const EVICTION_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What a [`Bounded`] store may hold.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Bounds {
+    /// The most bytes of keys, heads and bodies.
+    pub capacity: Option<u64>,
+    /// The most objects.
+    pub max_items: Option<u64>,
+    /// Whether a write past the budget is refused. If not, the oldest writes make room.
+    pub refuse_when_full: bool,
+}
+
+/// Keeps any provider within [`Bounds`], by an index in memory that a listing fills at start-up.
+pub struct Bounded {
+    keeper: Arc<Keeper>,
+    _janitor: JoinSet<()>,
+}
+
+struct Keeper {
+    store: Arc<dyn Provider>,
+    bounds: Bounds,
+    context: Context,
+    ledger: Mutex<Ledger>,
+    /// Held while making room, so that two writes do not count on the same space.
+    door: AsyncMutex<()>,
+    /// Keeps an eviction from removing a version that has just replaced its victim.
+    stripes: Vec<AsyncMutex<()>>,
+    written: Notify,
+    evictions: AtomicU64,
+}
+
+/// Room for one write. One that is given up on may still land, so it stays counted.
+struct Room<'a> {
+    keeper: &'a Keeper,
+    key: &'a Key,
+    replaced: Option<Entry>,
+    failed: bool,
+}
+
+impl Drop for Room<'_> {
+    fn drop(&mut self) {
+        let mut ledger = self.keeper.ledger.lock();
+        let entry = if self.failed { self.replaced } else { ledger.get(self.key) };
+        ledger.set(self.key, entry.map(|entry| Entry { writing: false, ..entry }));
+        self.keeper.written.notify_one();
+    }
+}
+
+impl Bounded {
+    /// It must be called within a Tokio runtime.
+    pub fn new(store: Arc<dyn Provider>, bounds: Bounds, context: Context) -> Self {
+        let keeper = Arc::new(Keeper {
+            store,
+            bounds,
+            context,
+            ledger: Mutex::default(),
+            door: AsyncMutex::default(),
+            stripes: (0..STRIPES).map(|_| AsyncMutex::default()).collect(),
+            written: Notify::new(),
+            evictions: 0.into(),
+        });
+        let mut janitor = JoinSet::new();
+        janitor.spawn(Arc::clone(&keeper).tend());
+        Self { keeper, _janitor: janitor }
+    }
+}
+
+impl Keeper {
+    async fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
+        self.stripes[key.stable_hash() as usize % STRIPES].lock().await
+    }
+
+    fn holds(&self, bytes: u64, objects: u64) -> bool {
+        self.bounds.capacity.is_none_or(|most| bytes <= most)
+            && self.bounds.max_items.is_none_or(|most| objects <= most)
+    }
+
+    async fn make_room<'a>(&'a self, key: &'a Key, head: &Head) -> Result<Room<'a>> {
+        let entry = Entry { writing: true, ..Entry::new(key, head) };
+        if !self.holds(entry.cost, 1) {
+            return Err(Error::new(ErrorKind::TooLarge, "the object is larger than the tier"));
+        }
+        let _door = self.door.lock().await;
+        loop {
+            let victim = {
+                let mut ledger = self.ledger.lock();
+                let replaced = ledger.get(key);
+                let bytes = ledger.bytes - replaced.map_or(0, |old| old.cost) + entry.cost;
+                if self.holds(bytes, ledger.objects() + u64::from(replaced.is_none())) {
+                    ledger.add_newest(key, entry);
+                    return Ok(Room { keeper: self, key, replaced, failed: false });
+                }
+                match ledger.expired(self.context.clock.now()) {
+                    None if self.bounds.refuse_when_full => {
+                        let cause = "the tier is full, and its eviction is \"none\"";
+                        return Err(Error::new(ErrorKind::Full, cause));
+                    }
+                    expired => expired.or_else(|| ledger.oldest(Some(key))),
+                }
+            };
+            match victim {
+                Some(victim) => self.evict(&victim).await?,
+                None => self.written.notified().await,
+            }
+        }
+    }
+
+    /// The caller holds the door, so no write of `key` can be admitted meanwhile.
+    async fn evict(&self, key: &Key) -> Result<()> {
+        let _alone = self.lock(key).await;
+        let Some(entry) = self.ledger.lock().get(key) else { return Ok(()) };
+        let head = match self.store.get(key, Want::Head).await {
+            Err(error) if error.is_unreadable() => None,
+            found => found?.map(|object| object.head),
+        };
+        if let Some(head) = &head
+            && let Some(demotion) = self.context.evictions.evicting(key, head)
+            && let Ok(Some(Object { head: current, body })) = self.store.get(key, Want::Whole).await
+            && current == *head
+        {
+            demotion.deliver(body).await;
+        }
+        let version = head.as_ref().map_or(entry.version, |head| head.version);
+        let removal = Removal::Below(version.successor());
+        match self.store.delete(key, removal, Durability::Process).await {
+            Err(error) if error.is_unreadable() => {}
+            removed => removed?,
+        }
+        self.ledger.lock().set(key, None);
+        self.evictions.fetch_add(head.is_some().into(), Relaxed);
+        Ok(())
+    }
+
+    async fn tend(self: Arc<Self>) {
+        let mut due = Instant::now();
+        loop {
+            // The engine's own calls report a store that is down.
+            if Instant::now() >= due
+                && matches!(timeout(SCAN_TIMEOUT, self.scan()).await, Ok(Ok(())))
+            {
+                due = Instant::now() + SCAN_INTERVAL;
+            }
+            while matches!(timeout(EVICTION_TIMEOUT, self.trim()).await, Ok(Ok(true))) {}
+            sleep(TICK).await;
+        }
+    }
+
+    /// Removes one object that has expired or is over the budget, and says whether there was one.
+    async fn trim(&self) -> Result<bool> {
+        let _door = self.door.lock().await;
+        let victim = {
+            let ledger = self.ledger.lock();
+            let over = !self.bounds.refuse_when_full && !self.holds(ledger.bytes, ledger.objects());
+            ledger
+                .expired(self.context.clock.now())
+                .or_else(|| ledger.oldest(None).filter(|_| over))
+        };
+        let Some(victim) = victim else { return Ok(false) };
+        self.evict(&victim).await.map(|()| true)
+    }
+
+    async fn scan(&self) -> Result<()> {
+        let (began, mut found, mut cursor) =
+            (self.ledger.lock().next_number(), HashMap::new(), None);
+        loop {
+            let page = self.store.list(b"", cursor.as_deref(), SCAN_PAGE).await?;
+            let entries = stream::iter(page.objects).map(|listed| async move {
+                let known = self.ledger.lock().get(&listed.key);
+                let entry = match known {
+                    Some(entry) => entry,
+                    None => {
+                        let object = self.store.get(&listed.key, Want::Head).await.ok()??;
+                        Entry::new(&listed.key, &object.head)
+                    }
+                };
+                Some((listed.key, entry))
+            });
+            let entries: Vec<_> = entries.buffer_unordered(LOOKUPS_AT_ONCE).collect().await;
+            found.extend(entries.into_iter().flatten());
+            cursor = page.cursor;
+            if cursor.is_none() {
+                self.ledger.lock().reconcile(found, began, self.context.clock.now());
+                return Ok(());
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Provider for Bounded {
+    fn profile(&self) -> Profile {
+        let (profile, capacity) = (self.keeper.store.profile(), self.keeper.bounds.capacity);
+        let max_object_size = profile.max_object_size.min(capacity.unwrap_or(u64::MAX));
+        Profile { capacity, max_object_size, ..profile }
+    }
+
+    fn usage(&self) -> Usage {
+        let ledger = self.keeper.ledger.lock();
+        Usage {
+            bytes: Some(ledger.bytes),
+            objects: Some(ledger.objects()),
+            evictions: self.keeper.evictions.load(Relaxed),
+            corrupt: 0,
+        }
+    }
+
+    async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        self.keeper.store.get(key, want).await
+    }
+
+    async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
+        let mut room = self.keeper.make_room(key, head).await?;
+        let _alone = self.keeper.lock(key).await;
+        let stored = self.keeper.store.put(key, head, body, sync).await;
+        room.failed = stored.is_err();
+        stored
+    }
+
+    async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
+        let (keeper, _alone) = (&self.keeper, self.keeper.lock(key).await);
+        keeper.store.delete(key, removal, sync).await?;
+        // The store decides whether the removal applied to the version that it has.
+        let counted = keeper.ledger.lock().get(key).is_some();
+        if counted && matches!(keeper.store.get(key, Want::Head).await, Ok(None)) {
+            keeper.ledger.lock().set(key, None);
+        }
+        Ok(())
+    }
+
+    async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
+        let (keeper, _alone) = (&self.keeper, self.keeper.lock(key).await);
+        let changed = keeper.store.retime(key, change, sync).await?;
+        let mut ledger = keeper.ledger.lock();
+        if let Some(entry) = ledger.get(key).filter(|_| changed) {
+            let deadline = change.expires_at.into_iter().chain(change.keep_until).min();
+            ledger.add_newest(key, Entry { version: change.to, deadline, ..entry });
+        }
+        Ok(changed)
+    }
+
+    async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
+        self.keeper.store.list(prefix, cursor, limit).await
+    }
+
+    async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {
+        self.keeper.store.url(key, valid_for).await
+    }
+
+    async fn ping(&self) -> Result<()> {
+        self.keeper.store.ping().await
+    }
+
+    async fn close(&self) -> Result<()> {
+        self.keeper.store.close().await
+    }
+}

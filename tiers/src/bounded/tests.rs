@@ -1,0 +1,77 @@
+use std::path::Path;
+
+use futures::future::join_all;
+
+use super::*;
+use crate::Clock;
+use crate::blob::{BlobOptions, Blobs};
+use crate::testing::{Bench, body, head, key, put, read};
+
+fn folder(bench: &Bench, path: &Path) -> Arc<dyn Provider> {
+    Arc::new(Blobs::folder(path.into(), BlobOptions::default(), bench.context()))
+}
+
+fn open(bench: &Bench, bounds: Bounds) -> (Bounded, tempfile::TempDir) {
+    let dir = tempfile::tempdir().unwrap();
+    (Bounded::new(folder(bench, dir.path()), bounds, bench.context()), dir)
+}
+
+fn items(most: u64) -> Bounds {
+    Bounds { max_items: Some(most), ..Bounds::default() }
+}
+
+async fn held(store: &dyn Provider) -> Vec<String> {
+    let listed = store.list(b"", None, 100).await.unwrap().objects;
+    listed.iter().map(|listed| listed.key.to_string()).collect()
+}
+
+crate::provider_contract!(async |bench: &Bench| open(bench, items(1000)));
+
+#[tokio::test]
+async fn the_oldest_write_makes_room_and_is_demoted() {
+    let bench = Bench::default();
+    let (store, _dir) = open(&bench, Bounds { capacity: Some(3500), ..Bounds::default() });
+    for (n, name) in (1..).zip(["a", "b", "c", "a", "d"]) {
+        put(&store, &key(name), n, &body(n, 1000)).await;
+    }
+    assert_eq!(held(&store).await, ["a", "c", "d"]);
+    assert_eq!(bench.sink.demoted(), [(key("b"), head(2, &body(2, 1000)), body(2, 1000))]);
+    assert_eq!((store.usage().objects, store.usage().evictions), (Some(3), 1));
+}
+
+#[tokio::test]
+async fn concurrent_writes_keep_to_the_budget() {
+    let (store, _dir) = open(&Bench::default(), items(2));
+    let store = &store;
+    join_all((0..20).map(|n| async move { put(store, &key(n.to_string()), n, &body(n, 9)).await }))
+        .await;
+    assert_eq!(held(store).await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_store_that_never_evicts_refuses_until_something_expires() {
+    let bench = Bench::default();
+    let (store, _dir) = open(&bench, Bounds { refuse_when_full: true, ..items(1) });
+    let brief = Head { expires_at: Some(bench.clock.now().after(TICK)), ..head(1, b"v") };
+    let (lasting, payload) = (head(2, b"v"), Payload::Bytes("v".into()));
+    store.put(&key("a"), &brief, &payload, Durability::Process).await.unwrap();
+    let refused = store.put(&key("b"), &lasting, &payload, Durability::Process).await;
+    assert_eq!(refused.unwrap_err().kind(), ErrorKind::Full);
+    bench.clock.advance(TICK);
+    store.put(&key("b"), &lasting, &payload, Durability::Process).await.unwrap();
+    assert_eq!(read(&store, &key("b")).await.unwrap(), "v");
+    assert_eq!((bench.sink.demoted().len(), store.usage().objects), (0, Some(1)));
+}
+
+#[tokio::test]
+async fn what_was_there_at_start_up_is_counted_oldest_first() {
+    let (bench, dir) = (Bench::default(), tempfile::tempdir().unwrap());
+    let unbounded = folder(&bench, dir.path());
+    for (n, name) in (1..).zip(["c", "a", "d", "b"]) {
+        put(&*unbounded, &key(name), n, &body(n, 9)).await;
+    }
+    let store = Bounded::new(unbounded, items(2), bench.context());
+    store.keeper.scan().await.unwrap();
+    while store.keeper.trim().await.unwrap() {}
+    assert_eq!(held(&store).await, ["b", "d"]);
+}
