@@ -61,6 +61,11 @@ impl Gateway {
         self.engine.get(key, get).await
     }
 
+    /// Fails if no tier could take a body of `size`.
+    pub(crate) fn check_size(&self, size: u64) -> Result<(), Error> {
+        self.engine.check_size(size)
+    }
+
     /// Stores `body`. An error in it, or dropping the future while it arrives, stores nothing.
     pub(crate) async fn put<E: Display>(
         &self,

@@ -7,18 +7,22 @@ mod caller;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod rule;
+mod tls;
 mod token;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
+use rustls::server::ResolvesServerCert;
+use rustls::sign::CertifiedKey;
 
 use crate::engine::Error;
 use crate::metrics::{Collect, Counter, Scrape};
 use caller::Credential;
 pub(crate) use caller::{Caller, Tokenless};
 pub(crate) use rule::{Method, Rule};
+pub(crate) use tls::{CRYPTO, certified_key};
 pub(crate) use token::{Permission, Token};
 
 /// What a caller wants to do. The bytes are a key, or the prefix of many.
@@ -62,7 +66,7 @@ impl<'a> Action<'a> {
     }
 }
 
-/// The `[access]` section.
+/// The `[access]` section, and the certificate.
 #[derive(Default)]
 pub(crate) struct Access {
     pub open: bool,
@@ -72,6 +76,7 @@ pub(crate) struct Access {
     pub tokenless: Vec<Tokenless>,
     /// The names by which this server is known, in lower case.
     pub hosts: Vec<String>,
+    pub certificate: Option<Arc<CertifiedKey>>,
 }
 
 /// Why a request was refused, as a metric's label.
@@ -128,14 +133,24 @@ pub(crate) struct Guard {
     /// False spares a request everything but this load.
     enforcing: AtomicBool,
     access: ArcSwap<Access>,
+    certificate: Arc<tls::Certificate>,
     refused: [Counter; REASONS.len()],
 }
 
 impl Guard {
     pub(crate) fn set(&self, access: Access) {
         let enforcing = access.restricts() || !access.hosts.is_empty();
+        // Turning TLS off takes a restart, so until then the old certificate stays.
+        if access.certificate.is_some() {
+            self.certificate.0.store(access.certificate.clone());
+        }
         self.access.store(Arc::new(access));
         self.enforcing.store(enforcing, Ordering::Release);
+    }
+
+    /// Gives the current certificate at each handshake.
+    pub(crate) fn certificate(&self) -> Arc<dyn ResolvesServerCert> {
+        self.certificate.clone()
     }
 
     fn is_enforcing(&self) -> bool {

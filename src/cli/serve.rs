@@ -47,6 +47,8 @@ pub(super) fn serve_during(
         // Signals are caught from before the start, so that an early one still stops cleanly.
         let mut hangup = catch(SignalKind::hangup())?;
         let mut stops = [catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?];
+        // A write past `ulimit -f` should fail, and not end the process.
+        let _too_large = catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let terrace = builder.listen().start().await?;
         // A closed stdout is no reason not to serve.
         let _ = announce(&terrace);

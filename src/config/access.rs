@@ -18,6 +18,7 @@ pub(super) fn read(root: &mut Section<'_>, setup: &mut Setup) -> Result<()> {
             rules: section.tables("rule", rule)?,
             tokenless: section.choices("tokenless", &front_ends)?.unwrap_or_default(),
             hosts: hosts(section)?,
+            certificate: None,
         })
     })?;
     let access = &setup.access;

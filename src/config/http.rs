@@ -5,7 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use futures::FutureExt;
 
 use super::{Result, Section, Setup};
+use crate::access::certified_key;
 use crate::engine::Unreachable;
+use crate::http::server::Options;
 use crate::server::Listener;
 
 const DEFAULT_PORT: u16 = 5632;
@@ -18,12 +20,26 @@ pub(super) fn read(root: &mut Section<'_>, setup: &mut Setup) -> Result<()> {
         let address = http.address("listen")?.unwrap_or(default);
         let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
         let workers = http.integer("workers", 1..=512)?.unwrap_or_else(cores);
+        let tls = http.has("tls");
+        http.document.fixed.borrow_mut().insert(http.path_of("tls"), tls.into());
+        setup.access.certificate =
+            http.table("tls", |files| match (files.file("cert")?, files.file("key")?) {
+                (Some(chain), Some(key)) => certified_key(&chain, &key)
+                    .map(Some)
+                    .map_err(|(key, cause)| files.error(key, cause)),
+                _ if !tls => Ok(None),
+                (None, _) => {
+                    Err(files.error("cert", "is missing; name the certificate's PEM file"))
+                }
+                (_, None) => Err(files.error("key", "is missing; name the private key's PEM file")),
+            })?;
+        let options = Options { name: "http", workers, tls, limits: setup.client_limits };
         setup.listeners.push(Listener {
-            scheme: "http",
+            scheme: if tls { "https" } else { "http" },
             setting: "http.listen or --port",
             address,
             start: Box::new(move |socket, gateway| {
-                Ok(crate::http::start(socket, workers, gateway)?.stop().boxed())
+                Ok(crate::http::start(socket, options, gateway)?.stop().boxed())
             }),
         });
 

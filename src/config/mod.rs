@@ -31,6 +31,7 @@ use terrace_tiers::Timestamp;
 
 use crate::access::Access;
 use crate::engine::{Limits, Policy, Settings};
+use crate::http::server::ClientLimits;
 use crate::server::Listener;
 use document::Document;
 pub use error::ConfigError;
@@ -49,8 +50,8 @@ type ReadSection = fn(&mut Section<'_>, &mut Setup) -> Result<()>;
 #[rustfmt::skip]
 const SECTIONS: &[ReadSection] = &[
     access::read,
-    http::read,
     limits::read,
+    http::read,
     origins::read,
 ];
 
@@ -69,6 +70,7 @@ pub(crate) struct Setup {
     pub settings: Settings,
     pub policy: Policy,
     pub access: Access,
+    pub client_limits: ClientLimits,
     /// The tiers that policies were built for.
     pub topology: Topology,
     /// HTTP comes first.
@@ -163,6 +165,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
         settings: Settings { data_dir, providers, limits: Limits::default(), wall_clock },
         policy,
         access: Access::default(),
+        client_limits: ClientLimits::default(),
         topology,
         listeners: Vec::new(),
         oracle_digest,

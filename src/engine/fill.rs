@@ -8,6 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use terrace_tiers::{Body, ByteStream, Error, ErrorKind, PayloadFile, Result};
 use tokio::sync::watch;
 
+use super::budget::Lease;
 use super::spool::{Spool, Spooled};
 
 /// The most chunks that readers are handed from memory.
@@ -25,6 +26,8 @@ pub(super) struct Filler(watch::Sender<Progress>);
 struct Progress {
     /// Each chunk and its offset, until there is a file.
     chunks: Vec<(u64, Bytes)>,
+    /// Slow readers keep the chunks alive after the spool is done with the body.
+    memory: Option<Lease>,
     file: Option<Arc<PayloadFile>>,
     length: u64,
     end: Option<Result<()>>,
@@ -86,14 +89,18 @@ impl Filler {
     }
 
     async fn copy(&self, spool: &Spool, mut chunks: ByteStream, limit: u64) -> Result<Spooled> {
-        let mut spooler = spool.begin(None);
+        let (mut spooler, mut memory) = (spool.begin(None), Some(spool.memory.take(0)));
         while let Some(chunk) = chunks.try_next().await? {
             let offset = spooler.size;
             if chunk.len() as u64 > limit - offset {
                 return Err(too_large(limit));
             }
             spooler.push(&chunk).await?;
-            if spooler.file().is_some() || self.0.borrow().chunks.len() >= MAX_CHUNKS {
+            let fits = spooler.file().is_none()
+                && self.0.borrow().chunks.len() < MAX_CHUNKS
+                && memory.as_mut().is_some_and(|memory| memory.grow_to(spooler.size));
+            if !fits {
+                memory = None;
                 spooler.flush().await?;
             }
             self.0.send_modify(|now| {
@@ -106,6 +113,7 @@ impl Filler {
                 }
             });
         }
+        self.0.send_modify(|now| now.memory = memory);
         spooler.finish().await
     }
 }

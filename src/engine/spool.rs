@@ -27,7 +27,7 @@ const EXTENSION: &str = "spool";
 pub(super) struct Spool {
     dir: PathBuf,
     pub disk: Arc<Budget>,
-    memory: Arc<Budget>,
+    pub memory: Arc<Budget>,
     runtime: Handle,
 }
 

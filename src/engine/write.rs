@@ -37,6 +37,10 @@ impl Engine {
         self.0.to_the_end(async move { core.commit_put(&state, put, body).await }).await
     }
 
+    pub(crate) fn check_size(&self, size: u64) -> Result<(), Error> {
+        self.0.size_limit(&Put { size: Some(size), ..Put::default() }).map(drop)
+    }
+
     pub(crate) async fn delete(&self, key: &Key, change: Change) -> Result<(), Error> {
         let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
         self.0.to_the_end(async move { core.commit_delete(&state, change).await }).await

@@ -7,7 +7,7 @@ use actix_web::HttpRequest;
 use terrace_tiers::testing::head;
 use tokio::runtime::Runtime;
 
-use super::{Call, Worker, objects, target};
+use super::{Call, Options, Worker, objects, target};
 use crate::fuzz::{Target, request};
 use crate::gateway::Caller;
 use crate::{Config, Terrace};
@@ -32,7 +32,8 @@ thread_local! {
         let (folder, runtime) = (tempfile::tempdir().unwrap(), Runtime::new().unwrap());
         let config = format!("data_dir = {:?}\n[[provider]]\nname = 'ram'\ntype = 'memory'", folder.path());
         let terrace = runtime.block_on(Terrace::builder(Config::from_toml(config)).start()).unwrap();
-        let worker = Worker::new(terrace.gateway.clone(), Arc::default());
+        let options = Options { name: "http", workers: 1, tls: false, limits: Default::default() };
+        let worker = Worker::new(terrace.gateway.clone(), Arc::default(), options);
         (Rc::new(worker), terrace, runtime, folder)
     };
 }

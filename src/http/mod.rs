@@ -2,13 +2,16 @@
 
 mod admin;
 mod conditions;
+mod connection;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod headers;
+mod loans;
 mod metrics;
 mod objects;
 mod problem;
 mod reply;
+pub(crate) mod server;
 mod target;
 mod turborepo;
 mod upload;
@@ -20,72 +23,44 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix_web::dev::{Payload, ServerHandle, ServiceRequest, ServiceResponse, fn_service};
+use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::HeaderValue;
 use actix_web::http::{Method, StatusCode};
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer};
+use actix_web::{HttpRequest, HttpResponse};
 use bytes::Bytes;
 use futures::StreamExt;
-use tokio::task::JoinHandle;
 
 use crate::access::Action;
 use crate::engine::Source;
 use crate::gateway::{Caller, Gateway};
 use metrics::Metrics;
 use problem::Problem;
+use server::{Options, Running};
 
-const KEEP_ALIVE: Duration = Duration::from_secs(75);
-const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
-const STOP_TIMEOUT_SECONDS: u64 = 30;
 /// How much of a refused body is read, and for how long, to keep its connection.
 const DISCARD_BYTES: usize = 8 << 20;
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Reply = Result<HttpResponse, Problem>;
 
-/// A listening server.
-pub(crate) struct Running {
-    handle: ServerHandle,
-    task: JoinHandle<io::Result<()>>,
-}
-
-impl Running {
-    /// Stops accepting, and waits a bounded time for the requests in flight.
-    pub(crate) async fn stop(self) {
-        self.handle.stop(true).await;
-        if let Ok(Err(error)) = self.task.await {
-            tracing::warn!("the HTTP server failed: {error}");
-        }
-    }
-}
-
 pub(crate) fn start(
     listener: TcpListener,
-    workers: usize,
+    options: Options,
     gateway: Gateway,
 ) -> io::Result<Running> {
     let metrics = Arc::new(Metrics::default());
     gateway.metrics().register(metrics.clone());
-    let app = move || {
-        let worker = Rc::new(Worker::new(gateway.clone(), Arc::clone(&metrics)));
-        App::new().default_service(fn_service(move |request| Rc::clone(&worker).serve(request)))
-    };
-    let server = HttpServer::new(app)
-        .workers(workers)
-        .disable_signals()
-        .tcp_nodelay(true)
-        .keep_alive(KEEP_ALIVE)
-        .client_request_timeout(HEAD_TIMEOUT)
-        .shutdown_timeout(STOP_TIMEOUT_SECONDS)
-        .listen(listener)?
-        .run();
-    Ok(Running { handle: server.handle(), task: tokio::spawn(server) })
+    server::start(listener, options, gateway.clone(), move || {
+        let worker = Rc::new(Worker::new(gateway.clone(), Arc::clone(&metrics), options));
+        move |request| Rc::clone(&worker).serve(request)
+    })
 }
 
 /// One thread's own state, so that a hit changes no reference count that threads share.
 struct Worker {
     gateway: Gateway,
     metrics: Arc<Metrics>,
+    options: Options,
     /// By volume.
     tier_names: Vec<HeaderValue>,
 }
@@ -99,10 +74,10 @@ struct Call<'a> {
 }
 
 impl Worker {
-    fn new(gateway: Gateway, metrics: Arc<Metrics>) -> Self {
+    fn new(gateway: Gateway, metrics: Arc<Metrics>, options: Options) -> Self {
         let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
         let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
-        Self { gateway, metrics, tier_names }
+        Self { gateway, metrics, options, tier_names }
     }
 
     async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
@@ -118,8 +93,14 @@ impl Worker {
             // Boxed, to keep the future of a hit small.
             None => Box::pin(call.route(&mut body)).await,
         };
-        let response = reply.unwrap_or_else(Problem::into_response);
-        if !matches!(body, Payload::None) && response.status() != StatusCode::CREATED {
+        let mut response = reply.unwrap_or_else(Problem::into_response);
+        if reading && read.is_none() {
+            server::sandbox(&mut response);
+        }
+        if !matches!(body, Payload::None)
+            && response.status() != StatusCode::CREATED
+            && server::declared_length(request.headers()) <= Some(DISCARD_BYTES as u64)
+        {
             let _ = Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard(body))).await;
         }
         self.metrics.record(request.method(), response.status(), started.elapsed());

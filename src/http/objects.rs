@@ -6,8 +6,8 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
-    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue,
-    LAST_MODIFIED, TRANSFER_ENCODING,
+    ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue, LAST_MODIFIED,
+    TRANSFER_ENCODING,
 };
 use actix_web::http::{Method, StatusCode};
 use base64::Engine as _;
@@ -16,12 +16,10 @@ use futures::{StreamExt, stream};
 use serde_json::json;
 use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
 
-use super::{Call, Problem, Reply, conditions, headers, reply, target};
+use super::{Call, Problem, Reply, conditions, headers, reply, server, target};
 use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
 
 pub(super) const PREFIX: &str = "/v1/objects/";
-/// The longest pause within an upload.
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const URL_LIFETIME: Duration = Duration::from_secs(3600);
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
@@ -109,6 +107,10 @@ impl Call<'_> {
                 set(name.clone(), HeaderValue::from_bytes(value).ok());
             }
         }
+        // Without a stored type it is `application/octet-stream`, which no browser renders.
+        if head.labels.get(Label::CONTENT_TYPE).is_some() {
+            server::sandbox(&mut response);
+        }
         Ok(response)
     }
 
@@ -123,18 +125,18 @@ impl Call<'_> {
                 "a PUT stores a whole object; leave out Content-Range",
             ));
         }
-        let length = sent.get(CONTENT_LENGTH).filter(|_| !sent.contains_key(TRANSFER_ENCODING));
         let put = Put {
             change: self.change()?,
-            size: length.and_then(|length| length.to_str().ok()?.trim().parse().ok()),
+            size: server::declared_length(sent).filter(|_| !sent.contains_key(TRANSFER_ENCODING)),
             ttl: self.ttl()?.unwrap_or_default(),
             labels,
             volatile: self.volatile()?,
         };
+        let patience = self.worker.options.limits.stall_timeout;
         let chunks = pin!(stream::unfold(body, |body| async move {
-            let chunk = match tokio::time::timeout(STALL_TIMEOUT, body.next()).await {
+            let chunk = match tokio::time::timeout(patience, body.next()).await {
                 Ok(chunk) => chunk?.map_err(|error| error.to_string()),
-                Err(_) => Err(format!("nothing arrived for {STALL_TIMEOUT:?}")),
+                Err(_) => Err(format!("nothing arrived for {patience:?}")),
             };
             Some((chunk, body))
         }));
@@ -166,7 +168,8 @@ impl Call<'_> {
             Location::Here => {
                 let host =
                     self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
-                format!("http://{host}{PREFIX}{}", target::encode(key.as_bytes()))
+                let scheme = if self.worker.options.tls { "https" } else { "http" };
+                format!("{scheme}://{host}{PREFIX}{}", target::encode(key.as_bytes()))
             }
             Location::Nowhere(failures) => return Err(not_found(&failures)),
         };

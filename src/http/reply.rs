@@ -9,6 +9,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use terrace_tiers::{Body, Error};
 
+use super::loans::Loan;
+
 /// The server copies each chunk into its write buffer, so a large body goes in slices.
 const CHUNK_BYTES: usize = 128 << 10;
 
@@ -22,13 +24,14 @@ pub(super) fn object(body: Body, length: Option<u64>) -> BoxBody {
         Body::Bytes(bytes) if bytes.len() <= CHUNK_BYTES && length == Some(bytes.len() as u64) => {
             bytes.boxed()
         }
-        body => MessageBody::boxed(ObjectBody { body, length }),
+        body => MessageBody::boxed(ObjectBody { _loan: Loan::of(&body), body, length }),
     }
 }
 
 struct ObjectBody {
     body: Body,
     length: Option<u64>,
+    _loan: Loan,
 }
 
 impl MessageBody for ObjectBody {

@@ -156,13 +156,12 @@ fn tls(
     HttpsConnectorBuilder<hyper_rustls::builderstates::WantsSchemes>,
     Box<dyn Error>,
 > {
-    #[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
-    let crypto = rustls::crypto::ring::default_provider();
+    let crypto = std::sync::Arc::clone(&crate::access::CRYPTO);
     if is_secure {
         return Ok(HttpsConnectorBuilder::new().with_provider_and_platform_verifier(crypto)?);
     }
     let config =
-        ClientConfig::builder_with_provider(crypto.into()).with_safe_default_protocol_versions()?;
+        ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions()?;
     let config = config.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
     Ok(HttpsConnectorBuilder::new().with_tls_config(config))
 }

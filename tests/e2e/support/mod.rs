@@ -63,7 +63,16 @@ pub struct Terrace {
 
 impl Terrace {
     pub fn start(config: &str) -> Self {
-        let dir = tempfile::tempdir().unwrap();
+        Self::start_in(tempfile::tempdir().unwrap(), config)
+    }
+
+    /// Starts after some shell commands, such as `ulimit`, which each restart runs again.
+    pub fn start_after(commands: &str, dir: TempDir, config: &str) -> Self {
+        fs::write(dir.path().join("launch"), format!("set -e\n{commands}\nexec \"$@\"")).unwrap();
+        Self::start_in(dir, config)
+    }
+
+    pub fn start_in(dir: TempDir, config: &str) -> Self {
         fs::write(dir.path().join("terrace.toml"), config).unwrap();
         let (child, address) = spawn(dir.path());
         Self { child, address, client: client(), dir }
@@ -85,8 +94,17 @@ impl Terrace {
     /// Sends the signal, and waits for the process to end.
     pub fn stop(&mut self, signal: &str) -> ExitStatus {
         self.signal(signal);
+        self.wait()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
         eventually("the server has ended", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
+    }
+
+    /// How many files and sockets it has open.
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }
 
     /// Starts a stopped server again, on another port.
@@ -170,6 +188,10 @@ impl Drop for Terrace {
 fn spawn(dir: &Path) -> (Child, String) {
     let log = File::options().create(true).append(true).open(dir.join("log")).unwrap();
     let mut command = Command::new(BINARY);
+    if dir.join("launch").exists() {
+        command = Command::new("sh");
+        command.args(["launch", BINARY]);
+    }
     command.args(["--port", "0", "--config"]).arg(dir.join("terrace.toml")).current_dir(dir);
     // A test that uses TLS puts its certificate here.
     if dir.join("trusted.pem").exists() {
@@ -178,7 +200,7 @@ fn spawn(dir: &Path) -> (Child, String) {
     let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
     let mut line = String::new();
     BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
-    let address = line.trim().strip_prefix("Terrace is listening on http://");
+    let address = line.trim().split_once("://").map(|(_, address)| address);
     let address = address.unwrap_or_else(|| panic!("{:?}", fs::read_to_string(dir.join("log"))));
     (child, address.to_owned())
 }

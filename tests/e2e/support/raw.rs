@@ -43,6 +43,14 @@ impl Raw {
         (status, String::from_utf8(body).unwrap())
     }
 
+    /// Reads until the server closes or resets the connection, and gives how many bytes came.
+    pub fn bytes_until_closed(mut self) -> usize {
+        let mut bytes = Vec::new();
+        let end = self.0.read_to_end(&mut bytes).map_err(|error| error.kind());
+        assert!(matches!(end, Ok(_) | Err(std::io::ErrorKind::ConnectionReset)), "{end:?}");
+        bytes.len()
+    }
+
     /// Stops sending, and waits for the server to close the connection.
     pub fn hang_up(mut self) {
         self.0.get_ref().shutdown(Shutdown::Write).unwrap();

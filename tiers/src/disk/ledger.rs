@@ -34,13 +34,14 @@ impl Footprint {
 
 impl History {
     pub fn add(&mut self, place: Place, footprint: Footprint) {
-        self.written_bytes += place.span();
+        self.written_bytes = self.written_bytes.saturating_add(place.span());
         if let Some(deadline) = footprint.deadline {
             if self.expiring_bytes == 0 || deadline < self.first_deadline {
                 self.first_deadline = deadline;
             }
             self.last_deadline = self.last_deadline.max(deadline);
-            self.expiring_bytes += place.span() + footprint.body_bytes;
+            let bytes = place.span().saturating_add(footprint.body_bytes);
+            self.expiring_bytes = self.expiring_bytes.saturating_add(bytes);
         }
     }
 }
