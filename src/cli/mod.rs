@@ -8,6 +8,7 @@ mod logs;
 mod output;
 mod progress;
 mod serve;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -37,6 +38,7 @@ commands! {
     Serve => serve,
     Demo => demo,
     Check => check,
+    Verify => verify,
     Get => client::get,
     Put => client::put,
     Delete => client::delete,

@@ -24,14 +24,16 @@ pub(super) struct Document<'a> {
     pub fixed: RefCell<BTreeMap<String, u64>>,
     /// The other files that were read, with a digest of each.
     pub files: RefCell<Vec<(PathBuf, u64)>>,
+    /// The folders of the disk tiers.
+    pub disks: RefCell<Vec<PathBuf>>,
     /// What is allowed, but probably not meant.
     pub warnings: RefCell<Vec<String>>,
 }
 
 impl<'a> Document<'a> {
     pub(super) fn new(name: String, text: &'a str, folder: &'a Path) -> Self {
-        let (fixed, files, warnings) = Default::default();
-        Self { name, text, folder, fixed, files, warnings }
+        let (fixed, files, disks, warnings) = Default::default();
+        Self { name, text, folder, fixed, files, disks, warnings }
     }
 
     pub(super) fn parse(&self) -> Result<DeTable<'a>> {

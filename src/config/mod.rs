@@ -81,6 +81,8 @@ pub(crate) struct Setup {
     pub fixed: BTreeMap<String, u64>,
     /// The files that the config names and was built from.
     pub files: Vec<PathBuf>,
+    /// The folders of the disk tiers that it names.
+    pub disks: Vec<PathBuf>,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -132,6 +134,7 @@ impl Config {
         let table = document.parse()?;
         let mut setup = Section::root(&document, &table, |root| read(root, catalog, running))?;
         setup.fixed = document.fixed.take();
+        setup.disks = document.disks.take();
         setup.warnings = document.warnings.take();
         setup.files = document.files.take().into_iter().map(|(path, _)| path).collect();
         Ok(setup)
@@ -171,6 +174,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
         oracle_digest,
         fixed: BTreeMap::new(),
         files: Vec::new(),
+        disks: Vec::new(),
         warnings: Vec::new(),
     };
     SECTIONS.iter().try_for_each(|read| read(root, &mut setup))?;

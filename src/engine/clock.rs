@@ -47,9 +47,9 @@ impl SteadyClock {
         self.last_version_micros.fetch_max(version.time.0, Relaxed);
     }
 
-    /// The latest time that has been used for anything.
+    /// The time of the latest version given or witnessed.
     pub fn high_water(&self) -> Timestamp {
-        self.now().max(Timestamp(self.last_version_micros.load(Relaxed)))
+        Timestamp(self.last_version_micros.load(Relaxed))
     }
 
     fn elapsed_micros(&self) -> u64 {

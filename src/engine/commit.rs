@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use terrace_oracle::{Event, IdSet, Op};
-use terrace_tiers::{Clock, Durability, ErrorKind, Head, Payload, Removal, Result, Version};
+use terrace_tiers::{
+    Clock, Durability, ErrorKind, Head, Key, Payload, Removal, Result, Version, Want,
+};
 
 use super::courier::Parcel;
 use super::fence::KeyState;
@@ -64,7 +66,12 @@ impl Core {
                 break Some(anchor);
             };
             let (kind, remote) = (cause.kind(), self.slots[anchor].is_remote());
-            if kind == ErrorKind::Timeout || remote && kind == ErrorKind::Unavailable {
+            let may_have_landed = match kind {
+                ErrorKind::Timeout => true,
+                ErrorKind::Unavailable if remote => true,
+                _ => !remote && Box::pin(self.may_hold(anchor, key, placed.head.version)).await,
+            };
+            if may_have_landed {
                 unsure.insert(anchor);
             }
             commit.failures.push(self.slots[anchor].failure(cause));
@@ -119,6 +126,16 @@ impl Core {
         let request = request(Op::Write, &state.key, change.scope, self.clock.now());
         self.policy.load().oracle.observe(&request, Event::Deleted);
         Ok(())
+    }
+
+    /// Whether a write that failed may have taken effect in `volume` all the same.
+    async fn may_hold(&self, volume: usize, key: &Key, version: Version) -> bool {
+        let slot = &self.slots[volume];
+        slot.provider.presence(key) != Some(false)
+            && match slot.get(key, Want::Head).await {
+                Ok(stored) => stored.is_some_and(|stored| stored.head.version == version),
+                Err(_) => true,
+            }
     }
 
     /// Stores the new version in `volume` or, with none, removes what is below `below`. The caller

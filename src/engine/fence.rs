@@ -28,6 +28,9 @@ pub(super) struct Fence {
     stripes: Box<[AtomicU64]>,
     shards: Box<[Shard]>,
     lanes: usize,
+    /// Lets every copy through, to show that the tests notice.
+    #[cfg(test)]
+    pub disabled: std::sync::atomic::AtomicBool,
 }
 
 /// Proof that nothing was in flight for a key. Getting it takes no lock and writes nothing.
@@ -40,6 +43,8 @@ impl Fence {
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
             lanes,
+            #[cfg(test)]
+            disabled: false.into(),
         }
     }
 
@@ -191,6 +196,10 @@ impl KeyState {
 
     /// The head under which a copy may be stored or served, unless it has been superseded.
     pub fn admit(&self, head: &Head, ticket: Ticket) -> Option<Head> {
+        #[cfg(test)]
+        if self.fence.disabled.load(SeqCst) {
+            return Some(head.clone());
+        }
         let barrier = self.record.lock().barrier;
         let mut head = head.clone();
         if let Some(change) = barrier.retime

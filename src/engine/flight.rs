@@ -180,6 +180,10 @@ impl Pilot {
                 let shared = Shared::Bytes(bytes.clone());
                 (Body::Bytes(bytes), Landing::Hit(self.walk.clone(), source, head.clone(), shared))
             }
+            Body::Stream(chunks) => {
+                let part = core.watch_for_damage(key, source, head.version, chunks);
+                (Body::Stream(part), Landing::Alone)
+            }
             part => (part, Landing::Alone),
         };
         let found = Found { source, object: Object { head, body } };

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use futures::future::join_all;
 use terrace_oracle::Topology;
-use terrace_tiers::{Context, Durability};
+use terrace_tiers::{Clock, Context, Durability, Version};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
@@ -86,7 +86,7 @@ impl Engine {
                 );
             }
         }
-        core.save().await;
+        core.save(Durability::Power).await;
         if let Err(error) = core.node.unlock() {
             tracing::warn!("cannot unlock data_dir: {error}");
         }
@@ -97,9 +97,11 @@ impl Core {
     fn open(settings: Settings, policy: Policy, runtime: Handle) -> Result<Arc<Self>, OpenError> {
         let Settings { data_dir, providers, limits, wall_clock } = settings;
         let bad_dir = |cause| OpenError::DataDir { path: data_dir.display().to_string(), cause };
-        let node = NodeFile::open(&data_dir).map_err(bad_dir)?;
-        let not_before = node.not_before(wall_clock.now());
-        let clock = Arc::new(SteadyClock::new(wall_clock, not_before, node.id));
+        let node = Arc::new(NodeFile::open(&data_dir).map_err(bad_dir)?);
+        let saved = node.saved();
+        let not_before = saved.not_before(wall_clock.now());
+        let clock = Arc::new(SteadyClock::new(wall_clock, not_before, saved.id));
+        clock.witness(Version { time: saved.versions_after(), node: saved.id });
         let spool = Spool::open(&data_dir, limits.spool, runtime.clone()).map_err(bad_dir)?;
 
         let (mut slots, mut sinks, mut remotes) = (Vec::new(), Vec::new(), 0);
@@ -114,7 +116,7 @@ impl Core {
         let topology = Topology::new(slots.iter().map(|slot| slot.volume.clone()).collect())?;
         let names: Vec<_> =
             slots.iter().map(|slot| (&*slot.volume.name, slot.is_remote())).collect();
-        let journal = Journal::open(&data_dir, &names, limits.journal, clock.next_version());
+        let journal = Journal::open(&data_dir, &node, &names, limits.journal, clock.next_version());
         let core = Arc::new(Self {
             tally: Tally::new(topology.tiers().len()),
             topology,
@@ -139,20 +141,24 @@ impl Core {
     async fn keep_time(self: Arc<Self>) {
         loop {
             self.clock.catch_up();
-            self.save().await;
+            self.save(Durability::Process).await;
             sleep(node::SAVE_INTERVAL).await;
         }
     }
 
     /// Saves the time, and the settled notes that no request had to wait for.
-    async fn save(self: &Arc<Self>) {
+    async fn save(self: &Arc<Self>, sync: Durability) {
         let core = Arc::clone(self);
-        let saved = self.runtime.spawn_blocking(move || core.node.save(core.clock.high_water()));
+        let saved = self.runtime.spawn_blocking(move || {
+            core.node.save(|saved| {
+                (saved.version, saved.time) = (core.clock.high_water(), core.clock.now())
+            })
+        });
         if let Err(error) = saved.await.unwrap_or_else(|panic| Err(io::Error::from(panic))) {
             tracing::warn!("cannot write the node file in data_dir: {error}");
         }
-        if self.journal.has_unwritten()
-            && let Err(error) = self.journal.flush(Durability::Process).await
+        if (self.journal.has_unwritten() || sync == Durability::Power && self.journal.has_notes())
+            && let Err(error) = self.journal.flush(sync).await
         {
             tracing::warn!("{error}");
         }

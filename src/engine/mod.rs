@@ -3,6 +3,7 @@
 //! [`fence`] keeps copies from undoing changes, and [`journal`] does the same for changes that a
 //! provider has not confirmed. docs/architecture.md follows a request through the rest.
 
+mod audit;
 mod breaker;
 mod budget;
 mod bulk;
@@ -20,6 +21,7 @@ mod lifecycle;
 mod node;
 mod origin;
 mod placement;
+mod ranges;
 mod read;
 mod report;
 mod request;
@@ -45,6 +47,7 @@ use terrace_oracle::{IdSet, Topology};
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
 
+pub(crate) use audit::audit;
 pub(crate) use error::{Error, Failure, OpenError};
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
@@ -70,7 +73,7 @@ struct Core {
     journal: Arc<journal::Journal>,
     spool: spool::Spool,
     clock: Arc<clock::SteadyClock>,
-    node: node::NodeFile,
+    node: Arc<node::NodeFile>,
     tally: tally::Tally,
     /// One unit for each task that a drain waits for.
     work: Arc<budget::Budget>,

@@ -1,4 +1,5 @@
-//! The `node` file: this node's id, the latest time it has seen, and the lock on `data_dir`.
+//! The `node` file: this node's id, the latest time it has seen, how far its journal has got,
+//! and the lock on `data_dir`.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
@@ -7,56 +8,82 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
+use parking_lot::Mutex;
 use terrace_tiers::{Checksum, Timestamp};
 
+pub(super) const NAME: &str = "node";
 const MAGIC: &[u8; 8] = b"TRRCNODE";
 const FORMAT: u32 = 1;
-const FILE_BYTES: usize = 32;
+const START_BYTES: usize = 32;
+const FILE_BYTES: usize = 80;
 
 /// How often the time is saved.
 pub(super) const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What the journal must hold. Without it, a short or missing journal would pass for a whole one.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Mark {
+    /// The position that was written, and the one that would survive a power cut.
+    pub written: u64,
+    pub synced: u64,
+    /// A bit, by the hash of its name, for each provider that has notes.
+    pub owing: u64,
+    /// Which boot of the machine this is from, or 0.
+    pub boot: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Saved {
+    pub id: u32,
+    pub time: Timestamp,
+    /// The latest version's time, which another node's clock may have pushed ahead.
+    pub version: Timestamp,
+    pub mark: Mark,
+}
+
 pub(super) struct NodeFile {
     file: File,
-    pub id: u32,
-    saved: Timestamp,
+    saved: Mutex<Saved>,
+    pub was_damaged: bool,
 }
 
 impl NodeFile {
     pub fn open(data_dir: &Path) -> io::Result<Self> {
         fs::create_dir_all(data_dir)?;
         let mut options = File::options();
-        let file = options.read(true).write(true).create(true).open(data_dir.join("node"))?;
-        file.try_lock().map_err(|error| match error {
-            TryLockError::Error(error) => error,
-            TryLockError::WouldBlock => io::Error::other(
-                "another Terrace process is using it; stop that one, or set another data_dir",
-            ),
-        })?;
-        let mut stored = Vec::new();
-        (&file).take(4096).read_to_end(&mut stored)?;
-        let (id, saved) = decode(&stored)?.unwrap_or_else(|| {
-            if !stored.is_empty() {
-                tracing::warn!("the node file in data_dir is damaged; taking a new node id");
-            }
-            (rand::random(), Timestamp(0))
-        });
-        Ok(Self { file, id, saved })
+        let file = options.read(true).write(true).create(true).open(data_dir.join(NAME))?;
+        file.try_lock().map_err(in_use)?;
+        let saved = read(&file)?;
+        let was_damaged = saved.is_none() && file.metadata()?.len() > 0;
+        if was_damaged {
+            tracing::warn!("the node file in data_dir is damaged; taking a new node id");
+        }
+        let saved = saved.unwrap_or_else(|| Saved { id: rand::random(), ..Saved::default() });
+        Ok(Self { file, saved: Mutex::new(saved), was_damaged })
     }
 
-    /// Where the clock must start. If the wall clock went back while the node was down, that is
-    /// past the saved time, which can be one interval old.
-    pub fn not_before(&self, wall: Timestamp) -> Timestamp {
-        if wall < self.saved { self.saved.after(2 * SAVE_INTERVAL) } else { wall }
+    pub fn saved(&self) -> Saved {
+        *self.saved.lock()
     }
 
-    pub fn save(&self, time: Timestamp) -> io::Result<()> {
-        let mut stored = MAGIC.to_vec();
+    /// Changes what is saved. It blocks.
+    pub fn save(&self, change: impl FnOnce(&mut Saved)) -> io::Result<()> {
+        let mut saved = self.saved.lock();
+        change(&mut saved);
+        let (mut stored, Mark { written, synced, owing, boot }) = (MAGIC.to_vec(), saved.mark);
         stored.put_u32_le(FORMAT);
-        stored.put_u32_le(self.id);
-        stored.put_u64_le(time.0);
+        stored.put_u32_le(saved.id);
+        stored.put_u64_le(saved.time.0);
+        stored.put_u64_le(Checksum::of(&stored));
+        [saved.version.0, written, synced, owing, boot]
+            .into_iter()
+            .for_each(|n| stored.put_u64_le(n));
         stored.put_u64_le(Checksum::of(&stored));
         self.file.write_all_at(&stored, 0)
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
     }
 
     /// Lets another engine have the folder.
@@ -65,19 +92,56 @@ impl NodeFile {
     }
 }
 
+impl Saved {
+    /// Where the clock must start. If the wall clock went back while the node was down, that is
+    /// past the saved time, which can be one interval old.
+    pub fn not_before(&self, wall: Timestamp) -> Timestamp {
+        if wall < self.time { self.time.after(2 * SAVE_INTERVAL) } else { wall }
+    }
+
+    /// The same for versions.
+    pub fn versions_after(&self) -> Timestamp {
+        if self.version > self.time { self.version.after(SAVE_INTERVAL) } else { self.version }
+    }
+}
+
+pub(super) fn in_use(error: TryLockError) -> io::Error {
+    match error {
+        TryLockError::Error(error) => error,
+        TryLockError::WouldBlock => io::Error::other(
+            "another Terrace process is using it; stop that one, or set another data_dir",
+        ),
+    }
+}
+
+/// What the file holds, or `None` if it is empty or damaged.
+pub(super) fn read(file: &File) -> io::Result<Option<Saved>> {
+    let mut stored = Vec::new();
+    file.take(4096).read_to_end(&mut stored)?;
+    decode(&stored)
+}
+
 /// Every format starts with the same 32 checked bytes, which tells a newer file from damage.
-fn decode(stored: &[u8]) -> io::Result<Option<(u32, Timestamp)>> {
-    let Some((checked, sum)) = stored.get(..FILE_BYTES).and_then(<[u8]>::split_last_chunk) else {
+pub(super) fn decode(stored: &[u8]) -> io::Result<Option<Saved>> {
+    let checked = |length| {
+        let (checked, sum) = stored.get(..length)?.split_last_chunk()?;
+        (Checksum::of(checked) == u64::from_le_bytes(*sum)).then_some(checked)
+    };
+    let Some(mut start) = checked(START_BYTES).and_then(|start| start.strip_prefix(MAGIC)) else {
         return Ok(None);
     };
-    let intact = Checksum::of(checked) == u64::from_le_bytes(*sum);
-    let Some(mut fields) = checked.strip_prefix(MAGIC).filter(|_| intact) else { return Ok(None) };
-    match fields.get_u32_le() {
-        FORMAT => Ok(Some((fields.get_u32_le(), Timestamp(fields.get_u64_le())))),
-        format => Err(io::Error::other(format!(
+    let format = start.get_u32_le();
+    if format != FORMAT {
+        return Err(io::Error::other(format!(
             "its node file has format {format}, which this release does not know; use a newer one"
-        ))),
+        )));
     }
+    Ok(checked(FILE_BYTES).map(|all| {
+        let mut rest = &all[START_BYTES..];
+        let [version, written, synced, owing, boot] = [(); 5].map(|()| rest.get_u64_le());
+        let (id, time) = (start.get_u32_le(), Timestamp(start.get_u64_le()));
+        Saved { id, time, version: Timestamp(version), mark: Mark { written, synced, owing, boot } }
+    }))
 }
 
 #[cfg(test)]
@@ -88,12 +152,12 @@ mod tests {
     fn the_id_and_time_survive_and_the_folder_is_locked() {
         let dir = tempfile::tempdir().unwrap();
         let first = NodeFile::open(dir.path()).unwrap();
-        first.save(Timestamp(5_000_000)).unwrap();
+        first.save(|saved| saved.time = Timestamp(5_000_000)).unwrap();
         let refusal = NodeFile::open(dir.path()).err().unwrap();
         assert!(refusal.to_string().contains("another Terrace process"));
         first.unlock().unwrap();
-        let second = NodeFile::open(dir.path()).unwrap();
-        assert_eq!(second.id, first.id);
+        let second = NodeFile::open(dir.path()).unwrap().saved();
+        assert_eq!(second, first.saved());
         assert_eq!(second.not_before(Timestamp(1)), Timestamp(7_000_000));
         assert_eq!(second.not_before(Timestamp(5_000_001)), Timestamp(5_000_001));
     }
@@ -103,9 +167,13 @@ mod tests {
         let file = |format: &[u8]| {
             let mut stored = [b"TRRCNODE", format, b"\x07\0\0\0\x09\0\0\0\0\0\0\0"].concat();
             stored.put_u64_le(Checksum::of(&stored));
+            (1..=5).for_each(|field| stored.put_u64_le(field));
+            stored.put_u64_le(Checksum::of(&stored));
             decode(&stored)
         };
-        assert_eq!(file(b"\x01\0\0\0").unwrap(), Some((7, Timestamp(9))));
+        let mark = Mark { written: 2, synced: 3, owing: 4, boot: 5 };
+        let saved = Saved { id: 7, time: Timestamp(9), version: Timestamp(1), mark };
+        assert_eq!(file(b"\x01\0\0\0").unwrap(), Some(saved));
         assert!(file(b"\x02\0\0\0").unwrap_err().to_string().contains("format 2"));
     }
 }

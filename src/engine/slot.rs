@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 
 use super::breaker::Breaker;
 use super::budget::Budget;
-use super::{Failure, Limits, ProviderSpec, verify};
+use super::{Failure, Limits, ProviderSpec, ranges, verify};
 use crate::metrics::{Buckets, Counter, Histogram};
 
 /// A large transfer gets a second beyond the deadline for each of these.
@@ -140,17 +140,17 @@ impl Slot {
         Some(result.inspect_err(|error| self.log_failure(error)))
     }
 
-    /// Reads, and checks a whole body unless the provider has a directory and does that itself.
+    /// Reads, and checks the body unless the provider has a directory and does that itself.
     pub async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
         let unchecked = self.provider.presence(key).is_none();
         let read = async {
-            let Some(Object { head, mut body }) = self.provider.get(key, want).await? else {
-                return Ok(None);
+            let found = match want {
+                Want::Range(_) if unchecked => {
+                    Box::pin(ranges::get(&*self.provider, key, want, self.timeout)).await?
+                }
+                _ => self.read(key, want, unchecked).await?,
             };
-            let range = want.resolve(head.size);
-            let length = range.end - range.start;
-            let checksum = head.checksum.filter(|_| unchecked && length == head.size);
-            body = verify::body(body, length, checksum, self.timeout)?;
+            let Some((Object { head, mut body }, length)) = found else { return Ok(None) };
             if length <= COLLECT_BYTES {
                 body = Body::Bytes(body.into_bytes().await?);
             }
@@ -161,6 +161,18 @@ impl Slot {
             self.corrupt.fetch_add(1, Relaxed);
         }
         result
+    }
+
+    /// The object, and the length of its part.
+    async fn read(&self, key: &Key, want: Want, unchecked: bool) -> Result<Option<(Object, u64)>> {
+        let Some(Object { head, body }) = self.provider.get(key, want).await? else {
+            return Ok(None);
+        };
+        let range = want.resolve(head.size);
+        let length = range.end - range.start;
+        let checksum = head.checksum.filter(|_| unchecked && length == head.size);
+        let body = verify::body(body, length, checksum, self.timeout)?;
+        Ok(Some((Object { head, body }, length)))
     }
 
     pub fn put_now(&self, key: &Key, head: &Head, payload: &Payload) -> Option<Result<()>> {
@@ -178,6 +190,11 @@ impl Slot {
         body: &Payload,
         sync: Durability,
     ) -> Result<()> {
+        let summed = match self.provider.presence(key) {
+            None => Some(Box::pin(ranges::with_block_sums(head, body)).await?),
+            Some(_) => None,
+        };
+        let head = summed.as_ref().unwrap_or(head);
         self.call(&self.writes, head.size, self.provider.put(key, head, body, sync)).await?;
         self.written_bytes.add(head.size);
         Ok(())

@@ -212,6 +212,8 @@ impl Collect for Engine {
         }
         scrape.counter("terrace_writes_total", "Acknowledged writes.", &[], stats.writes);
         scrape.counter("terrace_deletes_total", "Acknowledged deletes.", &[], stats.deletes);
+        let help = "Journal files that were damaged or missing at start-up.";
+        scrape.counter("terrace_journal_corrupt_total", help, &[], self.0.journal.damaged_files);
         let help = "Disk space of the bodies that wait in the spool.";
         scrape.gauge("terrace_spool_bytes", help, &[], stats.spool_bytes as f64);
     }

@@ -80,10 +80,10 @@ impl Check {
     }
 }
 
-fn wrong_length() -> Error {
+pub(super) fn wrong_length() -> Error {
     Error::new(ErrorKind::Corrupt, "the body does not have the length that its header gives")
 }
 
-fn mismatch() -> Error {
+pub(super) fn mismatch() -> Error {
     Error::new(ErrorKind::Corrupt, "the body does not match its checksum")
 }

@@ -10,6 +10,7 @@ mod limits;
 mod objects;
 mod origins;
 mod redis;
+mod reliability;
 mod reload;
 mod stored_formats;
 mod support;

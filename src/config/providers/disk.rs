@@ -23,6 +23,7 @@ pub(super) fn read(
         name => format!("disk-{name}"),
     };
     let path = section.path("path")?.unwrap_or_else(|| common.data_dir.join(folder));
+    section.document.disks.borrow_mut().push(path.clone());
     let mut options = DiskOptions::new(path, capacity);
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;

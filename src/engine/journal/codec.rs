@@ -12,6 +12,9 @@ const FORMAT: u8 = 1;
 const NOTE: u8 = 1;
 const SETTLED: u8 = 2;
 const FLOOR: u8 = 3;
+const START: u8 = 4;
+/// No record is longer, so a search through damage does a bounded amount of work at each byte.
+const MAX_BODY_BYTES: u32 = 8192;
 
 pub(super) fn encode(provider: &str, entry: &Entry, out: &mut Vec<u8>) {
     let (kind, key, version) = match entry {
@@ -28,6 +31,13 @@ pub(super) fn encode(provider: &str, entry: &Entry, out: &mut Vec<u8>) {
     seal(&body, out);
 }
 
+/// A file's first record, which gives its position.
+pub(super) fn start(position: u64) -> Vec<u8> {
+    let mut record = Vec::new();
+    seal(&[&[FORMAT, START][..], &position.to_le_bytes()].concat(), &mut record);
+    record
+}
+
 pub(super) fn seal(body: &[u8], out: &mut Vec<u8>) {
     out.put_slice(MAGIC);
     out.put_u32_le(body.len() as u32);
@@ -38,8 +48,11 @@ pub(super) fn seal(body: &[u8], out: &mut Vec<u8>) {
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Contents {
     pub entries: Vec<(String, Entry)>,
+    /// The position after the last good record.
+    pub position: u64,
     /// Whether records are missing before the end. A torn last record was never acknowledged.
     pub damaged: bool,
+    pub torn: bool,
 }
 
 /// Reads up to the first bad record. What follows it may be part of a client's key.
@@ -51,10 +64,16 @@ pub(super) fn decode(mut file: &[u8]) -> io::Result<Contents> {
                 "its journal has format {format}, which this release does not know; use a newer one"
             )));
         }
-        let Some(entry) = entry(body) else { break };
-        contents.entries.push(entry);
+        if let Some(Ok(start)) = body.strip_prefix(&[FORMAT, START]).map(<[u8; 8]>::try_from) {
+            contents.position = u64::from_le_bytes(start).min(u64::MAX >> 1);
+        } else {
+            let Some(entry) = entry(body) else { break };
+            contents.entries.push(entry);
+        }
+        contents.position += (file.len() - rest.len()) as u64;
         file = rest;
     }
+    contents.torn = !file.is_empty();
     contents.damaged = (0..file.len()).any(|skipped| frame(&file[skipped..]).is_some());
     Ok(contents)
 }
@@ -62,7 +81,8 @@ pub(super) fn decode(mut file: &[u8]) -> io::Result<Contents> {
 fn frame(file: &[u8]) -> Option<(&[u8], &[u8])> {
     let mut rest = file.strip_prefix(MAGIC)?;
     let (length, sum) = (rest.try_get_u32_le().ok()?, rest.try_get_u64_le().ok()?);
-    rest.split_at_checked(length as usize).filter(|(body, _)| Checksum::of(body) == sum)
+    let parts = rest.split_at_checked(length as usize).filter(|_| length <= MAX_BODY_BYTES);
+    parts.filter(|(body, _)| Checksum::of(body) == sum)
 }
 
 fn entry(mut body: &[u8]) -> Option<(String, Entry)> {
@@ -108,6 +128,9 @@ mod tests {
         let torn = decode(&file[..file.len() - 1]).unwrap();
         assert_eq!((torn.entries.len(), torn.damaged), (1, false));
         file[20] ^= 1;
-        assert_eq!(decode(&file).unwrap(), Contents { entries: Vec::new(), damaged: true });
+        assert_eq!(
+            decode(&file).unwrap(),
+            Contents { damaged: true, torn: true, ..Contents::default() }
+        );
     }
 }

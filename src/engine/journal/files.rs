@@ -1,93 +1,149 @@
 //! The journal's two files. Each holds everything, so that damage to one loses nothing.
+//!
+//! A position counts all the bytes ever written. The node file has the last one, which is how a
+//! file that was cut short, removed or put back from a backup is told from a whole one.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
 
-use terrace_tiers::Durability;
+use terrace_tiers::{Checksum, Durability};
 
 use super::codec;
 use super::ledger::Ledger;
+use crate::engine::node::{Mark, NodeFile};
 
-const NAMES: [&str; 2] = ["journal-a", "journal-b"];
+pub(super) const NAMES: [&str; 2] = ["journal-a", "journal-b"];
 /// The files are rewritten once they have grown by this much, and doubled.
-const REWRITE_BYTES: usize = 4 << 20;
+const REWRITE_BYTES: u64 = 4 << 20;
 
-/// Each provider's ledger, and whether both files were damaged.
-pub(super) fn load(dir: &Path) -> io::Result<(BTreeMap<String, Ledger>, bool)> {
-    let mut merged = BTreeMap::<String, Ledger>::new();
-    let (mut intact, mut damaged) = (false, false);
+/// Within one boot, whatever was written can be read back, synced or not.
+static BOOT: LazyLock<u64> =
+    LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").map_or(0, |id| Checksum::of(&id)));
+
+/// A provider's bit in [`Mark::owing`].
+pub(super) fn bit(provider: &str) -> u64 {
+    1 << (Checksum::of(provider.as_bytes()) % 64)
+}
+
+#[derive(Default)]
+pub(in crate::engine) struct Loaded {
+    pub(super) ledgers: BTreeMap<String, Ledger>,
+    /// The files that lack records.
+    pub damaged: Vec<&'static str>,
+    /// The providers that had notes, if that is known.
+    pub(super) owing: Option<u64>,
+    position: u64,
+}
+
+impl Loaded {
+    pub fn is_lost(&self) -> bool {
+        self.damaged.len() == NAMES.len()
+    }
+}
+
+/// Reads both files. There is no `mark` if the node file is damaged.
+pub(in crate::engine) fn load(dir: &Path, mark: Option<Mark>) -> io::Result<Loaded> {
+    let is_new = || NAMES.iter().all(|name| !dir.join(name).exists());
+    let mark = mark.filter(|mark| mark.written > 0 || is_new());
+    let this_boot = mark.filter(|mark| mark.boot == *BOOT && mark.boot != 0);
+    let expected = this_boot.map(|mark| mark.written).or(mark.map(|mark| mark.synced));
+    let mut loaded = Loaded {
+        owing: this_boot.map(|mark| mark.owing),
+        position: mark.map_or(0, |mark| mark.written),
+        ..Loaded::default()
+    };
     for name in NAMES {
         let contents = match fs::read(dir.join(name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => codec::Contents::default(),
             stored => codec::decode(&stored?)?,
         };
-        if contents.damaged {
-            tracing::warn!(file = name, "a journal file in data_dir is damaged");
+        // Without the mark, a file can at least be seen to start and end properly.
+        let is_short =
+            expected.map_or(contents.position == 0 || contents.torn, |end| contents.position < end);
+        if contents.damaged || is_short {
+            loaded.damaged.push(name);
         }
-        intact |= !contents.damaged;
-        damaged |= contents.damaged;
+        loaded.position = loaded.position.max(contents.position);
         let mut ledgers = BTreeMap::<String, Ledger>::new();
         for (provider, entry) in contents.entries {
             ledgers.entry(provider).or_default().apply(&entry);
         }
         for (provider, ledger) in ledgers {
-            let merged = merged.entry(provider).or_default();
+            let merged = loaded.ledgers.entry(provider).or_default();
             ledger.entries().for_each(|entry| merged.apply(&entry));
         }
     }
-    Ok((merged, damaged && !intact))
+    Ok(loaded)
 }
 
 pub(super) struct Files {
     dir: PathBuf,
+    node: Arc<NodeFile>,
     /// Empty until the first write and after a failed one, when the files are written afresh.
     open: Vec<File>,
-    bytes: usize,
-    rewrite_at: usize,
+    position: u64,
+    rewrite_at: u64,
 }
 
 impl Files {
-    pub fn new(dir: &Path) -> Self {
-        Self { dir: dir.to_owned(), open: Vec::new(), bytes: 0, rewrite_at: 0 }
+    pub fn new(dir: &Path, node: Arc<NodeFile>, loaded: &Loaded) -> Self {
+        Self {
+            dir: dir.to_owned(),
+            node,
+            open: Vec::new(),
+            position: loaded.position,
+            rewrite_at: 0,
+        }
     }
 
     /// Appends `records`, or replaces the files with `everything`, which includes them.
     pub fn write(
         &mut self,
         records: &[u8],
+        owing: u64,
         sync: Durability,
         everything: impl FnOnce() -> Vec<u8>,
     ) -> io::Result<()> {
         let open = std::mem::take(&mut self.open);
-        self.bytes += records.len();
-        if open.is_empty() || self.bytes > self.rewrite_at {
-            return self.replace(&everything());
-        }
-        for mut file in &open {
-            file.write_all(records)?;
-            if sync == Durability::Power {
-                file.sync_data()?;
+        self.position += records.len() as u64;
+        let afresh = open.is_empty() || self.position > self.rewrite_at;
+        if afresh {
+            self.replace(&everything())?;
+        } else {
+            for mut file in &open {
+                file.write_all(records)?;
+                if sync == Durability::Power {
+                    file.sync_data()?;
+                }
             }
+            self.open = open;
         }
-        self.open = open;
-        Ok(())
+        let (written, is_synced) = (self.position, afresh || sync == Durability::Power);
+        self.node.save(|saved| {
+            let synced = if is_synced { written } else { saved.mark.synced };
+            saved.mark = Mark { written, synced, owing, boot: *BOOT };
+        })?;
+        if afresh { self.node.sync() } else { Ok(()) }
     }
 
     fn replace(&mut self, records: &[u8]) -> io::Result<()> {
+        let contents = [&codec::start(self.position), records].concat();
+        self.position += contents.len() as u64;
+        let fresh = self.dir.join("journal-new");
         let replace = |name: &&str| {
-            let fresh = self.dir.join("journal-new");
             let mut file = File::create(&fresh)?;
-            file.write_all(records)?;
+            file.write_all(&contents)?;
             file.sync_data()?;
-            fs::rename(fresh, self.dir.join(name))?;
+            fs::rename(&fresh, self.dir.join(name))?;
             Ok(file)
         };
         let open = NAMES.iter().map(replace).collect::<io::Result<_>>()?;
         File::open(&self.dir)?.sync_all()?;
-        (self.open, self.bytes) = (open, records.len());
-        self.rewrite_at = 2 * records.len() + REWRITE_BYTES;
+        self.open = open;
+        self.rewrite_at = self.position + contents.len() as u64 + REWRITE_BYTES;
         Ok(())
     }
 }

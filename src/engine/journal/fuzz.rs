@@ -10,6 +10,7 @@ use crate::fuzz::Target;
 pub(crate) const JOURNAL: Target = Target {
     name: "journal",
     run: |input| {
+        let _ = crate::engine::node::decode(input);
         let mut sealed = Vec::new();
         input.split(|&byte| byte == b'\n').for_each(|body| codec::seal(body, &mut sealed));
         for contents in [input, &sealed].into_iter().flat_map(codec::decode) {
@@ -29,6 +30,9 @@ pub(crate) const JOURNAL: Target = Target {
                 codec::encode("far", &entry, &mut record);
                 record
             });
-        vec![records.concat(), records.map(|record| record[16..].to_vec()).join(&b'\n')]
+        vec![
+            [codec::start(7), records.concat()].concat(),
+            records.map(|record| record[16..].to_vec()).join(&b'\n'),
+        ]
     },
 };

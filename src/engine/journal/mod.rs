@@ -19,7 +19,9 @@ use parking_lot::Mutex;
 use terrace_tiers::{Durability, Key, Version};
 use tokio::sync::oneshot;
 
+use super::node::NodeFile;
 use files::Files;
+pub(super) use files::load;
 use ledger::{Entry, Ledger};
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,6 +32,8 @@ pub(super) struct Journal {
     limit: u64,
     batch: Mutex<Batch>,
     files: Mutex<Files>,
+    /// How many files were found wanting at start-up.
+    pub damaged_files: u64,
 }
 
 struct Book {
@@ -51,15 +55,20 @@ impl Journal {
     /// files are damaged, nothing older than `now` is believed where notes may have been lost.
     pub fn open(
         dir: &Path,
+        node: &Arc<NodeFile>,
         providers: &[(&str, bool)],
         limit: u64,
         now: Version,
     ) -> io::Result<Self> {
-        let (mut ledgers, lost) = files::load(dir)?;
-        let mut books = Vec::new();
+        let mut loaded = load(dir, (!node.was_damaged).then(|| node.saved().mark))?;
+        for file in &loaded.damaged {
+            tracing::warn!(file, "a journal file in data_dir is damaged or missing");
+        }
+        let (mut ledgers, mut books) = (std::mem::take(&mut loaded.ledgers), Vec::new());
         for &(name, remote) in providers {
             let known = ledgers.remove(name);
-            let distrust = lost && (remote || known.is_some());
+            let had_notes = loaded.owing.map(|owing| owing & files::bit(name) != 0);
+            let distrust = loaded.is_lost() && had_notes.unwrap_or(remote || known.is_some());
             let mut ledger = known.unwrap_or_default();
             if distrust {
                 tracing::warn!(tier = name, "the journal is lost; older objects here are ignored");
@@ -72,8 +81,17 @@ impl Journal {
             clean: ledger.is_clean().into(),
             ledger: Mutex::new(ledger),
         });
-        let files = Mutex::new(Files::new(dir));
-        Ok(Self { books: books.collect(), limit, batch: Mutex::default(), files })
+        let files = Mutex::new(Files::new(dir, Arc::clone(node), &loaded));
+        let damaged_files = loaded.damaged.len() as u64;
+        let journal =
+            Self { books: books.collect(), limit, batch: Mutex::default(), files, damaged_files };
+        // An empty journal is written too, since a missing one could not be told from a lost one.
+        if (damaged_files > 0 || node.saved().mark.written == 0)
+            && let Err(error) = journal.write(&[], Durability::Power)
+        {
+            tracing::warn!("cannot write the journal in data_dir: {error}");
+        }
+        Ok(journal)
     }
 
     /// The lowest version of `key` to believe on `volume`, or `None` to believe none.
@@ -138,6 +156,10 @@ impl Journal {
         self.books[volume].ledger.lock().len()
     }
 
+    pub fn has_notes(&self) -> bool {
+        self.unclean().next().is_some()
+    }
+
     pub fn has_unwritten(&self) -> bool {
         !self.batch.lock().records.is_empty()
     }
@@ -178,11 +200,20 @@ impl Journal {
             };
             let strongest = waiters.iter().map(|(sync, _)| *sync).find(|&s| s == Durability::Power);
             let sync = strongest.unwrap_or_default();
-            let result = self.files.lock().write(&records, sync, || self.everything());
+            let result = self.write(&records, sync);
             for (_, waiter) in waiters {
                 let _ = waiter.send(result.as_ref().map_err(io::Error::to_string).copied());
             }
         }
+    }
+
+    fn write(&self, records: &[u8], sync: Durability) -> io::Result<()> {
+        let owing = self.unclean().fold(0, |bits, book| bits | files::bit(&book.provider));
+        self.files.lock().write(records, owing, sync, || self.everything())
+    }
+
+    fn unclean(&self) -> impl Iterator<Item = &Book> {
+        self.books.iter().filter(|book| !book.clean.load(SeqCst))
     }
 
     fn everything(&self) -> Vec<u8> {

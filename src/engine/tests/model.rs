@@ -44,7 +44,7 @@ async fn check_read(rig: &Rig, name: &str, history: &Mutex<History>) {
     history.done = history.done.max(earliest + offset);
 }
 
-fn swap_policy(rig: &Rig, choice: u32) {
+pub fn swap_policy(rig: &Rig, choice: u32) {
     let mut no_disk_writes = Rule::default();
     no_disk_writes.verdicts = vec![("disk".into(), Verdict::Read)];
     let rules =

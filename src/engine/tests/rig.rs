@@ -54,12 +54,14 @@ pub struct Gated {
     pub reads: Gate,
     pub writes: Gate,
     pub down: AtomicBool,
+    /// Makes a put fail after it has taken effect.
+    pub fails_late: AtomicBool,
 }
 
 impl Gated {
     pub fn new(medium: Medium) -> Arc<Self> {
-        let (inner, reads, writes, down) = Default::default();
-        Arc::new(Self { inner, medium, reads, writes, down })
+        let (inner, reads, writes, down, fails_late) = Default::default();
+        Arc::new(Self { inner, medium, reads, writes, down, fails_late })
     }
 
     pub fn store(&self) -> Result<&Memory> {
@@ -94,7 +96,11 @@ impl Provider for Gated {
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
         self.writes.pass().await;
-        self.store()?.put(key, head, body, sync).await
+        self.store()?.put(key, head, body, sync).await?;
+        match self.fails_late.load(SeqCst) {
+            true => Err(terrace_tiers::Error::new(ErrorKind::Unavailable, "cannot sync")),
+            false => Ok(()),
+        }
     }
 
     async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 
@@ -29,6 +30,8 @@ pub(super) enum Name {
     /// An empty file that says that no segment was removed since the snapshot.
     Stopped,
     Temporary(u64),
+    /// An empty file that ties the seed to the folder with this inode number.
+    Owner(u64),
 }
 
 /// The format, seed and role in a file's name, or `None` for a file that is not Terrace's.
@@ -45,6 +48,7 @@ fn parse_name(name: &str) -> Option<(u32, u64, Option<Name>)> {
             (number, "body") => Name::Body(Position::from_bits(number)),
             (0, "index") => Name::Snapshot,
             (0, "stopped") => Name::Stopped,
+            (number, "owner") => Name::Owner(number),
             (number, "tmp") => Name::Temporary(number),
             _ => return None,
         })
@@ -86,6 +90,9 @@ impl Folder {
         for entry in fs::read_dir(path).map_err(failed)? {
             let entry = entry.map_err(failed)?;
             match entry.file_name().to_str().and_then(parse_name) {
+                Some(_)
+                    if !entry.file_type().is_ok_and(|kind| kind.is_file())
+                        && !entry.path().is_file() => {}
                 Some((FORMAT, seed, name)) => by_seed.entry(seed).or_default().extend(name),
                 Some((format, ..)) => {
                     let message = format!(
@@ -98,7 +105,12 @@ impl Folder {
             }
         }
         // Strays from another tier's folder have another seed, and are left alone.
-        let own = by_seed.into_iter().max_by_key(|(_, names)| names.len());
+        let owner = Name::Owner(lock.metadata().map_err(failed)?.ino());
+        if by_seed.len() > 1 {
+            tracing::warn!(?path, "another disk tier's files are here, and are ignored");
+        }
+        let own =
+            by_seed.into_iter().max_by_key(|(_, names)| (names.contains(&owner), names.len()));
         let (seed, names) = own.unwrap_or_else(|| (RandomState::new().hash_one(path), Vec::new()));
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let folder = Self {
@@ -110,6 +122,13 @@ impl Folder {
             parents_synced: Once::new(),
             open_per_shard: (descriptors / 4).clamp(32, 4096) as usize / OPEN_SHARDS,
         };
+        if !options.read_only && !names.contains(&owner) {
+            // The folder is new, or a copy. Without this file it is only less proof against strays.
+            let _ = folder.create(owner);
+            for &former in names.iter().filter(|name| matches!(name, Name::Owner(_))) {
+                let _ = folder.remove(former);
+            }
+        }
         Ok((folder, names))
     }
 
@@ -125,6 +144,7 @@ impl Folder {
             Name::Body(at) => (at.to_bits(), "body"),
             Name::Snapshot => (0, "index"),
             Name::Stopped => (0, "stopped"),
+            Name::Owner(inode) => (inode, "owner"),
             Name::Temporary(number) => (number, "tmp"),
         };
         self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed))
@@ -139,7 +159,7 @@ impl Folder {
         let spread = match name {
             Name::Segment(id) => id,
             Name::Body(at) => at.segment ^ at.offset.wrapping_mul(0x9e37_79b1) >> 16,
-            Name::Snapshot | Name::Stopped | Name::Temporary(_) => 0,
+            Name::Snapshot | Name::Stopped | Name::Temporary(_) | Name::Owner(_) => 0,
         };
         &self.open[spread as usize % OPEN_SHARDS]
     }

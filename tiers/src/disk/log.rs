@@ -128,9 +128,17 @@ impl Log {
         if self.tail_id().is_some_and(|id| self.ledger.segments()[&id].length == 0) {
             return Ok(());
         }
-        let id = self.last_segment.checked_add(1);
-        let id = id.ok_or_else(|| io::Error::other("its segment numbers are used up"))?;
-        let file = store.folder.create(Name::Segment(id))?;
+        let mut id = self.last_segment;
+        let file = loop {
+            id = id
+                .checked_add(1)
+                .ok_or_else(|| io::Error::other("its segment numbers are used up"))?;
+            match store.folder.create(Name::Segment(id)) {
+                // Something foreign has the name.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                created => break created?,
+            }
+        };
         let file = store.folder.keep_open(Name::Segment(id), file);
         self.ledger.insert(id, Segment::default());
         (self.last_segment, self.folder_synced) = (id, false);

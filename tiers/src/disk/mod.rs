@@ -23,6 +23,7 @@ mod snapshot;
 mod store;
 #[cfg(test)]
 mod tests;
+mod verify;
 mod writer;
 
 use std::io::Write;
@@ -45,6 +46,8 @@ pub use self::options::DiskOptions;
 use self::options::Limits;
 use self::record::{Kind, Record};
 use self::store::Store;
+#[doc(hidden)]
+pub use self::verify::{Damage, Report, verify};
 use self::writer::Job;
 use crate::{
     Context, Durability, ErrorKind, Head, Key, Medium, Object, Page, Payload, Profile, Provider,

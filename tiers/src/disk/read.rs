@@ -75,7 +75,7 @@ impl Store {
         Ok(None)
     }
 
-    fn read(&self, place: Place, want: Want) -> std::io::Result<Result<Found, Flaw>> {
+    pub fn read(&self, place: Place, want: Want) -> std::io::Result<Result<Found, Flaw>> {
         let at = place.position();
         let Some(segment) = self.folder.file(Name::Segment(at.segment))? else {
             return Ok(Err(Flaw::Damaged));

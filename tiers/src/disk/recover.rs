@@ -26,11 +26,13 @@ pub(super) fn recover(store: &mut Store, names: &[Name]) -> io::Result<()> {
                 segments.insert(id, Segment { length, ..Segment::default() });
             }
             Name::Temporary(_) | Name::Stopped => store.folder.remove(name)?,
-            Name::Body(_) | Name::Snapshot => {}
+            Name::Body(_) | Name::Snapshot | Name::Owner(_) => {}
         }
     }
     let mut start = Position::default();
-    if let Some(length) = store.folder.length(Name::Snapshot)? {
+    if let Some(length) =
+        store.folder.length(Name::Snapshot)?.filter(|_| names.contains(&Name::Snapshot))
+    {
         if let Some(loaded) = load_snapshot(store, segments.clone(), names.contains(&Name::Stopped))
         {
             (start, segments, log.ledger.objects) = loaded;

@@ -65,6 +65,8 @@ pub(super) fn run(store: &Store) {
 
 /// Takes a last snapshot and closes the store.
 pub(super) fn save_and_close(store: &Store) -> Result<()> {
+    // Or a power cut could keep the snapshot, and lose the dead marks that it takes for granted.
+    store.log.lock().sync(store).map_err(|error| store.folder.error("sync", error))?;
     let segments = save(store)?;
     let log = store.log.lock();
     if !store.is_closed() && segments.iter().all(|id| log.ledger.segments().contains_key(id)) {
