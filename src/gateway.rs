@@ -14,6 +14,7 @@ use terrace_tiers::{Head, Key, Want};
 
 pub(crate) use crate::access::Caller;
 use crate::access::{Action, Guard};
+use crate::cluster::{Cluster, MigrationReport, Step};
 use crate::engine::{
     Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
     Stats, Ttl,
@@ -28,6 +29,7 @@ pub(crate) type Reload =
 #[derive(Clone)]
 pub(crate) struct Gateway {
     engine: Engine,
+    cluster: Option<Arc<Cluster>>,
     guard: Arc<Guard>,
     metrics: Arc<Registry>,
     reload: Reload,
@@ -36,13 +38,15 @@ pub(crate) struct Gateway {
 impl Gateway {
     pub(crate) fn new(
         engine: Engine,
+        cluster: Option<Arc<Cluster>>,
         guard: Arc<Guard>,
         metrics: Arc<Registry>,
         reload: Reload,
     ) -> Self {
         metrics.register(Arc::new(engine.clone()));
         metrics.register(guard.clone());
-        Self { engine, guard, metrics, reload }
+        cluster.iter().for_each(|cluster| metrics.register(cluster.clone()));
+        Self { engine, cluster, guard, metrics, reload }
     }
 
     /// Makes a [`Caller`] of an HTTP request.
@@ -58,7 +62,11 @@ impl Gateway {
     pub(crate) async fn get(&self, caller: &Caller, key: &Key, get: Get) -> Result<Lookup, Error> {
         let action = if matches!(get.want, Want::Head) { Action::Head } else { Action::Get };
         self.check(caller, action(key.as_bytes()))?;
-        self.engine.get(key, get).await
+        match &self.cluster {
+            None => self.engine.get(key, get).await,
+            // Boxed, so that a node with no cluster pays for the branch alone.
+            Some(cluster) => Box::pin(cluster.get(key, get)).await,
+        }
     }
 
     /// Fails if no tier could take a body of `size`.
@@ -75,7 +83,10 @@ impl Gateway {
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Head, Error> {
         self.check(caller, Action::Put(key.as_bytes()))?;
-        self.engine.put(key, put, body).await
+        match &self.cluster {
+            None => self.engine.put(key, put, body).await,
+            Some(cluster) => Box::pin(cluster.put(key, put, body)).await,
+        }
     }
 
     pub(crate) async fn delete(
@@ -85,7 +96,10 @@ impl Gateway {
         change: Change,
     ) -> Result<(), Error> {
         self.check(caller, Action::Delete(key.as_bytes()))?;
-        self.engine.delete(key, change).await
+        match &self.cluster {
+            None => self.engine.delete(key, change).await,
+            Some(cluster) => Box::pin(cluster.delete(key, change)).await,
+        }
     }
 
     /// Gives every copy a new expiry, and says whether there was one.
@@ -97,7 +111,10 @@ impl Gateway {
         change: Change,
     ) -> Result<bool, Error> {
         self.check(caller, Action::Retime(key.as_bytes()))?;
-        self.engine.retime(key, ttl, change).await
+        match &self.cluster {
+            None => self.engine.retime(key, ttl, change).await,
+            Some(cluster) => Box::pin(cluster.retime(key, ttl, change)).await,
+        }
     }
 
     /// Up to `limit` objects. `cursor` is the one from the page before.
@@ -111,7 +128,10 @@ impl Gateway {
     ) -> Result<Listing, Error> {
         let prefix = self.guard.narrow(caller, prefix);
         self.check(caller, Action::Inspect(&prefix))?;
-        let mut listing = self.engine.list(&prefix, cursor, limit, scope).await?;
+        let mut listing = match &self.cluster {
+            None => self.engine.list(&prefix, cursor, limit, scope).await,
+            Some(cluster) => Box::pin(cluster.list(&prefix, cursor, limit, scope)).await,
+        }?;
         listing.objects.retain(|object| self.guard.shows(caller, object.key.as_bytes()));
         Ok(listing)
     }
@@ -125,7 +145,10 @@ impl Gateway {
         probe: bool,
     ) -> Result<Explanation, Error> {
         self.check(caller, Action::Inspect(key.as_bytes()))?;
-        Ok(self.engine.explain(key, scope, probe).await)
+        match &self.cluster {
+            None => Ok(self.engine.explain(key, scope, probe).await),
+            Some(cluster) => Box::pin(cluster.explain(key, scope, probe)).await,
+        }
     }
 
     /// Evicts `key` from the volumes in `scope` as if for space, so that it may be demoted.
@@ -136,7 +159,10 @@ impl Gateway {
         scope: IdSet,
     ) -> Result<(), Error> {
         self.check(caller, Action::Admin(Some(key.as_bytes())))?;
-        self.engine.evict(key, scope).await
+        match &self.cluster {
+            None => self.engine.evict(key, scope).await,
+            Some(cluster) => Box::pin(cluster.evict(key, scope)).await,
+        }
     }
 
     /// Where `key` can be fetched without this server, for up to `valid_for`.
@@ -148,7 +174,10 @@ impl Gateway {
         valid_for: Duration,
     ) -> Result<Location, Error> {
         self.check(caller, Action::Inspect(key.as_bytes()))?;
-        self.engine.locate(key, scope, valid_for).await
+        match &self.cluster {
+            None => self.engine.locate(key, scope, valid_for).await,
+            Some(cluster) => Box::pin(cluster.locate(key, scope, valid_for)).await,
+        }
     }
 
     /// Starts copying the keys under `prefix` from one volume to another.
@@ -174,6 +203,29 @@ impl Gateway {
         self.engine.drain().await
     }
 
+    /// Where a front end hands the links that other nodes open.
+    pub(crate) fn cluster(&self) -> Result<&Arc<Cluster>, Error> {
+        let alone = || Error::Conflict("this server is in no cluster; give it a [cluster]".into());
+        self.cluster.as_ref().ok_or_else(alone)
+    }
+
+    /// Begins, aborts or ends a migration of the whole cluster.
+    pub(crate) async fn migrate(
+        &self,
+        caller: &Caller,
+        step: Step,
+    ) -> Result<MigrationReport, Error> {
+        self.check(caller, Action::Admin(None))?;
+        let client = caller.address.map(tracing::field::display);
+        tracing::info!(client, step = format!("{step:?}"), "asked for a step of a migration");
+        self.cluster()?.migrate(step).await
+    }
+
+    pub(crate) async fn migration(&self, caller: &Caller) -> Result<MigrationReport, Error> {
+        self.check(caller, Action::Stats)?;
+        Ok(self.cluster()?.migration().await)
+    }
+
     /// Reloads the config. A mistake in it is [`Error::Invalid`].
     pub(crate) async fn reload(&self, caller: &Caller) -> Result<Vec<String>, Error> {
         self.check(caller, Action::Admin(None))?;
@@ -183,7 +235,7 @@ impl Gateway {
 
     pub(crate) fn stats(&self, caller: &Caller) -> Result<Stats, Error> {
         self.check(caller, Action::Stats)?;
-        Ok(self.engine.stats())
+        Ok(Stats { cluster: self.cluster.as_deref().map(Cluster::stats), ..self.engine.stats() })
     }
 
     /// Every metric, in Prometheus's text format.
@@ -197,9 +249,10 @@ impl Gateway {
         &self.metrics
     }
 
-    /// Fails, with the reason, when the engine is stopping or no tier is up.
+    /// Fails, with the reason, when the engine is stopping, no tier is up, or the node is cut off.
     pub(crate) fn ready(&self) -> Result<(), Error> {
-        self.engine.ready()
+        self.engine.ready()?;
+        self.cluster.as_deref().map_or(Ok(()), Cluster::ready)
     }
 
     /// The tiers and providers, for turning names into a scope.

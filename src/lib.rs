@@ -7,6 +7,7 @@
 
 mod access;
 mod cli;
+mod cluster;
 mod config;
 mod engine;
 #[cfg(any(test, feature = "fuzzing"))]

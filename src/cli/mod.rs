@@ -46,6 +46,7 @@ commands! {
     Explain => client::explain,
     Stats => client::stats,
     Copy => client::copy,
+    Migrate => client::migrate,
 }
 
 /// A tiered object cache. With no command, it serves.

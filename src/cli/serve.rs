@@ -21,13 +21,16 @@ pub(super) struct Args {
     /// Allow listening beyond loopback with no token or rule
     #[arg(long)]
     open: bool,
+    /// Add this node to its [cluster], by a migration, unless it is in the ring
+    #[arg(long)]
+    join: bool,
     #[command(flatten)]
     logs: Logs,
 }
 
 pub(super) fn run(args: Args) -> Result {
     let config = args.config.map(Config::from_file).unwrap_or_default().open(args.open);
-    serve(Terrace::builder(config).port(args.port), &args.logs)
+    serve(Terrace::builder(config).port(args.port).join(args.join), &args.logs)
 }
 
 /// Serves until SIGTERM or SIGINT.

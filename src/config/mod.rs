@@ -4,6 +4,7 @@
 //! policy one in [`policies`]. Each reads its keys through [`Section`], which reports mistakes.
 
 mod access;
+mod cluster;
 mod document;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -53,6 +54,7 @@ const SECTIONS: &[ReadSection] = &[
     limits::read,
     http::read,
     origins::read,
+    cluster::read,
 ];
 
 /// A config in TOML. It is read and checked when the cache starts.
@@ -71,6 +73,7 @@ pub(crate) struct Setup {
     pub policy: Policy,
     pub access: Access,
     pub client_limits: ClientLimits,
+    pub cluster: Option<crate::cluster::Options>,
     /// The tiers that policies were built for.
     pub topology: Topology,
     /// HTTP comes first.
@@ -169,6 +172,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
         policy,
         access: Access::default(),
         client_limits: ClientLimits::default(),
+        cluster: None,
         topology,
         listeners: Vec::new(),
         oracle_digest,

@@ -1,6 +1,6 @@
 //! Reserved names. One that nothing reads is refused as unsupported, and not as a slip.
 
-const KEYS: &[&str] = &["cacheorbust", "cluster", "provider.layout", "shadow", "shardcache"];
+const KEYS: &[&str] = &["cacheorbust", "provider.layout", "shadow", "shardcache"];
 
 pub(super) fn has_key(path: &str) -> bool {
     KEYS.contains(&path)

@@ -45,6 +45,9 @@ impl Parcel {
 impl Core {
     /// Sends what a read found to the volumes that it claimed.
     pub(super) fn copy(self: &Arc<Self>, parcel: Arc<Parcel>, inbound: Inbound) {
+        if self.owns.get().is_some_and(|owns| !owns(&parcel.state.key)) {
+            return self.count_undelivered(parcel.source, inbound.targets, Delivery::Superseded);
+        }
         let inbound = Arc::new(inbound);
         for volume in inbound.targets.iter() {
             let reason = self.copy_reason(parcel.source, volume);

@@ -2,10 +2,11 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
 use terrace_tiers::ErrorKind;
 
 /// A failed request. Its message names the cause and never holds a secret.
-#[derive(Debug, Clone, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error, Serialize, Deserialize)]
 pub(crate) enum Error {
     /// The request itself is wrong.
     #[error("{0}")]
@@ -23,6 +24,9 @@ pub(crate) enum Error {
     TooLarge { limit: u64 },
     #[error("the stored object does not meet the request's condition")]
     ConditionFailed,
+    /// The request does not fit what the cluster is doing.
+    #[error("{0}")]
+    Conflict(String),
     /// The object is there, but only where it cannot be changed.
     #[error("{0} is read-only")]
     ReadOnly(String),
@@ -45,10 +49,11 @@ pub(crate) enum Error {
 }
 
 /// One provider's or origin's part in a failed request.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Failure {
     /// The provider's name, or `origin`.
     pub provider: String,
+    #[serde(with = "super::wire")]
     pub cause: terrace_tiers::Error,
 }
 

@@ -64,6 +64,11 @@ impl Fence {
         (stripe == Some(quiet)).then_some(Pass { state, ticket: Ticket(Some(0)), movements: 0 })
     }
 
+    /// The keys that have work in flight.
+    pub fn keys(&self) -> Vec<Key> {
+        self.shards.iter().flat_map(|shard| Vec::from_iter(shard.lock().keys().cloned())).collect()
+    }
+
     #[cfg(test)]
     pub fn len(&self) -> usize {
         self.shards.iter().map(|shard| shard.lock().len()).sum()

@@ -131,6 +131,7 @@ impl Core {
             runtime,
             upkeep: Default::default(),
             copy_job: Default::default(),
+            owns: Default::default(),
             stopping: false.into(),
             started: Instant::now(),
         });

@@ -15,6 +15,7 @@ mod error;
 mod fence;
 mod fill;
 mod flight;
+mod handover;
 mod inspect;
 mod journal;
 mod lifecycle;
@@ -36,6 +37,7 @@ mod tally;
 mod tests;
 mod verify;
 mod walk;
+pub(crate) mod wire;
 mod write;
 
 use std::sync::Arc;
@@ -49,6 +51,7 @@ use tokio::task::{JoinHandle, JoinSet};
 
 pub(crate) use audit::audit;
 pub(crate) use error::{Error, Failure, OpenError};
+pub(crate) use handover::Staged;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
@@ -81,6 +84,8 @@ struct Core {
     runtime: Handle,
     upkeep: parking_lot::Mutex<JoinSet<()>>,
     copy_job: parking_lot::Mutex<Option<CopyJob>>,
+    /// Set in a cluster.
+    owns: std::sync::OnceLock<handover::Owns>,
     stopping: AtomicBool,
     started: Instant,
 }

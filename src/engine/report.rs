@@ -51,6 +51,9 @@ pub(crate) struct Stats {
     pub spool_bytes: u64,
     pub tiers: Vec<TierStats>,
     pub copies: Vec<CopyStats>,
+    /// The gateway fills it in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<crate::cluster::ClusterStats>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,7 +96,7 @@ pub(crate) struct CopyStats {
 }
 
 /// Where an object can be fetched.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Location {
     /// A URL that a provider signed.
     Signed(String),

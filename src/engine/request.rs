@@ -1,17 +1,22 @@
 //! What front ends ask of the engine, and what they get back.
+//!
+//! In a cluster, requests travel to other nodes: see `cluster::message`.
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Head, Labels, Timestamp, Want};
 
-use super::Failure;
+use super::{Failure, wire};
 
 /// How to read.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Get {
+    #[serde(with = "wire")]
     pub want: Want,
     /// The volumes that the read may use.
+    #[serde(skip)]
     pub scope: IdSet,
 }
 
@@ -50,7 +55,7 @@ pub(crate) enum Source {
 }
 
 /// How long an object lives.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Ttl {
     /// The configured `default_ttl`.
     #[default]
@@ -60,9 +65,10 @@ pub(crate) enum Ttl {
 }
 
 /// What a put, a delete and a change of expiry have in common.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Change {
     /// The volumes that may receive data. Older copies go from all of them regardless.
+    #[serde(skip)]
     pub scope: IdSet,
     /// Wait for every chosen tier and for fsync, or fail.
     pub sync: bool,
@@ -71,6 +77,7 @@ pub(crate) struct Change {
     /// [`Partial`](super::Error::Partial).
     pub best_effort: bool,
     /// The volumes that are neither asked nor changed, as a peer's change must not go on to peers.
+    #[serde(skip)]
     pub spared: IdSet,
 }
 
@@ -87,35 +94,37 @@ impl Default for Change {
 }
 
 /// How to store.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Put {
     pub change: Change,
     /// The declared length, if any. A body of another length is stored nowhere.
     pub size: Option<u64>,
     pub ttl: Ttl,
+    #[serde(with = "wire")]
     pub labels: Labels,
     /// Memory tiers only, and never demoted.
     pub volatile: bool,
 }
 
 /// What must be true of the stored object for a change to go ahead, checked atomically with it.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Condition {
     pub if_match: Option<Tags>,
     pub if_none_match: Option<Tags>,
     /// Compared with the time of the object's version.
+    #[serde(with = "wire")]
     pub if_unmodified_since: Option<Timestamp>,
 }
 
 /// A set of objects, by checksum.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Tags {
     Any,
     Checksums(Vec<u64>),
 }
 
 impl Condition {
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 

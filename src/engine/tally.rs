@@ -20,6 +20,8 @@ pub(super) enum Reason {
     Promote,
     Demote,
     Copy,
+    /// From the same tier of another node.
+    Migrate,
     /// A client's write, which is not a copy between tiers.
     WriteBehind,
 }
@@ -32,8 +34,12 @@ pub(super) enum Delivery {
     Superseded,
 }
 
-pub(super) const COPY_REASONS: [(Reason, &str); 3] =
-    [(Reason::Promote, "promote"), (Reason::Demote, "demote"), (Reason::Copy, "copy")];
+pub(super) const COPY_REASONS: [(Reason, &str); 4] = [
+    (Reason::Promote, "promote"),
+    (Reason::Demote, "demote"),
+    (Reason::Copy, "copy"),
+    (Reason::Migrate, "migrate"),
+];
 pub(super) const DELIVERIES: [&str; 4] = ["ok", "failed", "dropped", "superseded"];
 
 /// Counts by [`Delivery`].
@@ -57,7 +63,7 @@ pub(super) struct TierTally {
     /// By verdict.
     pub verdicts: [Counter; 4],
     /// By the tier that sent them, or last the origin, and then by [`Reason`].
-    pub received: Vec<[Deliveries; 4]>,
+    pub received: Vec<[Deliveries; 5]>,
 }
 
 #[derive(Default)]

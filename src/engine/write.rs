@@ -28,6 +28,15 @@ impl Engine {
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Head, Error> {
         let body = self.0.receive(body, put.size, self.0.size_limit(&put)?).await?;
+        self.put_spooled(key, put, body).await
+    }
+
+    pub(super) async fn put_spooled(
+        &self,
+        key: &Key,
+        put: Put,
+        body: Spooled,
+    ) -> Result<Head, Error> {
         if tokio::time::timeout(ROOM_TIMEOUT, self.0.queue_room(IdSet::ALL)).await.is_err() {
             return Err(Error::Unavailable(format!(
                 "demotions have been stuck for {ROOM_TIMEOUT:?}"
@@ -49,7 +58,7 @@ impl Engine {
 
 impl Core {
     /// The largest body that some tier could take for `put`, if its declared size is within that.
-    fn size_limit(&self, put: &Put) -> Result<u64, Error> {
+    pub(super) fn size_limit(&self, put: &Put) -> Result<u64, Error> {
         let open = self.scope_for(put.volatile, put.change.scope);
         let open = open.intersection(self.volumes(|slot| !slot.volume.read_only));
         let largest = open.iter().map(|volume| self.slots[volume].volume.max_object_size).max();
@@ -67,7 +76,7 @@ impl Core {
         }
     }
 
-    async fn receive<E: Display>(
+    pub(super) async fn receive<E: Display>(
         &self,
         mut body: impl Stream<Item = Result<Bytes, E>> + Unpin,
         declared: Option<u64>,

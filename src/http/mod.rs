@@ -1,6 +1,7 @@
 //! The HTTP front end. It only translates requests into calls on the gateway.
 
 mod admin;
+mod cluster;
 mod conditions;
 mod connection;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -31,6 +32,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 
 use crate::access::Action;
+use crate::cluster::{Step, link};
 use crate::engine::Source;
 use crate::gateway::{Caller, Gateway};
 use metrics::Metrics;
@@ -123,6 +125,9 @@ impl Call<'_> {
             let known = allowed.split(", ").any(|name| name == method.as_str());
             if known { Ok(()) } else { Err(Problem::method_not_allowed(method, allowed)) }
         };
+        if path == link::PATH {
+            return only("CONNECT").and_then(|()| self.link(body));
+        }
         if !matches!(path, "/healthz" | "/readyz") {
             self.gateway.check(&self.caller, Action::Enter)?;
         }
@@ -159,6 +164,10 @@ impl Call<'_> {
             "/v1/objects" => only(READ).map(|()| self.list())?.await,
             "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
             "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,
+            "/v1/admin/migration" => only(READ).map(|()| self.migration())?.await,
+            "/v1/admin/migration/begin" => only("POST").map(|()| self.begin_migration(body))?.await,
+            "/v1/admin/migration/abort" => only("POST").map(|()| self.migrate(Step::Abort))?.await,
+            "/v1/admin/migration/end" => only("POST").map(|()| self.migrate(Step::End))?.await,
             "/v1/stats" => only(READ).and_then(|()| self.stats()),
             "/metrics" => only(READ).and_then(|()| self.scrape()),
             "/healthz" => only(READ).map(|()| reply::text(Bytes::from_static(b"ok\n"))),

@@ -79,7 +79,7 @@ impl From<Error> for Problem {
             Error::Forbidden(_) => StatusCode::FORBIDDEN,
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::ConditionFailed => StatusCode::PRECONDITION_FAILED,
-            Error::ReadOnly(_) => StatusCode::CONFLICT,
+            Error::ReadOnly(_) | Error::Conflict(_) => StatusCode::CONFLICT,
             Error::NoRoom(_) => StatusCode::INSUFFICIENT_STORAGE,
             Error::NotStored(_) | Error::Partial(_) | Error::Unavailable(_) => {
                 StatusCode::SERVICE_UNAVAILABLE

@@ -15,6 +15,7 @@ pub struct Builder {
     pub(super) catalog: Catalog,
     pub(super) listen: bool,
     pub(super) port: Option<u16>,
+    pub(super) join: bool,
 }
 
 impl Builder {
@@ -65,6 +66,12 @@ impl Builder {
     /// Overrides the port of `http.listen`.
     pub(crate) fn port(mut self, port: Option<u16>) -> Self {
         self.port = port;
+        self
+    }
+
+    /// Has the node add itself to its cluster's ring, by a migration.
+    pub(crate) fn join(mut self, join: bool) -> Self {
+        self.join = join;
         self
     }
 

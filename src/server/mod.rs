@@ -19,6 +19,7 @@ use terrace_oracle::Topology;
 use terrace_tiers::{Key, Object};
 use tokio::task::JoinHandle;
 
+use crate::cluster::{Cluster, Join};
 use crate::config::{Catalog, Config};
 use crate::engine::{Change, Engine, Get, Lookup, Put, Ttl};
 use crate::gateway::{Caller, Gateway};
@@ -43,6 +44,7 @@ pub(crate) struct Listener {
 /// A running cache. End it with [`stop`](Self::stop), or what only memory holds is lost.
 pub struct Terrace {
     engine: Engine,
+    cluster: Option<Arc<Cluster>>,
     pub(crate) gateway: Gateway,
     reloader: Arc<Reloader>,
     watcher: JoinHandle<()>,
@@ -54,20 +56,39 @@ pub struct Terrace {
 impl Terrace {
     /// Begins setting up a cache from `config`.
     pub fn builder(config: Config) -> Builder {
-        Builder { config, catalog: Catalog::default(), listen: false, port: None }
+        Builder { config, catalog: Catalog::default(), listen: false, port: None, join: false }
     }
 
     async fn start(builder: Builder) -> Result<Self, Error> {
-        let Builder { config, catalog, listen, port } = builder;
+        let Builder { config, catalog, listen, port, join } = builder;
         let load = tokio::task::spawn_blocking(move || Reloader::load(config, catalog, listen));
         let (reloader, mut setup) = load.await.map_err(Error::unavailable)??;
         if let Some((http, port)) = setup.listeners.first_mut().zip(port) {
             http.address.set_port(port);
         }
+        if join {
+            let alone = || Error::new(ErrorKind::Config, "--join needs a [cluster] in the config");
+            setup.cluster.as_mut().ok_or_else(alone)?.join = Join::Always;
+        }
+        if setup.cluster.is_some() && setup.listeners.is_empty() {
+            let deaf = "a node of a [cluster] must be reachable; call `listen` on the builder";
+            return Err(Error::new(ErrorKind::Config, deaf));
+        }
         // Ports come first, so that a busy one fails before any store is touched.
         let sockets = setup.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
 
+        let data_dir = setup.settings.data_dir.clone();
         let engine = Engine::open(setup.settings, setup.policy).await?;
+        let mut cluster = None;
+        if let Some((options, http)) = setup.cluster.zip(sockets.first()) {
+            match Cluster::open(options, engine.clone(), data_dir, http).await {
+                Ok(opened) => cluster = Some(opened),
+                Err(cause) => {
+                    engine.close().await;
+                    return Err(Error::unavailable(cause));
+                }
+            }
+        }
         let reloader = Arc::new(reloader(engine.clone()));
         let metrics = Arc::new(Registry::default());
         metrics.register(reloader.clone());
@@ -76,12 +97,14 @@ impl Terrace {
         let mut terrace = Self {
             gateway: Gateway::new(
                 engine.clone(),
+                cluster.clone(),
                 Arc::clone(&reloader.guard),
                 metrics,
                 Arc::new(hook),
             ),
             watcher: tokio::spawn(watch::run(Arc::clone(&reloader))),
             engine,
+            cluster,
             reloader,
             addresses: Vec::new(),
             stops: parking_lot::Mutex::default(),
@@ -91,6 +114,9 @@ impl Terrace {
                 terrace.stop().await;
                 return Err(Error::unavailable(format_args!("cannot start serving: {cause}")));
             }
+        }
+        if let Some(cluster) = &terrace.cluster {
+            cluster.start().await;
         }
         Ok(terrace)
     }
@@ -154,14 +180,20 @@ impl Terrace {
     /// Finishes the requests in flight, demotes what only memory holds and closes the stores.
     pub async fn stop(mut self) {
         self.watcher.abort();
+        self.cluster.iter().for_each(|cluster| cluster.close_links());
         join_all(std::mem::take(self.stops.get_mut())).await;
+        self.cluster.iter().for_each(|cluster| cluster.halt());
         self.engine.close().await;
+        if let Some(cluster) = &self.cluster {
+            cluster.leave().await;
+        }
     }
 }
 
 impl Drop for Terrace {
     fn drop(&mut self) {
         self.watcher.abort();
+        self.cluster.iter().for_each(|cluster| cluster.halt());
     }
 }
 

@@ -5,6 +5,7 @@ mod bad_input;
 mod blob_stores;
 mod build_caches;
 mod cli;
+mod cluster;
 mod embed;
 mod limits;
 mod objects;

@@ -6,6 +6,7 @@ pub(super) mod delete;
 pub(super) mod explain;
 pub(super) mod get;
 pub(super) mod ls;
+pub(super) mod migrate;
 pub(super) mod put;
 pub(super) mod stats;
 

@@ -72,6 +72,13 @@ impl Terrace {
         Self::start_in(dir, config)
     }
 
+    /// Starts with `flags`, on the port that the config names, which each restart keeps.
+    pub fn start_with(config: &str, flags: &[&str]) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("flags"), flags.join("\n")).unwrap();
+        Self::start_in(dir, config)
+    }
+
     pub fn start_in(dir: TempDir, config: &str) -> Self {
         fs::write(dir.path().join("terrace.toml"), config).unwrap();
         let (child, address) = spawn(dir.path());
@@ -196,7 +203,8 @@ fn spawn(dir: &Path) -> (Child, String) {
         command = Command::new("sh");
         command.args(["launch", BINARY]);
     }
-    command.args(["--port", "0", "--config"]).arg(dir.join("terrace.toml")).current_dir(dir);
+    let flags = fs::read_to_string(dir.join("flags")).unwrap_or_else(|_| "--port=0".into());
+    command.args(flags.lines()).arg("--config").arg(dir.join("terrace.toml")).current_dir(dir);
     // A test that uses TLS puts its certificate here.
     if dir.join("trusted.pem").exists() {
         command.env("SSL_CERT_FILE", dir.join("trusted.pem"));

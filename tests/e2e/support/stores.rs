@@ -50,6 +50,55 @@ fn tools(folder: &str) -> String {
     format!("{}/{folder}", std::env::var("TERRACE_TEST_TOOLS").expect("run tests/run"))
 }
 
+pub struct Etcd {
+    daemon: Daemon,
+    ports: [u16; 2],
+    dir: TempDir,
+}
+
+impl Etcd {
+    pub fn start() -> Self {
+        let (ports, dir) = ([free_port(), free_port()], tempfile::tempdir().unwrap());
+        Self { daemon: Self::spawn(dir.path(), ports), ports, dir }
+    }
+
+    fn spawn(dir: &Path, ports: [u16; 2]) -> Daemon {
+        let [clients, peers] = ports.map(|port| format!("http://127.0.0.1:{port}"));
+        let flags = format!(
+            "--name t --data-dir data --listen-client-urls {clients} --advertise-client-urls \
+             {clients} --listen-peer-urls {peers} --initial-advertise-peer-urls {peers} \
+             --initial-cluster t={peers}"
+        );
+        let daemon = Daemon::start(Command::new("etcd").args(flags.split(' ')), dir, ports[0]);
+        let health = || client().get(format!("{clients}/health")).send();
+        eventually("etcd is healthy", || health().is_ok_and(|reply| reply.status() == 200));
+        daemon
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.ports[0])
+    }
+
+    /// The number of keys that start with `prefix`.
+    pub fn count(&self, prefix: &str) -> u64 {
+        use base64::prelude::{BASE64_STANDARD, Engine};
+        let [key, end] = [prefix, &format!("{prefix}~")].map(|key| BASE64_STANDARD.encode(key));
+        let range = serde_json::json!({ "key": key, "range_end": end, "count_only": true });
+        let reply = client().post(self.url() + "/v3/kv/range").json(&range).send().unwrap();
+        let reply: serde_json::Value = reply.json().unwrap();
+        reply["count"].as_str().map_or(0, |count| count.parse().unwrap())
+    }
+
+    pub fn stop(&mut self) {
+        self.daemon.0.kill().unwrap();
+        self.daemon.0.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.daemon = Self::spawn(self.dir.path(), self.ports);
+    }
+}
+
 pub struct Redis {
     pub daemon: Daemon,
     pub port: u16,

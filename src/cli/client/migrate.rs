@@ -1,0 +1,113 @@
+//! `terrace migrate`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::Method;
+use serde_json::json;
+
+use super::Options;
+use crate::cli::{Failure, Result, output, progress};
+use crate::cluster::{Kind, MigrationReport, MigrationState, Nodes};
+
+const ROUTE: &str = "/v1/admin/migration";
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Change a cluster's nodes, and follow the keys as they move
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    /// What to do
+    #[arg(value_enum, default_value_t = Action::Status)]
+    action: Action,
+    /// With begin, every node of the new ring, as LABEL=HOST:PORT or LABEL:HOST:PORT
+    #[arg(value_name = "NODE", value_delimiter = ',', required_if_eq("action", "begin"))]
+    nodes: Vec<String>,
+    /// Return without waiting for the keys to move
+    #[arg(long)]
+    no_wait: bool,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Action {
+    /// Move to a new list of nodes
+    Begin,
+    /// Move back to the old list
+    Abort,
+    /// Give up the keys of the nodes that do not answer
+    End,
+    /// Show the migration as it is now
+    Status,
+    /// Follow the running migration to its end
+    Wait,
+}
+
+pub(in crate::cli) fn run(args: Args) -> Result {
+    let step = match args.action {
+        Action::Begin => Some(("begin", json!({ "nodes": nodes(&args.nodes)? }).to_string())),
+        _ if !args.nodes.is_empty() => return Err(Failure::usage("only begin takes nodes")),
+        Action::Abort => Some(("abort", String::new())),
+        Action::End => Some(("end", String::new())),
+        Action::Status | Action::Wait => None,
+    };
+    args.options.run(async |server| {
+        if let Some((name, body)) = step {
+            let request = server.request(Method::POST, &format!("{ROUTE}/{name}"));
+            let body = Full::new(Bytes::from(body)).map_err(|never| match never {}).boxed_unsync();
+            server.accepted(server.patiently(server.send(request, body)).await??).await?;
+        }
+        let (bar, mut shown) = (progress::count(Some(0), "keys"), None);
+        let (json, report) = loop {
+            let (json, report): (_, MigrationReport) = server.fetch(ROUTE).await?;
+            if report.state == MigrationState::Idle || args.no_wait || args.action == Action::Status
+            {
+                break (json, report);
+            }
+            bar.set_length(report.progress.total);
+            bar.set_position(report.progress.moved);
+            if let Some(error) = report.error.as_ref().filter(|_| report.error != shown) {
+                bar.suspend(|| eprintln!("waiting for {}", output::printable(error)));
+            }
+            shown = report.error;
+            tokio::time::sleep(POLL_INTERVAL).await;
+        };
+        bar.finish_and_clear();
+        if args.options.json { output::print(json) } else { output::print(summary(&report)) }?;
+        let was_aborted = args.action == Action::Begin && report.kind == Some(Kind::Abort);
+        if was_aborted && nodes(&args.nodes)? != report.nodes {
+            return Err(Failure::new("the migration was aborted"));
+        }
+        Ok(())
+    })
+}
+
+fn nodes(entries: &[String]) -> Result<Nodes> {
+    let mut nodes = Nodes::default();
+    for entry in entries {
+        let malformed = || format!("the node {entry:?} is not written as LABEL=HOST:PORT");
+        let added = entry.split_once(['=', ':']).ok_or_else(malformed);
+        added.and_then(|(label, address)| nodes.add(label, address)).map_err(Failure::usage)?;
+    }
+    Ok(nodes)
+}
+
+fn summary(report: &MigrationReport) -> String {
+    let labels = |nodes: &Nodes| nodes.labels().collect::<Vec<_>>().join(", ");
+    let (nodes, progress) = (labels(&report.nodes), report.progress);
+    let (moved, total, bytes) = (progress.moved, progress.total, progress.bytes);
+    match &report.to {
+        None if report.kind.is_none() => format!("idle: the nodes are {nodes}"),
+        None => {
+            format!("idle: the nodes are {nodes}; {moved} keys ({bytes} bytes) moved last time")
+        }
+        Some(to) => format!(
+            "running: from {nodes} to {}; {moved} of {total} keys moved; waiting for {}",
+            labels(to),
+            output::printable(
+                &report.error.clone().unwrap_or_else(|| report.waiting_for.join(", "))
+            ),
+        ),
+    }
+}

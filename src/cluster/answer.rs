@@ -1,0 +1,141 @@
+//! Answering other nodes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use terrace_tiers::{Body, Key};
+
+use super::Cluster;
+use super::link::{Handler, Message};
+use super::message::{Op, Reply, Request, encode};
+use super::owner::Outcome;
+use super::route::{ATTEMPTS, Fault, unsettled};
+use super::view::View;
+use crate::engine::{Error, Hit, Lookup, Source};
+
+type Answer = Result<(Reply, Body), Error>;
+
+pub(super) fn bare(reply: Reply) -> (Reply, Body) {
+    (reply, Body::Bytes(Bytes::new()))
+}
+
+impl Handler for Cluster {
+    async fn answer(self: &Arc<Self>, from: &str, request: Message) -> (Vec<u8>, Body) {
+        let answer = match request.open() {
+            Ok(((epoch, Request::Key(key, mut op, scopes)), body)) => {
+                match op.resolve(&scopes, self.engine.topology()) {
+                    Ok(()) => self.answer_as_owner(from, epoch, &key, op, body).await,
+                    Err(unknown) => Err(unknown),
+                }
+            }
+            // Boxed, to keep the future of a hit small.
+            Ok(((epoch, request), _)) => Box::pin(self.answer_other(epoch, request)).await,
+            Err(cause) => {
+                Err(Error::Invalid(format!("a malformed request between nodes: {cause}")))
+            }
+        };
+        let (reply, body) = answer.unwrap_or_else(|error| bare(Reply::Failed(error)));
+        (encode(&reply), body)
+    }
+}
+
+impl Cluster {
+    async fn answer_as_owner(
+        self: &Arc<Self>,
+        from: &str,
+        epoch: u64,
+        key: &Key,
+        op: Op,
+        body: Body,
+    ) -> Answer {
+        let (mut body, mut upload) = (Some(body), None);
+        for _ in 0..ATTEMPTS {
+            let view = self.settled_view().await?;
+            if let Some(reply) = self.redirect(&view, from, epoch, key) {
+                return Ok(bare(reply));
+            }
+            if let Some((Op::Put(put), body)) = body.take().map(|body| (&op, body)) {
+                let is_streamed = matches!(body, Body::Stream(_));
+                upload = Some(Box::pin(self.engine.stage(put, body.into_stream())).await?);
+                if is_streamed {
+                    // The sender cannot send it again. If the key has moved meanwhile, so does this.
+                    return self.outcome(Box::pin(self.route(key, op, upload)).await?);
+                }
+            }
+            match self.perform(&view, key, &op, &mut upload, Some(from)).await {
+                Ok(Some(outcome)) => return self.outcome(outcome),
+                Ok(None) => {}
+                Err(Fault::Unreachable(_)) if Box::pin(self.is_outdated(&view)).await => {}
+                Err(Fault::Unreachable(no_reply)) if matches!(op, Op::Get { .. }) => {
+                    return self.outcome(Outcome::Read(self.degraded(no_reply)?, None));
+                }
+                Err(fault) => return Err(fault.into()),
+            }
+        }
+        Err(unsettled())
+    }
+
+    /// What to say instead, if this node cannot act as the key's owner for a sender in `epoch`.
+    fn redirect(&self, view: &View, from: &str, epoch: u64, key: &Key) -> Option<Reply> {
+        if epoch > view.epoch() {
+            Some(Reply::Behind)
+        } else if view.owns(key) {
+            None
+        } else if epoch < view.epoch() {
+            Some(view.newer())
+        } else {
+            Some(Reply::Failed(Error::Unavailable(format!(
+                "the nodes {from} and {} disagree about the ring; give both the same node list",
+                self.me.label
+            ))))
+        }
+    }
+
+    fn outcome(&self, outcome: Outcome) -> Answer {
+        Ok(match outcome {
+            Outcome::Replied(reply, body) => (reply, body),
+            Outcome::Read(Lookup::Miss(failures), _) => bare(Reply::Miss(failures)),
+            Outcome::Read(Lookup::Hit(Hit { head, body, source, size_known, ttl }), lease) => {
+                let provider = match source {
+                    Source::Volume(id) => Some(self.engine.topology().volumes()[id].name.clone()),
+                    Source::Origin => None,
+                };
+                (Reply::Hit { head, provider, size_known, ttl, lease }, body)
+            }
+        })
+    }
+
+    async fn answer_other(self: &Arc<Self>, epoch: u64, request: Request) -> Answer {
+        let view = self.view.load_full();
+        let reply = match request {
+            Request::Status => Reply::Status(self.status()),
+            Request::State => view.newer(),
+            Request::Install(state) => self.install(*state).await.map(|()| Reply::Done)?,
+            Request::Invalidate(key) => {
+                self.hot.invalidate(&key);
+                Reply::Done
+            }
+            _ if epoch > view.epoch() => Reply::Behind,
+            Request::InvalidateAll => {
+                self.hot.invalidate_all();
+                Reply::Done
+            }
+            Request::Decide(step) => self.decide(step).await.map(|()| Reply::Done)?,
+            Request::List { prefix, cursor, limit, scope } => {
+                let scope = scope.resolve(self.engine.topology())?;
+                self.list_here(&prefix, cursor.as_deref(), limit, scope).await?.into()
+            }
+            _ if epoch < view.epoch() => view.newer(),
+            Request::Export(key) => return self.export(&view, &key).await,
+            Request::Release(key, moved) => self.release(&view, &key, moved).await?,
+            Request::Key(..) => return Err(Reply::Done.into_error()),
+        };
+        Ok(bare(reply))
+    }
+}
+
+impl View {
+    pub(super) fn newer(&self) -> Reply {
+        Reply::Newer(Box::new(self.state.clone()))
+    }
+}

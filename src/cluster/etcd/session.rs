@@ -1,0 +1,182 @@
+//! Holding a lease in etcd, and acting when another node's runs out.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use serde_json::json;
+use tokio::time::{sleep, timeout};
+
+use super::Etcd;
+use super::client::{Pair, base64, failure, number, under};
+use crate::cluster::Cluster;
+use crate::cluster::state::Step;
+use crate::engine::Error;
+
+const RETRY: Duration = Duration::from_millis(250);
+/// How many times within its life a lease is renewed.
+const RENEWALS: u32 = 5;
+
+/// The labels of the nodes that hold leases.
+type Members = Mutex<BTreeSet<String>>;
+
+impl Cluster {
+    pub(in crate::cluster) async fn keep_membership(self: Arc<Self>) {
+        let Some(etcd) = &self.etcd else { return };
+        let sessions = async {
+            loop {
+                let Err(cause) = etcd.session(&self).await;
+                if etcd.connected.swap(false, SeqCst) | etcd.tried.set(()).is_ok() {
+                    tracing::warn!(cause = cause.to_string(), "serving on with the last ring");
+                }
+                sleep(RETRY).await;
+            }
+        };
+        tokio::select! {
+            () = sessions => {}
+            () = etcd.lean_on_peers(&self) => {}
+        }
+    }
+}
+
+impl Etcd {
+    async fn session(&self, cluster: &Cluster) -> Result<Infallible, Error> {
+        let asked = Instant::now();
+        let (lease, members, revision) = self.register(cluster).await?;
+        // Only now can nobody declare this node dead, so only now is the state worth reading.
+        self.refresh(cluster).await?;
+        self.lease_id.store(lease, SeqCst);
+        self.connected.store(true, SeqCst);
+        self.renew(cluster, asked);
+        if self.tried.set(()).is_err() {
+            tracing::info!("etcd answers again");
+        }
+        tokio::select! {
+            ended = self.keep_alive(cluster, lease) => ended,
+            ended = self.follow(cluster, &members, revision) => ended,
+            never = self.supervise(cluster, &members) => Ok(never),
+        }
+    }
+
+    /// Takes a new lease, and gives it with the members and their revision.
+    async fn register(&self, cluster: &Cluster) -> Result<(i64, Members, i64), Error> {
+        let folder = self.key("ring/members/");
+        let mine = format!("{folder}{}", cluster.me.label);
+        let listed = self.client.call("kv/range", &under(&folder)).await?;
+        if let Some(other) = Pair::all(&listed)
+            .find(|pair| pair.key == mine.as_bytes() && pair.value != cluster.address.as_bytes())
+        {
+            let (label, address) = (&cluster.me.label, other.value.escape_ascii());
+            return Err(failure(format!("the node at {address} already has the label {label}")));
+        }
+        let seconds = self.options.lease.as_secs_f64().ceil() as u64;
+        let lease =
+            number(&self.client.call("lease/grant", &json!({ "TTL": seconds })).await?["ID"]);
+        let (key, value) = (base64(mine), base64(&cluster.address));
+        let put = json!({ "key": key, "value": value, "lease": lease.to_string() });
+        self.client.call("kv/put", &put).await?;
+        let members = Pair::all(&listed).filter_map(|pair| self.member(&pair)).collect();
+        Ok((lease, Mutex::new(members), number(&listed["header"]["revision"])))
+    }
+
+    fn member(&self, pair: &Pair) -> Option<String> {
+        let label = pair.key.strip_prefix(self.key("ring/members/").as_bytes())?;
+        String::from_utf8(label.to_vec()).ok()
+    }
+
+    async fn keep_alive(&self, cluster: &Cluster, lease: i64) -> Result<Infallible, Error> {
+        loop {
+            sleep(self.options.lease / RENEWALS).await;
+            let (asked, request) = (Instant::now(), json!({ "ID": lease.to_string() }));
+            let renewal = self.client.call("lease/keepalive", &request);
+            // A hung etcd must be noticed while there is still time to turn to the other nodes.
+            let renewed = timeout(self.options.lease / RENEWALS * 2, renewal).await;
+            let renewed = renewed.map_err(|_| failure("no answer in time"))??;
+            if number(&renewed["result"]["TTL"]) <= 0 {
+                return Err(failure("this node's lease has run out"));
+            }
+            self.renew(cluster, asked);
+        }
+    }
+
+    async fn follow(
+        &self,
+        cluster: &Cluster,
+        members: &Members,
+        revision: i64,
+    ) -> Result<Infallible, Error> {
+        let mut watch = self.client.watch(&self.key("ring/"), revision).await?;
+        loop {
+            for (pair, deleted) in watch.next().await? {
+                match self.member(&pair) {
+                    Some(label) if !deleted => _ = members.lock().insert(label),
+                    Some(label) if label != cluster.me.label => _ = members.lock().remove(&label),
+                    None if !deleted => cluster.install(self.decode(&pair)?).await?,
+                    _ => return Err(failure("this node's entry or the state was removed")),
+                }
+            }
+        }
+    }
+
+    /// Takes this node's keys back, and has the others cover for the dead. One node does the latter.
+    async fn supervise(&self, cluster: &Cluster, members: &Members) -> Infallible {
+        let (me, since) = (&cluster.me.label, Instant::now());
+        loop {
+            let view = cluster.view.load_full();
+            let mut steps = Vec::new();
+            if view.state.ring.down.contains(me)
+                && view.state.migration.is_none()
+                && !view.must_sweep
+            {
+                steps.push(Step::Return(me.clone()));
+            }
+            // After an outage of etcd, the others need as long as this to register again.
+            if since.elapsed() > self.options.lease {
+                let members = members.lock();
+                let dead = view.state.participants().into_iter().filter(|&l| !members.contains(l));
+                steps.extend(
+                    dead.filter(|_| members.first() == Some(me)).map(|l| Step::Fail(l.into())),
+                );
+            }
+            for step in steps {
+                let applies =
+                    view.state.after(&step, &Default::default()).is_ok_and(|it| it.is_some());
+                if applies && let Err(cause) = cluster.decide(step).await {
+                    tracing::debug!(cause = cause.to_string(), "a step will be tried again");
+                }
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// While most nodes cannot reach etcd either, none of them can declare this one dead.
+    async fn lean_on_peers(&self, cluster: &Cluster) {
+        self.tried.wait().await;
+        loop {
+            if !self.connected.load(SeqCst) {
+                let (asked, view) = (Instant::now(), cluster.view.load_full());
+                let voters = view.state.participants();
+                let peers = voters.iter().filter_map(|&label| view.peers.get(label));
+                let mut answers: FuturesUnordered<_> =
+                    peers.map(|peer| cluster.exchange(peer)).collect();
+                let mut votes = usize::from(voters.contains(&*cluster.me.label));
+                let poll = async {
+                    while votes <= voters.len() / 2 {
+                        let answer = answers.next().await?;
+                        votes += usize::from(answer.is_ok_and(|status| !status.reaches_etcd));
+                    }
+                    Some(())
+                };
+                if let Ok(Some(())) = timeout(self.options.lease / 2, poll).await {
+                    self.renew(cluster, asked);
+                }
+            }
+            sleep(RETRY.min(self.options.lease / RENEWALS / 2)).await;
+        }
+    }
+}

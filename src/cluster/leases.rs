@@ -1,0 +1,106 @@
+//! The owner's side of hot copies: who may have one, and taking them back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::utils::CachePadded;
+use foldhash::HashMap;
+use futures::future::join_all;
+use parking_lot::Mutex;
+use terrace_tiers::Key;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::Cluster;
+use super::message::{Reply, Request};
+use super::peer::Peer;
+use super::view::View;
+
+const SHARDS: usize = 16;
+/// The most keys with leases in one shard. Beyond that, none is granted.
+const MAX_KEYS: usize = 1 << 14;
+const RETRY: Duration = Duration::from_millis(50);
+
+type Holder = (Arc<Peer>, Instant);
+type Shard = Mutex<HashMap<u64, Vec<Holder>>>;
+
+/// The nodes that hold a lease and until when, by the key's hash.
+#[derive(Default)]
+pub(super) struct Leases([CachePadded<Shard>; SHARDS]);
+
+impl Leases {
+    /// Must come before the read that it covers, so that no later change misses it.
+    pub fn grant(&self, key: &Key, to: &Arc<Peer>, until: Instant) -> bool {
+        let mut keys = self.shard(key).lock();
+        if keys.len() >= MAX_KEYS {
+            return false;
+        }
+        let holders = keys.entry(key.stable_hash()).or_default();
+        match holders.iter_mut().find(|(holder, _)| Arc::ptr_eq(holder, to)) {
+            Some((_, earlier)) => *earlier = until.max(*earlier + Duration::from_nanos(1)),
+            None => holders.push((Arc::clone(to), until)),
+        }
+        true
+    }
+
+    pub fn expire(&self, now: Instant) {
+        for shard in &self.0 {
+            shard.lock().retain(|_, holders| {
+                holders.retain(|&(_, until)| until > now);
+                !holders.is_empty()
+            });
+        }
+    }
+
+    /// They stay listed until [`end`](Self::end), so that a second writer waits for them too.
+    fn holders(&self, key: &Key) -> Vec<Holder> {
+        self.shard(key).lock().get(&key.stable_hash()).cloned().unwrap_or_default()
+    }
+
+    fn end(&self, key: &Key, (peer, until): &Holder) {
+        if let Some(holders) = self.shard(key).lock().get_mut(&key.stable_hash()) {
+            holders.retain(|(holder, ends)| !Arc::ptr_eq(holder, peer) || ends != until);
+        }
+    }
+
+    fn shard(&self, key: &Key) -> &Shard {
+        &self.0[key.stable_hash() as usize % SHARDS]
+    }
+}
+
+impl Cluster {
+    /// Returns once no node can serve a copy of `key` from before now.
+    pub(super) async fn recall(&self, view: &View, key: &Key) {
+        let unknown_until = view.since + self.options.hot_lease;
+        if !view.copies_forgotten.initialized() && Instant::now() < unknown_until {
+            // Another owner, or this one before a restart, may have granted leases.
+            let down = &view.state.target().down;
+            let live = view.peers.values().filter(|peer| !down.contains(&peer.label));
+            let all =
+                live.map(|peer| self.insist(view, peer, Request::InvalidateAll, unknown_until));
+            view.copies_forgotten.get_or_init(async || drop(join_all(all).await)).await;
+        }
+        let holders = self.leases.holders(key);
+        let recalls = holders.iter().map(async |holder| {
+            self.tally.invalidations.add(1);
+            self.insist(view, &holder.0, Request::Invalidate(key.clone()), holder.1).await;
+            self.leases.end(key, holder);
+        });
+        join_all(recalls).await;
+    }
+
+    /// Tries until `peer` has done as asked, or its lease has run out.
+    async fn insist(&self, view: &View, peer: &Peer, request: Request, until: Instant) {
+        let attempts = async {
+            loop {
+                match self.ask(view, peer, &request).await {
+                    Ok(Some((Reply::Done, _))) => return,
+                    Err(no_reply) if no_reply.is_refusal() => return,
+                    _ => sleep(RETRY).await,
+                }
+            }
+        };
+        if Instant::now() < until && timeout_at(until, attempts).await.is_err() {
+            self.tally.lease_waits.add(1);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The end of a link that answers.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{FutureExt, Stream, stream};
+use terrace_tiers::Body;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{sleep, timeout};
+
+use super::frame::{Kind, MAX_PAYLOAD_BYTES, Reader, violation};
+use super::wire::Wire;
+use super::{INLINE_BYTES, Identity, MAX_CALLS, Message, SWITCHING};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A caller pings a link that it uses and closes one that it does not, so this one is dead.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(180);
+/// How long a stopping node lets the requests in hand finish.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_BODIES: usize = 1 << 16;
+
+/// Answers requests.
+pub(in crate::cluster) trait Handler: Send + Sync + 'static {
+    /// The head and body of the reply to the node called `from`.
+    fn answer(
+        self: &Arc<Self>,
+        from: &str,
+        request: Message,
+    ) -> impl Future<Output = (Vec<u8>, Body)> + Send;
+}
+
+/// Whether a node still takes links.
+#[derive(Default)]
+pub(in crate::cluster) struct Openings(watch::Sender<bool>);
+
+impl Openings {
+    pub fn close(&self) {
+        self.0.send_replace(true);
+    }
+}
+
+/// A connection on which a node has asked for a link.
+#[derive(Default)]
+pub(crate) struct Accepted(Arc<Wire>);
+
+impl Drop for Accepted {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl Accepted {
+    /// What to send, after the head of the HTTP response. It ends with the link.
+    pub(crate) fn output(&self) -> impl Stream<Item = Bytes> + use<> {
+        let wire = Arc::clone(&self.0);
+        stream::poll_fn(move |context| wire.poll_batch(context))
+    }
+
+    /// Writes the head of the HTTP response, and then [`output`](Self::output).
+    #[allow(dead_code, reason = "for Shardcache's front ends")]
+    pub(crate) fn write_to<W: AsyncWrite + Unpin>(
+        &self,
+        mut output: W,
+    ) -> impl Future<Output = io::Result<()>> + use<W> {
+        let wire = Arc::clone(&self.0);
+        async move {
+            output.write_all(&[SWITCHING, b"Switching Protocols\r\n\r\n"].concat()).await?;
+            wire.write_to(output).await
+        }
+    }
+
+    pub(in crate::cluster) async fn serve<H: Handler>(
+        self,
+        input: impl AsyncRead + Unpin,
+        me: &Identity,
+        handler: &Arc<H>,
+        openings: &Openings,
+    ) -> io::Result<()> {
+        let (wire, mut reader) = (&self.0, Reader::new(input));
+        let from: Arc<str> = timeout(HANDSHAKE_TIMEOUT, me.admit(wire, &mut reader)).await??.into();
+        let (places, heard) = (Arc::new(Semaphore::new(MAX_CALLS)), AtomicBool::new(true));
+        let read = async {
+            loop {
+                wire.room().await;
+                let frame = reader.frame(MAX_PAYLOAD_BYTES).await?;
+                heard.store(true, Relaxed);
+                let id = frame.id;
+                let Some(request) = wire.receive(frame)? else { continue };
+                let place = Arc::clone(&places).try_acquire_owned().ok();
+                let place = place.filter(|_| wire.bodies() < MAX_BODIES);
+                let place = place.ok_or_else(|| violation("too many requests at once"))?;
+                let (wire, handler, from) = (wire.clone(), handler.clone(), from.clone());
+                let mut exchange = Box::pin(async move {
+                    let (head, body) = handler.answer(&from, request).await;
+                    drop(place);
+                    match body {
+                        Body::Bytes(body) if body.len() <= INLINE_BYTES => {
+                            wire.send(Kind::Message, id, &[&head, &body]);
+                        }
+                        body => wire.send_streamed(id, &head, body.into_stream()).await,
+                    }
+                });
+                // A hit in memory is answered without the cost of a task.
+                if (&mut exchange).now_or_never().is_none() {
+                    tokio::spawn(exchange);
+                }
+            }
+        };
+        let silence = async {
+            while heard.swap(false, Relaxed) {
+                sleep(SILENCE_TIMEOUT).await;
+            }
+        };
+        let stop = async {
+            let _ = openings.0.subscribe().wait_for(|&closed| closed).await;
+            let finished = async {
+                while places.available_permits() < MAX_CALLS || wire.bodies() > 0 {
+                    sleep(Duration::from_millis(5)).await;
+                }
+            };
+            let _ = timeout(STOP_TIMEOUT, finished).await;
+        };
+        tokio::select! {
+            ended = read => ended,
+            () = silence => Ok(()),
+            () = stop => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! What nodes say to each other, in postcard's encoding. Any change here needs a new link version.
+//!
+//! A request travels with its sender's epoch. Providers go by name, since only their names need
+//! be the same on every node.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use terrace_oracle::{IdSet, Topology};
+use terrace_tiers::{Head, Key, Version};
+
+use super::state::{Progress, State, Step};
+use crate::engine::{Change, Error, Failure, Get, Location, Put, Ttl, wire};
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request {
+    /// For the key's owner, which never sends it on.
+    Key(#[serde(with = "wire")] Key, Op, [Scope; 2]),
+    List {
+        prefix: Vec<u8>,
+        cursor: Option<Vec<u8>>,
+        limit: usize,
+        scope: Scope,
+    },
+    /// Drop the hot copy of this key.
+    Invalidate(#[serde(with = "wire")] Key),
+    InvalidateAll,
+    /// From a key's new owner to its old one: send the object.
+    Export(#[serde(with = "wire")] Key),
+    /// The new owner has the object, of so many bytes, or does not want it.
+    Release(#[serde(with = "wire")] Key, Option<u64>),
+    Status,
+    State,
+    Install(Box<State>),
+    Decide(Step),
+}
+
+/// What the owner of a key does with it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum Op {
+    /// With `keep`, the sender would like to keep a hot copy.
+    Get {
+        get: Get,
+        keep: bool,
+    },
+    Put(Put),
+    Delete(Change),
+    Retime(Ttl, Change),
+    Evict(#[serde(skip)] IdSet),
+    Explain(#[serde(skip)] IdSet, bool),
+    Locate(#[serde(skip)] IdSet, Duration),
+    /// Fetch the key from its old owner.
+    Pull,
+}
+
+/// The names of some providers, or `None` for all.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Scope(Option<Vec<String>>);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Reply {
+    Done,
+    Failed(Error),
+    /// The receiver has a newer state, which the sender should take and then try again.
+    Newer(Box<State>),
+    /// The receiver needs the sender's state first.
+    Behind,
+    Hit {
+        #[serde(with = "wire")]
+        head: Head,
+        /// The provider that served it, or `None` for the origin.
+        provider: Option<String>,
+        size_known: bool,
+        ttl: Option<Duration>,
+        /// For how long, from when it asked, the sender may serve a copy.
+        lease: Option<Duration>,
+    },
+    Miss(Vec<Failure>),
+    Stored(#[serde(with = "wire")] Head),
+    Found(bool),
+    /// As JSON, whose form is already fixed.
+    Explained(String),
+    Located(Location),
+    Page {
+        objects: Vec<Entry>,
+        cursor: Option<Vec<u8>>,
+        failures: Vec<Failure>,
+    },
+    Exported {
+        #[serde(with = "wire")]
+        head: Head,
+        providers: Vec<String>,
+    },
+    /// The old owner has nothing of the key, and gave it no version above this.
+    Released(#[serde(with = "wire")] Version),
+    Status(Status),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Entry(
+    #[serde(with = "wire")] pub Key,
+    pub u64,
+    #[serde(with = "wire")] pub Version,
+);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub epoch: u64,
+    pub digest: u64,
+    #[serde(with = "wire")]
+    pub clock: Version,
+    /// Whether it holds no keys that it has forfeited.
+    pub swept: bool,
+    pub reaches_etcd: bool,
+    pub handover: Handover,
+}
+
+/// One node's part in the migration of one epoch.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Handover {
+    pub epoch: u64,
+    pub done: bool,
+    pub progress: Progress,
+    /// What holds it up.
+    pub error: Option<String>,
+}
+
+impl Op {
+    /// The sets of volumes in it, which travel beside it as names.
+    fn sets(&mut self) -> impl Iterator<Item = &mut IdSet> {
+        let (first, second) = match self {
+            Self::Get { get, .. } => (Some(&mut get.scope), None),
+            Self::Put(Put { change, .. }) | Self::Delete(change) | Self::Retime(_, change) => {
+                (Some(&mut change.scope), Some(&mut change.spared))
+            }
+            Self::Evict(scope) | Self::Explain(scope, _) | Self::Locate(scope, _) => {
+                (Some(scope), None)
+            }
+            Self::Pull => (None, None),
+        };
+        first.into_iter().chain(second)
+    }
+
+    pub fn into_request(mut self, key: &Key, topology: &Topology) -> Request {
+        let mut scopes = <[Scope; 2]>::default();
+        self.sets().zip(&mut scopes).for_each(|(set, scope)| *scope = Scope::new(*set, topology));
+        Request::Key(key.clone(), self, scopes)
+    }
+
+    /// Fills in the sets of volumes, on arrival.
+    pub fn resolve(&mut self, scopes: &[Scope; 2], topology: &Topology) -> Result<(), Error> {
+        self.sets()
+            .zip(scopes)
+            .try_for_each(|(set, scope)| scope.resolve(topology).map(|it| *set = it))
+    }
+}
+
+impl Scope {
+    pub fn new(volumes: IdSet, topology: &Topology) -> Self {
+        Self((volumes != IdSet::ALL).then(|| names(volumes, topology)))
+    }
+
+    pub fn resolve(&self, topology: &Topology) -> Result<IdSet, Error> {
+        self.0.as_ref().map_or(Ok(IdSet::ALL), |names| volumes(names, topology))
+    }
+}
+
+pub(super) fn names(volumes: IdSet, topology: &Topology) -> Vec<String> {
+    let known = volumes.iter().map_while(|volume| topology.volumes().get(volume));
+    known.map(|volume| volume.name.clone()).collect()
+}
+
+pub(super) fn volumes(names: &[String], topology: &Topology) -> Result<IdSet, Error> {
+    let unknown = |name| Error::Invalid(format!("the key's owner has no provider named {name:?}"));
+    names.iter().map(|name| topology.volume_named(name).ok_or_else(|| unknown(name))).collect()
+}
+
+impl Reply {
+    /// What a reply means to a caller that expected another kind.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            _ => Error::Unavailable("another node gave a reply that does not fit".into()),
+        }
+    }
+
+    pub fn done(self) -> Result<(), Error> {
+        if matches!(self, Self::Done) { Ok(()) } else { Err(self.into_error()) }
+    }
+}
+
+pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {
+    // It fails only for a sequence of unknown length, and no message has one.
+    postcard::to_extend(message, Vec::with_capacity(128)).unwrap_or_default()
+}

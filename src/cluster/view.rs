@@ -1,0 +1,132 @@
+//! One state, made ready for routing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use terrace_tiers::Key;
+use tokio::sync::OnceCell;
+use tokio::time::Instant;
+
+use super::link::Identity;
+use super::peer::Peer;
+use super::record::Record;
+use super::ring::Ring;
+use super::state::State;
+use crate::engine::Error;
+
+pub(super) struct View {
+    pub state: State,
+    pub digest: u64,
+    /// Every node of the state but this one.
+    pub peers: BTreeMap<String, Arc<Peer>>,
+    target: Owners,
+    /// During a migration, the owners before it.
+    source: Option<Owners>,
+    /// While some nodes are covered, the owners if none were.
+    home: Option<Owners>,
+    /// Whether this node still holds keys that it has forfeited.
+    pub must_sweep: bool,
+    pub since: Instant,
+    /// Set once no node can have a hot copy from before this view.
+    pub copies_forgotten: OnceCell<()>,
+}
+
+/// A ring, and its nodes. `None` is this node.
+struct Owners {
+    ring: Ring,
+    nodes: Vec<Option<Arc<Peer>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Owner<'a> {
+    Me,
+    Peer(&'a Arc<Peer>),
+}
+
+impl Owners {
+    fn new(labels: Vec<&str>, peers: &BTreeMap<String, Arc<Peer>>) -> Self {
+        let nodes = labels.iter().map(|&label| peers.get(label).cloned()).collect();
+        Self { ring: Ring::new(labels), nodes }
+    }
+
+    fn of(&self, key: &Key) -> Option<Owner<'_>> {
+        Some(self.nodes[self.ring.owner(key.as_bytes())?].as_ref().map_or(Owner::Me, Owner::Peer))
+    }
+
+    fn is_mine(&self, key: &Key) -> bool {
+        matches!(self.of(key), Some(Owner::Me))
+    }
+}
+
+impl View {
+    /// Keeps the links of the view `before`.
+    pub fn new(record: &Record, me: &Arc<Identity>, before: Option<&Self>) -> Self {
+        let state = &record.state;
+        let others = state.addresses().into_iter().filter(|&(label, _)| label != me.label);
+        let peer = |(label, address): (&str, &str)| {
+            let known = before.and_then(|before| before.peer_at(label, address));
+            (label.to_owned(), known.unwrap_or_else(|| Peer::new(label, address, me)))
+        };
+        let (peers, target) = (others.map(peer).collect(), state.target());
+        let owners = |labels| Owners::new(labels, &peers);
+        Self {
+            target: owners(target.live().collect()),
+            source: state.migration.as_ref().map(|_| owners(state.ring.live().collect())),
+            home: (!target.down.is_empty()).then(|| owners(target.nodes.labels().collect())),
+            must_sweep: state.forfeits.get(&me.label).is_some_and(|&epoch| epoch > record.swept),
+            digest: state.digest(),
+            state: state.clone(),
+            peers,
+            since: Instant::now(),
+            copies_forgotten: OnceCell::new(),
+        }
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.state.epoch
+    }
+
+    pub fn peer_at(&self, label: &str, address: &str) -> Option<Arc<Peer>> {
+        self.peers.get(label).filter(|peer| peer.address == address).cloned()
+    }
+
+    pub fn owner(&self, key: &Key) -> Result<Owner<'_>, Error> {
+        let unknown = || Error::Unavailable("the ring is not known until etcd answers".into());
+        self.target.of(key).ok_or_else(unknown)
+    }
+
+    pub fn owns(&self, key: &Key) -> bool {
+        self.target.is_mine(key)
+    }
+
+    /// The other node that may still hold `key`.
+    pub fn source(&self, key: &Key) -> Option<&Arc<Peer>> {
+        match self.source.as_ref()?.of(key)? {
+            Owner::Peer(peer) if !self.state.has_abandoned(&peer.label) => Some(peer),
+            _ => None,
+        }
+    }
+
+    /// Whether the migration takes `key` from this node.
+    pub fn loses(&self, key: &Key) -> bool {
+        self.source.as_ref().is_some_and(|source| source.is_mine(key)) && !self.owns(key)
+    }
+
+    /// The dead node that `key` belongs to.
+    pub fn covered(&self, key: &Key) -> Option<&str> {
+        match self.home.as_ref()?.of(key)? {
+            Owner::Peer(peer) => Some(&peer.label),
+            Owner::Me => None,
+        }
+    }
+
+    /// Whether `key` is this node's when every node is up.
+    pub fn is_home(&self, key: &Key) -> bool {
+        self.home.as_ref().unwrap_or(&self.target).is_mine(key)
+    }
+
+    /// The part of the keys that each node owns.
+    pub fn shares(&self) -> BTreeMap<&str, f64> {
+        self.state.target().live().zip(self.target.ring.shares()).collect()
+    }
+}

@@ -1,0 +1,120 @@
+//! Members and state in a real etcd.
+
+use std::time::Duration;
+
+use super::{Cluster, KEYS, assert_reply, migration};
+use crate::support::stores::{Etcd, Redis};
+use crate::support::{Terrace, eventually};
+
+const LEASE: Duration = Duration::from_secs(3);
+
+/// Three nodes that find each other through `etcd` alone.
+fn cluster(etcd: &Etcd, rest: &str) -> Cluster {
+    let (url, lease) = (etcd.url(), LEASE.as_secs());
+    let mut cluster = Cluster::new(&format!("etcd = ['{url}']\netcd_lease = {lease}\n{rest}"));
+    (1..=3).for_each(|node| cluster.start(node, &[], "", &[]));
+    cluster.settle(&[1, 2, 3]);
+    cluster
+}
+
+fn shared_tier(redis: &Redis) -> String {
+    let url = redis.url();
+    format!(
+        "[[provider]]\nname = 'redis'\ntype = 'redis'\nquality = 0\nurl = '{url}'\ntimeout = 10"
+    )
+}
+
+fn wait_until_covered(node: &Terrace, dead: usize) {
+    eventually("the others cover for the node", || {
+        node.json("/v1/stats")["cluster"]["nodes"][dead - 1]["role"] == "covered"
+    });
+}
+
+#[test]
+#[ignore = "needs etcd; run tests/run"]
+fn three_nodes_grow_to_four_and_shrink_to_three() {
+    let etcd = Etcd::start();
+    migration::grow_and_shrink(cluster(&etcd, ""));
+}
+
+#[test]
+#[ignore = "needs etcd and Redis; run tests/run"]
+fn an_abort_loses_no_write_and_leaves_a_shared_tier_alone() {
+    let (etcd, redis) = (Etcd::start(), Redis::start(""));
+    migration::abort(cluster(&etcd, &shared_tier(&redis)));
+}
+
+#[test]
+#[ignore = "needs etcd; run tests/run"]
+fn killed_nodes_resume_even_after_their_leases_have_run_out() {
+    let etcd = Etcd::start();
+    let lease_runs_out =
+        || eventually("the lease is gone", || etcd.count("terrace/ring/members/") == 3);
+    migration::kill_midway(cluster(&etcd, ""), lease_runs_out);
+}
+
+#[test]
+#[ignore = "needs etcd and Redis; run tests/run"]
+fn a_dead_nodes_keys_come_from_the_shared_tier_and_it_returns_with_nothing_stale() {
+    let (etcd, redis) = (Etcd::start(), Redis::start(""));
+    let mut cluster = cluster(&etcd, &shared_tier(&redis));
+    let [replaced, deleted, untouched, only_on_disk] = ["hello", "FOO", "gamma", "caf%C3%A9"];
+    for signal in ["KILL", "STOP"] {
+        [replaced, deleted, untouched].iter().for_each(|key| cluster[2].put(key, "old"));
+        let on_disk = cluster[2].object("PUT", only_on_disk, &[("x-terrace-providers", "disk")]);
+        assert_eq!(on_disk.body("old").send().unwrap().status(), 201);
+        cluster[1].signal(signal);
+        wait_until_covered(&cluster[2], 1);
+        assert_eq!(cluster[2].get(untouched), Some(("redis".into(), "old".into())));
+        cluster[3].put(replaced, "new");
+        assert_eq!(cluster[2].object("DELETE", deleted, &[]).send().unwrap().status(), 204);
+
+        if signal == "KILL" {
+            cluster.node(1).stop(signal);
+            cluster.node(1).restart();
+        } else {
+            cluster[1].signal("CONT");
+        }
+        for _ in ["at once", "when it has settled"] {
+            assert_eq!(
+                (cluster[1].read(replaced).unwrap(), cluster[1].read(deleted)),
+                ("new".into(), None)
+            );
+            cluster.settle(&[1, 2, 3]);
+        }
+        assert_eq!(cluster[1].read(only_on_disk).unwrap(), "old");
+        assert_eq!(
+            (cluster.stored(2) + cluster.stored(3), etcd.count("terrace/changed/")),
+            (0.0, 0)
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs etcd; run tests/run"]
+fn nodes_serve_on_while_etcd_is_down() {
+    let mut etcd = Etcd::start();
+    let mut cluster = cluster(&etcd, "");
+    etcd.stop();
+    let serve = |cluster: &Cluster, value: &str| {
+        for (node, key) in (1..).zip(KEYS) {
+            cluster[node].put(key, value.to_owned());
+            assert_eq!(cluster[node % 3 + 1].read(key).unwrap(), value);
+        }
+    };
+    let stopped = std::time::Instant::now();
+    eventually("every lease would have run out", || {
+        serve(&cluster, &format!("{:?}", stopped.elapsed()));
+        stopped.elapsed() > LEASE + LEASE / 2
+    });
+    assert_eq!(cluster[1].metric("terrace_cluster_etcd_up", &[]), 0.0);
+    assert_reply(cluster.begin(1, &[1, 2]), 503, "etcd");
+    cluster.node(3).stop("KILL");
+    cluster.node(3).restart();
+    serve(&cluster, "after a restart");
+
+    etcd.restart();
+    eventually("etcd is used again", || cluster.begin(1, &[1, 2]).status() == 200);
+    cluster.settle(&[1, 2]);
+    assert_eq!(cluster[1].read(KEYS[2]).unwrap(), "after a restart");
+}
