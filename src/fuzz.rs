@@ -11,13 +11,18 @@ pub const TARGETS: &[Target] = &[
     terrace_tiers::testing::fuzz::DISK_FOLDER,
     terrace_tiers::testing::fuzz::HEAD,
     terrace_tiers::testing::fuzz::STAMP,
+    terrace_tiers::testing::fuzz::TILL_RECORD,
     crate::access::fuzz::CALLER,
     crate::cluster::fuzz::LINK,
     crate::cluster::fuzz::NODE_LIST,
     crate::cluster::fuzz::RECORD,
+    crate::cacheorbust::protocol::MEMCACHED,
+    crate::config::foreign::cacheorbust::PLEX,
+    crate::config::foreign::till::TILL_CONFIG,
     crate::config::fuzz::CONFIG,
     crate::engine::fuzz::JOURNAL,
     crate::http::fuzz::REQUEST,
+    crate::till::wire::PEER,
 ];
 
 /// An HTTP request of a URL on the first line, and `name:value` on each of the others.

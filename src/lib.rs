@@ -6,6 +6,7 @@
 //! To embed it, start at [`Terrace::builder`].
 
 mod access;
+mod cacheorbust;
 mod cli;
 mod cluster;
 mod config;
@@ -16,7 +17,9 @@ pub mod fuzz;
 mod gateway;
 mod http;
 mod metrics;
+mod outbound;
 mod server;
+mod till;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -61,7 +61,6 @@ impl Caller {
         Self { address: None, credential: Credential::Trusted, foreign: None };
 
     /// A client of a protocol that cannot carry a token.
-    #[allow(dead_code, reason = "for front ends other than HTTP")]
     pub(crate) fn tokenless(address: IpAddr, front_end: Tokenless) -> Self {
         Self { address: Some(address), credential: Credential::Tokenless(front_end), foreign: None }
     }

@@ -1,7 +1,10 @@
 //! The server's log, on standard error.
 
+use std::fs::File;
+
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
 // The flags of every command that serves.
@@ -14,6 +17,9 @@ pub(super) struct Logs {
     #[arg(long, value_name = "FORMAT", env = "TERRACE_LOG_FORMAT", default_value = "text")]
     #[arg(ignore_case = true)]
     log_format: Format,
+    /// Takes the log, in place of standard error.
+    #[arg(skip)]
+    pub file: Option<File>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -30,7 +36,9 @@ impl Logs {
             level => level.min(LevelFilter::WARN),
         };
         let filter = Targets::new().with_default(libraries).with_target("terrace", self.log_level);
-        let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+        let file = self.file.as_ref().and_then(|file| file.try_clone().ok());
+        let writer = file.map_or(BoxMakeWriter::new(std::io::stderr), BoxMakeWriter::new);
+        let lines = tracing_subscriber::fmt::layer().with_writer(writer);
         let lines = lines.log_internal_errors(false);
         let lines = match self.log_format {
             Format::Text => lines.with_target(false).boxed(),

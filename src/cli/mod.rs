@@ -1,13 +1,16 @@
 //! The `terrace` command. A subcommand is a module with `Args` and `run`, and a line below.
 
+mod cacheorbust;
 mod check;
 mod client;
 mod demo;
+mod drop_in;
 mod failure;
 mod logs;
 mod output;
 mod progress;
 mod serve;
+mod tilld;
 mod verify;
 
 use std::process::ExitCode;
@@ -47,6 +50,8 @@ commands! {
     Stats => client::stats,
     Copy => client::copy,
     Migrate => client::migrate,
+    Tilld => tilld,
+    Cacheorbust => cacheorbust,
 }
 
 /// A tiered object cache. With no command, it serves.
@@ -61,7 +66,7 @@ struct Cli {
 
 /// Runs the `terrace` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::try_parse() {
+    let outcome = match Cli::try_parse_from(cacheorbust::respell(std::env::args_os())) {
         Ok(cli) => cli.command.unwrap_or(Command::Serve(cli.serve)).run(),
         Err(wrong) if wrong.use_stderr() => Err(wrong.into()),
         Err(help) => help.print().map_err(Failure::output),

@@ -27,7 +27,8 @@ pub(crate) const CONFIG: Target = Target {
 
 /// Whether checking the config might look up a host name or read a file.
 fn reaches_out(value: &toml::Value) -> bool {
-    let named = |key: &str| key.ends_with("listen") || ["cluster", "script", "tls"].contains(&key);
+    let named =
+        |key: &str| key.ends_with("listen") || ["cluster", "host", "script", "tls"].contains(&key);
     match value {
         toml::Value::Table(table) => table.iter().any(|(key, v)| named(key) || reaches_out(v)),
         toml::Value::Array(items) => items.iter().any(reaches_out),

@@ -7,6 +7,7 @@ use futures::FutureExt;
 use super::{Result, Section, Setup};
 use crate::access::certified_key;
 use crate::engine::Unreachable;
+use crate::http::Shared;
 use crate::http::server::Options;
 use crate::server::Listener;
 
@@ -34,14 +35,29 @@ pub(super) fn read(root: &mut Section<'_>, setup: &mut Setup) -> Result<()> {
                 (_, None) => Err(files.error("key", "is missing; name the private key's PEM file")),
             })?;
         let options = Options { name: "http", workers, tls, limits: setup.client_limits };
+        let (scheme, shared) =
+            (if tls { "https" } else { "http" }, Shared::new(setup.till.clone()));
+        let also_shared = shared.clone();
         setup.listeners.push(Listener {
-            scheme: if tls { "https" } else { "http" },
+            scheme,
             setting: "http.listen or --port",
             address,
             start: Box::new(move |socket, gateway| {
-                Ok(crate::http::start(socket, options, gateway)?.stop().boxed())
+                let upkeep = shared.start(socket.local_addr()?, tls, &gateway);
+                let running = crate::http::start(socket, options, gateway, shared)?;
+                Ok(running.stop().map(|()| drop(upkeep)).boxed())
             }),
         });
+        http.needs_restart("also_listen");
+        let options = Options { name: "http-also", ..options };
+        setup.listeners.extend(http.address("also_listen")?.map(|address| Listener {
+            scheme,
+            setting: "http.also_listen",
+            address,
+            start: Box::new(move |socket, gateway| {
+                Ok(crate::http::start(socket, options, gateway, also_shared)?.stop().boxed())
+            }),
+        }));
 
         let policy = &mut setup.policy;
         policy.default_ttl = http.duration("default_ttl")?;

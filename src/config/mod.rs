@@ -4,9 +4,11 @@
 //! policy one in [`policies`]. Each reads its keys through [`Section`], which reports mistakes.
 
 mod access;
+mod cacheorbust;
 mod cluster;
 mod document;
 mod error;
+pub(crate) mod foreign;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod http;
@@ -19,6 +21,7 @@ mod scalars;
 mod section;
 #[cfg(test)]
 mod tests;
+mod till;
 mod values;
 
 use std::collections::BTreeMap;
@@ -34,6 +37,7 @@ use crate::access::Access;
 use crate::engine::{Limits, Policy, Settings};
 use crate::http::server::ClientLimits;
 use crate::server::Listener;
+use crate::till::Till;
 use document::Document;
 pub use error::ConfigError;
 pub(crate) use error::Result;
@@ -55,6 +59,8 @@ const SECTIONS: &[ReadSection] = &[
     http::read,
     origins::read,
     cluster::read,
+    till::read,
+    cacheorbust::read,
 ];
 
 /// A config in TOML. It is read and checked when the cache starts.
@@ -65,6 +71,8 @@ pub struct Config {
     file: Option<PathBuf>,
     text: String,
     open: bool,
+    /// Set if the text is another program's.
+    translate: Option<foreign::Translate>,
 }
 
 /// What a config asks for, checked and not yet opened.
@@ -72,6 +80,7 @@ pub(crate) struct Setup {
     pub settings: Settings,
     pub policy: Policy,
     pub access: Access,
+    pub till: Arc<Till>,
     pub client_limits: ClientLimits,
     pub cluster: Option<crate::cluster::Options>,
     /// The tiers that policies were built for.
@@ -132,7 +141,23 @@ impl Config {
         catalog: &Catalog,
         running: Option<&Topology>,
     ) -> Result<Setup> {
-        let folder = self.file().and_then(Path::parent).unwrap_or(Path::new(""));
+        let Some(toml) = self.translation(text)? else {
+            let folder = self.file().and_then(Path::parent).unwrap_or(Path::new(""));
+            return self.parse_toml(text, folder, catalog, running);
+        };
+        let setup = self.parse_toml(&toml.text(), Path::new(""), catalog, running);
+        let mut setup = setup.map_err(|mistake| toml.blame(mistake))?;
+        setup.warnings.extend(toml.warnings);
+        Ok(setup)
+    }
+
+    fn parse_toml(
+        &self,
+        text: &str,
+        folder: &Path,
+        catalog: &Catalog,
+        running: Option<&Topology>,
+    ) -> Result<Setup> {
         let document = Document::new(self.name(), text, folder);
         let table = document.parse()?;
         let mut setup = Section::root(&document, &table, |root| read(root, catalog, running))?;
@@ -163,7 +188,8 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
     root.needs_restart("data_dir");
     let data_dir = root.path("data_dir")?;
     let data_dir = data_dir.unwrap_or_else(|| root.document.folder.join("terrace-data"));
-    let (providers, written) = providers::read(root, catalog, &data_dir)?;
+    let till = Arc::default();
+    let (providers, written) = providers::read(root, catalog, &data_dir, &till)?;
     let topology = running.cloned().unwrap_or(written);
     let (policy, oracle_digest) = policies::read(root, catalog, &topology)?;
     let wall_clock = Arc::new(|| Timestamp::from(SystemTime::now()));
@@ -171,6 +197,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
         settings: Settings { data_dir, providers, limits: Limits::default(), wall_clock },
         policy,
         access: Access::default(),
+        till,
         client_limits: ClientLimits::default(),
         cluster: None,
         topology,

@@ -133,6 +133,14 @@ pub(super) fn address(text: &str) -> Result<SocketAddr> {
     address.ok_or_else(|| format!("must be {ADDRESS}"))
 }
 
+/// The two as one address, with an IPv6 host in brackets.
+pub(super) fn host_and_port(host: &str, port: u16) -> String {
+    match host.contains(':') && !host.starts_with('[') {
+        true => format!("[{host}]:{port}"),
+        false => format!("{host}:{port}"),
+    }
+}
+
 pub(super) fn regex(text: &str) -> Result<Regex> {
     if text.len() > MAX_REGEX_BYTES {
         return Err(format!("the pattern is over {MAX_REGEX_BYTES} bytes; shorten or split it"));

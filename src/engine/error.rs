@@ -5,6 +5,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use terrace_tiers::ErrorKind;
 
+/// Why a call was not made. It is no timeout, since nothing can land late.
+pub(super) const HUNG: &str = "it stopped answering, and is left alone until it answers a probe";
+
 /// A failed request. Its message names the cause and never holds a secret.
 #[derive(Debug, Clone, thiserror::Error, Serialize, Deserialize)]
 pub(crate) enum Error {
@@ -60,6 +63,11 @@ pub(crate) struct Failure {
 impl Failure {
     pub(crate) fn timed_out(&self) -> bool {
         self.cause.kind() == ErrorKind::Timeout
+    }
+
+    /// Whether the provider timed out, now or so lately that it was not asked.
+    pub(crate) fn hangs(&self) -> bool {
+        self.timed_out() || self.cause.to_string() == HUNG
     }
 }
 

@@ -41,7 +41,7 @@ impl Core {
                 if slot.is_remote() { Some(state.lanes[slot.lane].lock().await) } else { None };
             // A queued copy is brought up to date when it lands.
             changed |= state.parcels().iter().any(|p| state.admit(&p.head, p.ticket).is_some());
-            let own = Retime { keep_until: slot.keep_until(expires_at, now), ..retime };
+            let own = Retime { keep_until: slot.keep_until(retime.to, expires_at, now), ..retime };
             match self.retime_copy(volume, &state.key, own, head.size, commit.sync).await {
                 Ok(took) => changed |= took,
                 Err(cause) => {

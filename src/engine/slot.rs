@@ -1,7 +1,7 @@
 //! One provider as the engine uses it: behind a deadline, a concurrency cap and a breaker.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use terrace_oracle::Volume;
 use terrace_tiers::{
     Body, Durability, Error, ErrorKind, Head, Key, Medium, Object, Payload, Profile, Provider,
-    Result, Timestamp, Want,
+    Result, Timestamp, Version, Want,
 };
 use tokio::sync::Semaphore;
 
@@ -56,6 +56,8 @@ pub(super) struct Slot {
     p95_nanos: AtomicU64,
     sampled: Mutex<Buckets>,
     last_logged: Mutex<Option<Instant>>,
+    /// Whether its latest failure was a timeout.
+    hangs: AtomicBool,
 }
 
 impl Slot {
@@ -102,6 +104,7 @@ impl Slot {
             p95_nanos: UNKNOWN.into(),
             sampled: Mutex::default(),
             last_logged: Mutex::default(),
+            hangs: false.into(),
         })
     }
 
@@ -117,20 +120,31 @@ impl Slot {
         !self.volume.read_only && size <= self.volume.max_object_size
     }
 
-    pub fn failure(&self, cause: Error) -> Failure {
+    pub fn failure(&self, mut cause: Error) -> Failure {
+        if cause.kind() == ErrorKind::Unavailable && !self.is_up() && self.hangs.load(Relaxed) {
+            cause = Error::new(ErrorKind::Unavailable, super::error::HUNG);
+        }
         Failure { provider: self.volume.name.clone(), cause }
     }
 
     /// When this provider's own copy must end, if that is before the object does.
-    pub fn keep_until(&self, expires_at: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
-        let default = self.default_ttl.filter(|_| expires_at.is_none());
-        let limit = now.after(self.max_ttl.into_iter().chain(default).min()?);
+    /// `default_ttl` runs from the write, so that a later copy does not start it again.
+    pub fn keep_until(
+        &self,
+        version: Version,
+        expires_at: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Option<Timestamp> {
+        let written = if version == Version::UNKNOWN { now } else { version.time };
+        let default =
+            self.default_ttl.filter(|_| expires_at.is_none()).map(|ttl| written.after(ttl));
+        let limit = self.max_ttl.map(|ttl| now.after(ttl)).into_iter().chain(default).min()?;
         expires_at.is_none_or(|expiry| limit < expiry).then_some(limit)
     }
 
     /// `head` as this provider stores it.
     pub fn own_head(&self, mut head: Head, now: Timestamp) -> Head {
-        head.keep_until = self.keep_until(head.expires_at, now);
+        head.keep_until = self.keep_until(head.version, head.expires_at, now);
         head
     }
 
@@ -257,6 +271,7 @@ impl Slot {
 
     pub fn log_failure(&self, error: &Error) {
         self.failures.add(1);
+        self.hangs.store(error.kind() == ErrorKind::Timeout, Relaxed);
         let mut last = self.last_logged.lock();
         if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
             *last = Some(Instant::now());

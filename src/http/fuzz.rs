@@ -33,7 +33,7 @@ thread_local! {
         let config = format!("data_dir = {:?}\n[[provider]]\nname = 'ram'\ntype = 'memory'", folder.path());
         let terrace = runtime.block_on(Terrace::builder(Config::from_toml(config)).start()).unwrap();
         let options = Options { name: "http", workers: 1, tls: false, limits: Default::default() };
-        let worker = Worker::new(terrace.gateway.clone(), Arc::default(), options);
+        let worker = Worker::new(terrace.gateway.clone(), super::Shared::new(Arc::default()), options);
         (Rc::new(worker), terrace, runtime, folder)
     };
 }

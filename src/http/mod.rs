@@ -14,12 +14,13 @@ mod problem;
 mod reply;
 pub(crate) mod server;
 mod target;
+mod till;
 mod turborepo;
 mod upload;
 mod webdav;
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -30,11 +31,13 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse};
 use bytes::Bytes;
 use futures::StreamExt;
+use tokio::task::JoinSet;
 
 use crate::access::Action;
 use crate::cluster::{Step, link};
 use crate::engine::Source;
 use crate::gateway::{Caller, Gateway};
+use crate::till::Till;
 use metrics::Metrics;
 use problem::Problem;
 use server::{Options, Running};
@@ -45,15 +48,34 @@ const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Reply = Result<HttpResponse, Problem>;
 
+/// What the API's listeners share.
+#[derive(Clone)]
+pub(crate) struct Shared {
+    metrics: Arc<Metrics>,
+    till: Arc<Till>,
+}
+
+impl Shared {
+    pub(crate) fn new(till: Arc<Till>) -> Self {
+        Self { metrics: Arc::default(), till }
+    }
+
+    /// Reports the metrics and keeps in touch with peers, until the result is dropped.
+    pub(crate) fn start(&self, address: SocketAddr, tls: bool, gateway: &Gateway) -> JoinSet<()> {
+        gateway.metrics().register(self.metrics.clone());
+        gateway.metrics().register(self.till.clone());
+        self.till.start(address, tls)
+    }
+}
+
 pub(crate) fn start(
     listener: TcpListener,
     options: Options,
     gateway: Gateway,
+    shared: Shared,
 ) -> io::Result<Running> {
-    let metrics = Arc::new(Metrics::default());
-    gateway.metrics().register(metrics.clone());
     server::start(listener, options, gateway.clone(), move || {
-        let worker = Rc::new(Worker::new(gateway.clone(), Arc::clone(&metrics), options));
+        let worker = Rc::new(Worker::new(gateway.clone(), shared.clone(), options));
         move |request| Rc::clone(&worker).serve(request)
     })
 }
@@ -62,6 +84,7 @@ pub(crate) fn start(
 struct Worker {
     gateway: Gateway,
     metrics: Arc<Metrics>,
+    till: Arc<Till>,
     options: Options,
     /// By volume.
     tier_names: Vec<HeaderValue>,
@@ -76,10 +99,10 @@ struct Call<'a> {
 }
 
 impl Worker {
-    fn new(gateway: Gateway, metrics: Arc<Metrics>, options: Options) -> Self {
+    fn new(gateway: Gateway, Shared { metrics, till }: Shared, options: Options) -> Self {
         let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
         let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
-        Self { gateway, metrics, options, tier_names }
+        Self { gateway, metrics, till, options, tier_names }
     }
 
     async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
@@ -145,6 +168,9 @@ impl Call<'_> {
             && (rest.is_empty() || rest.starts_with('/'))
         {
             return self.turborepo(rest, body).await;
+        }
+        if path.starts_with(till::PREFIX) {
+            return self.till(body).await;
         }
         if let Some(key) = path.strip_prefix("/v1/explain/") {
             only(READ)?;

@@ -7,12 +7,10 @@ use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
     ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue, LAST_MODIFIED,
-    TRANSFER_ENCODING,
 };
 use actix_web::http::{Method, StatusCode};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use futures::{StreamExt, stream};
 use serde_json::json;
 use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
 
@@ -20,7 +18,7 @@ use super::{Call, Problem, Reply, conditions, headers, reply, server, target};
 use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
 
 pub(super) const PREFIX: &str = "/v1/objects/";
-const URL_LIFETIME: Duration = Duration::from_secs(3600);
+pub(super) const URL_LIFETIME: Duration = Duration::from_secs(3600);
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
 
@@ -127,20 +125,12 @@ impl Call<'_> {
         }
         let put = Put {
             change: self.change()?,
-            size: server::declared_length(sent).filter(|_| !sent.contains_key(TRANSFER_ENCODING)),
+            size: self.declared_length(),
             ttl: self.ttl()?.unwrap_or_default(),
             labels,
             volatile: self.volatile()?,
         };
-        let patience = self.worker.options.limits.stall_timeout;
-        let chunks = pin!(stream::unfold(body, |body| async move {
-            let chunk = match tokio::time::timeout(patience, body.next()).await {
-                Ok(chunk) => chunk?.map_err(|error| error.to_string()),
-                Err(_) => Err(format!("nothing arrived for {patience:?}")),
-            };
-            Some((chunk, body))
-        }));
-        let head = self.gateway.put(&self.caller, key, put, chunks.fuse()).await?;
+        let head = self.gateway.put(&self.caller, key, put, pin!(self.chunks_of(body))).await?;
         let mut response = HttpResponse::new(StatusCode::CREATED);
         if let Some(etag) = conditions::etag(&head) {
             response.headers_mut().insert(ETAG, etag);
@@ -165,15 +155,16 @@ impl Call<'_> {
         let url = match self.gateway.locate(&self.caller, &key, self.scope()?, URL_LIFETIME).await?
         {
             Location::Signed(url) => url,
-            Location::Here => {
-                let host =
-                    self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
-                let scheme = if self.worker.options.tls { "https" } else { "http" };
-                format!("{scheme}://{host}{PREFIX}{}", target::encode(key.as_bytes()))
-            }
+            Location::Here => self.own_url(&format!("{PREFIX}{}", target::encode(key.as_bytes()))),
             Location::Nowhere(failures) => return Err(not_found(&failures)),
         };
         Ok(reply::text(url.into()))
+    }
+
+    /// The URL of `path` on this server, as the client reached it.
+    pub(super) fn own_url(&self, path: &str) -> String {
+        let host = self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
+        format!("{}://{host}{path}", if self.worker.options.tls { "https" } else { "http" })
     }
 
     pub(super) async fn list(&self) -> Reply {

@@ -1,16 +1,42 @@
-//! Small request bodies, which are read whole.
+//! Request bodies: objects, which stream, and small ones, which are read whole.
 
 use std::time::Duration;
 
 use actix_web::body::{BodyStream, to_bytes_limited};
 use actix_web::dev::Payload;
 use actix_web::http::StatusCode;
+use actix_web::http::header::TRANSFER_ENCODING;
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
 use serde::de::DeserializeOwned;
 
-use super::Problem;
+use super::{Call, Problem, server};
 
 const MAX_JSON_BYTES: usize = 256 << 10;
 const JSON_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Call<'_> {
+    pub(super) fn declared_length(&self) -> Option<u64> {
+        let sent = self.request.headers();
+        server::declared_length(sent).filter(|_| !sent.contains_key(TRANSFER_ENCODING))
+    }
+
+    /// The body as it arrives. A long pause is an error.
+    pub(super) fn chunks_of(
+        &self,
+        body: &mut Payload,
+    ) -> impl Stream<Item = Result<Bytes, String>> {
+        let patience = self.worker.options.limits.stall_timeout;
+        let chunks = stream::unfold(body, move |body| async move {
+            let chunk = match tokio::time::timeout(patience, body.next()).await {
+                Ok(chunk) => chunk?.map_err(|error| error.to_string()),
+                Err(_) => Err(format!("nothing arrived for {patience:?}")),
+            };
+            Some((chunk, body))
+        });
+        chunks.fuse()
+    }
+}
 
 pub(super) async fn json<T: DeserializeOwned>(body: &mut Payload) -> Result<T, Problem> {
     let read = to_bytes_limited(BodyStream::new(body.take()), MAX_JSON_BYTES);

@@ -13,10 +13,12 @@ use crate::access::Guard;
 use crate::config::{Catalog, Config, Result, Setup};
 use crate::engine::Engine;
 use crate::metrics::{Collect, Scrape};
+use crate::till::Till;
 
 pub(super) struct Reloader {
     pub config: Config,
     pub guard: Arc<Guard>,
+    till: Arc<Till>,
     /// An address beyond loopback that is being served, whatever the file says by now.
     exposed: Option<SocketAddr>,
     catalog: Catalog,
@@ -81,7 +83,7 @@ impl Reloader {
         config.check_exposure(&mut setup, exposed)?;
         guard.set(std::mem::take(&mut setup.access));
         setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let fixed = setup.fixed.clone();
+        let (fixed, till) = (setup.fixed.clone(), Arc::clone(&setup.till));
         let state = Mutex::new(State {
             oracle: Arc::clone(&setup.policy.oracle),
             oracle_digest: setup.oracle_digest,
@@ -90,7 +92,17 @@ impl Reloader {
         });
         let figures = Mutex::default();
         Ok((
-            move |engine| Self { config, guard, exposed, catalog, engine, fixed, state, figures },
+            move |engine| Self {
+                config,
+                guard,
+                till,
+                exposed,
+                catalog,
+                engine,
+                fixed,
+                state,
+                figures,
+            },
             setup,
         ))
     }
@@ -164,6 +176,7 @@ impl Reloader {
             state.tried = Snapshot::new(Ok(text), setup.files);
         }
         self.guard.set(setup.access);
+        self.till.reload(&setup.till);
         self.engine.set_policy(setup.policy);
 
         let keys: BTreeSet<_> = self.fixed.keys().chain(setup.fixed.keys()).collect();

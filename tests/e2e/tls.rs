@@ -10,10 +10,10 @@ use reqwest::blocking::Client;
 use crate::support::programs::succeed;
 use crate::support::{BINARY, Terrace, body, eventually};
 
-const CONFIG: &str = "[http]\ntls = { cert = 'cert.pem', key = 'key.pem' }\n";
+pub const CONFIG: &str = "[http]\ntls = { cert = 'cert.pem', key = 'key.pem' }\n";
 
 /// Writes a new certificate and key, and gives a client that trusts only that certificate.
-fn issue(dir: &Path, algorithm: &str) -> Client {
+pub fn issue(dir: &Path, algorithm: &str) -> Client {
     let request = format!(
         "req -x509 -newkey {algorithm} -nodes -keyout key.pem -out cert.pem -subj /CN=test \
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"

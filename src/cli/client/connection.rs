@@ -14,15 +14,15 @@ use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::http::request;
 use hyper::{Method, Request, Response, Uri};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
-use rustls::{ClientConfig, RootCertStore};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::cli::{Failure, Result};
+use crate::outbound::{root_cause, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest that the server may stay silent when it is its turn.
@@ -147,25 +147,4 @@ impl Connection {
         let base = &self.base;
         Failure::new(format_args!("{base} did not answer as Terrace does: {cause}; check --server"))
     }
-}
-
-/// Plain HTTP loads no certificates, since a machine may have none.
-fn tls(
-    is_secure: bool,
-) -> std::result::Result<
-    HttpsConnectorBuilder<hyper_rustls::builderstates::WantsSchemes>,
-    Box<dyn Error>,
-> {
-    let crypto = std::sync::Arc::clone(&crate::access::CRYPTO);
-    if is_secure {
-        return Ok(HttpsConnectorBuilder::new().with_provider_and_platform_verifier(crypto)?);
-    }
-    let config =
-        ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions()?;
-    let config = config.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
-    Ok(HttpsConnectorBuilder::new().with_tls_config(config))
-}
-
-fn root_cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }

@@ -4,16 +4,19 @@ mod blob;
 mod disk;
 mod layout;
 mod memory;
+mod peer;
 mod redis;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use terrace_oracle::{Topology, Volume};
 
 use super::document::Document;
 use super::{Catalog, Result, Section, choices};
 use crate::engine::{OpenProvider, ProviderSpec};
+use crate::till::Till;
 
 /// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
 type Read = fn(&mut Section<'_>, &mut ProviderSettings) -> Result<OpenProvider>;
@@ -24,6 +27,7 @@ const TYPES: &[(&str, Read)] = &[
     ("file", blob::read_file),
     ("memory", memory::read),
     ("mysql", blob::read_mysql),
+    ("peer", peer::read),
     ("redis", redis::read),
     ("s3", blob::read_s3),
     ("sqlite", blob::read_sqlite),
@@ -54,6 +58,7 @@ pub struct ProviderSettings {
     pub read_only: bool,
     /// The config's `data_dir`.
     pub data_dir: PathBuf,
+    till: Arc<Till>,
 }
 
 pub(super) fn built_in() -> BTreeMap<String, ReadProvider> {
@@ -65,11 +70,12 @@ pub(super) fn read(
     root: &mut Section<'_>,
     catalog: &Catalog,
     data_dir: &Path,
+    till: &Arc<Till>,
 ) -> Result<(Vec<ProviderSpec>, Topology)> {
     root.needs_restart("provider");
     let (mut volumes, mut topology) = (Vec::new(), None);
     let specs = root.tables("provider", |section| {
-        let (spec, volume) = read_one(section, catalog, data_dir)?;
+        let (spec, volume) = read_one(section, catalog, data_dir, till)?;
         let is_repeat = volumes.iter().any(|earlier: &Volume| earlier.name == volume.name);
         volumes.push(volume);
         // Grouping after each one puts a clash on the line that causes it.
@@ -81,13 +87,14 @@ pub(super) fn read(
         return Ok((specs, topology));
     }
     let defaults = Document::new("the default config".into(), DEFAULT_PROVIDERS, Path::new(""));
-    Section::root(&defaults, &defaults.parse()?, |root| read(root, catalog, data_dir))
+    Section::root(&defaults, &defaults.parse()?, |root| read(root, catalog, data_dir, till))
 }
 
 fn read_one(
     section: &mut Section<'_>,
     catalog: &Catalog,
     data_dir: &Path,
+    till: &Arc<Till>,
 ) -> Result<(ProviderSpec, Volume)> {
     let types = choices(&catalog.providers);
     let (kind, read_type) = section.required("type", |section, key| section.choice(key, &types))?;
@@ -101,6 +108,7 @@ fn read_one(
         max_object_size: section.budget("max_object_size")?,
         read_only: section.flag("read_only")?.unwrap_or_default(),
         data_dir: data_dir.to_owned(),
+        till: Arc::clone(till),
     };
     let spec = ProviderSpec {
         name,
@@ -123,7 +131,7 @@ fn read_one(
 }
 
 /// Names go into headers, lists, labels and paths.
-fn check_name(name: &str) -> Result<(), &'static str> {
+pub(super) fn check_name(name: &str) -> Result<(), &'static str> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if !is_plain || !(1..=64).contains(&name.len()) || name.starts_with('.') {
         return Err("use 1 to 64 letters, digits, `-`, `_` or `.`, with no `.` first");

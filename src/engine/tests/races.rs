@@ -184,3 +184,15 @@ async fn max_ttl_shortens_only_its_own_copy() {
     rig.advance(50);
     assert_eq!(rig.tier_of("k").await, "slow");
 }
+
+#[tokio::test]
+async fn a_providers_default_ttl_runs_from_the_write_and_spares_objects_with_an_expiry() {
+    let brief = ProviderSpec { default_ttl: Some(Duration::from_secs(10)), ..ram(1 << 20) };
+    let rig =
+        Rig::new(vec![brief, Gated::new(Medium::Disk).spec("slow", 1)], policy(Inclusive)).await;
+    rig.put("default", "v").await;
+    rig.try_put("own", "v", ttl(100)).await.unwrap();
+    rig.advance(50);
+    assert_eq!((rig.tier_of("default").await, rig.tier_of("default").await), ("slow", "slow"));
+    assert_eq!(rig.tier_of("own").await, "ram");
+}

@@ -112,7 +112,11 @@ impl Folder {
 
     pub fn create(&self) -> io::Result<NamedTempFile> {
         let folder = self.root.join(RESERVED).join("new");
-        fs::create_dir_all(&folder)?;
+        // A file in the way here is the folder's fault, and not the key's.
+        fs::create_dir_all(&folder).map_err(|cause| match cause.kind() {
+            NotADirectory | AlreadyExists => io::Error::other(cause),
+            _ => cause,
+        })?;
         let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
         tempfile::Builder::new().permissions(readable).tempfile_in(folder)
     }

@@ -9,7 +9,7 @@ mod sql;
 mod stamp;
 mod swift;
 mod swift_login;
-mod till_folder;
+pub(crate) mod till_folder;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -31,8 +31,6 @@ pub use s3::S3Options;
 pub use stamp::STAMP;
 pub use swift::SwiftOptions;
 pub use swift_login::SwiftLogin;
-#[doc(hidden)]
-pub use till_folder::TillRecord;
 
 /// Each listed object costs a request, so a page from across a network is short.
 const LIST_OBJECTS: usize = 100;

@@ -59,11 +59,14 @@ pub(super) async fn log_in(client: &Client, options: &SwiftOptions) -> Result<Se
     let token = header(&response, "x-auth-token").or(header(&response, "x-subject-token"));
     let session = match header(&response, "x-storage-url") {
         Some(storage_url) => token.map(|token| Session { token, storage_url }),
-        None => from_catalog(
-            &response.json().await.map_err(http_failure)?,
-            token,
-            options.region.as_deref(),
-        ),
+        None => {
+            let reply = response.json().await.map_err(http_failure)?;
+            // Till took the first store whatever the region, so that is where its data is.
+            let first = || {
+                from_catalog(&reply, None, None).filter(|_| options.login == SwiftLogin::Rackspace)
+            };
+            from_catalog(&reply, token, options.region.as_deref()).or_else(first)
+        }
     };
     session.ok_or_else(|| unavailable("the login gave no token, or no object store in that region"))
 }

@@ -27,14 +27,13 @@ const STRIPES: usize = 64;
 
 /// What Till's JSON file says of an object.
 #[derive(Debug, PartialEq, Eq)]
-pub struct TillRecord {
+struct TillRecord {
     expires_at: Option<Timestamp>,
     metadata: String,
 }
 
 impl TillRecord {
-    /// Reads the file's contents.
-    pub fn decode(json: &[u8]) -> Option<Self> {
+    fn decode(json: &[u8]) -> Option<Self> {
         let base = serde_json::from_slice::<Value>(json).ok()?.get_mut("base")?.take();
         let seconds = base.get("expires")?.as_i64()?.max(0).unsigned_abs();
         Some(Self {
@@ -43,8 +42,7 @@ impl TillRecord {
         })
     }
 
-    /// The file's contents.
-    pub fn encode(&self) -> String {
+    fn encode(&self) -> String {
         let expires = self.expires_at.map_or(NEVER, |time| time.0.div_ceil(1_000_000).min(NEVER));
         let metadata = Value::from(&*self.metadata);
         format!(r#"{{"base":{{"expires":{expires},"metadata":{metadata}}}}}"#)
@@ -176,6 +174,18 @@ impl Bucket for TillFolder {
         Ok(page)
     }
 }
+
+/// Reads the input as one of Till's JSON files.
+#[cfg(any(test, feature = "testing"))]
+pub const TILL_RECORD: crate::testing::fuzz::Target = crate::testing::fuzz::Target {
+    name: "till-record",
+    run: |input| {
+        let Some(record) = TillRecord::decode(input) else { return };
+        crate::set_till_metadata(&mut crate::Head::default(), record.metadata.as_bytes());
+        assert_eq!(TillRecord::decode(record.encode().as_bytes()), Some(record));
+    },
+    seeds: || vec![br#"{"base":{"expires":1797547248,"metadata":"a\u003c\n"}}"#.into()],
+};
 
 #[cfg(test)]
 mod tests {

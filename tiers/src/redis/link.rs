@@ -6,7 +6,7 @@ use deadpool_redis::redis::aio::ConnectionLike;
 use deadpool_redis::redis::{
     self, Cmd, IntoConnectionInfo, Pipeline, RedisError, RedisFuture, RedisResult, Value,
 };
-use deadpool_redis::{cluster, sentinel};
+use deadpool_redis::{PoolError, cluster, sentinel};
 use parking_lot::Mutex;
 
 use crate::net::unavailable;
@@ -99,6 +99,13 @@ impl Servers {
     }
 }
 
+fn unconnected(error: PoolError) -> Error {
+    match error {
+        PoolError::Backend(cause) if cause.is_timeout() => Error::new(ErrorKind::Timeout, cause),
+        error => unavailable(error),
+    }
+}
+
 impl Link {
     pub fn new(servers: &Servers) -> Result<Self> {
         Ok(Self {
@@ -123,13 +130,13 @@ impl Link {
         }
         let mut connection = match &self.pool {
             Pool::Single(pool) => Connection::Single(deadpool_redis::Connection::take(
-                pool.get().await.map_err(unavailable)?,
+                pool.get().await.map_err(unconnected)?,
             )),
             Pool::Cluster(pool) => Connection::Cluster(cluster::Connection::take(
-                pool.get().await.map_err(unavailable)?,
+                pool.get().await.map_err(unconnected)?,
             )),
             Pool::Sentinel(pool) => Connection::Single(sentinel::Connection::take(
-                pool.get().await.map_err(unavailable)?,
+                pool.get().await.map_err(unconnected)?,
             )),
         };
         if let Connection::Single(connection) = &mut connection {

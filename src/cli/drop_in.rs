@@ -1,0 +1,22 @@
+//! What the commands that stand in for other programs share.
+
+use super::logs::Logs;
+use super::{Result, output};
+use crate::Config;
+
+// Terrace's own flags, beside the other program's.
+#[derive(clap::Args)]
+pub(super) struct DropIn {
+    /// Print the same set-up as Terrace's TOML, secrets included, and exit
+    #[arg(long)]
+    pub print_config: bool,
+    /// Where Terrace keeps its own state [default: a folder in ./terrace-data, named for the port]
+    #[arg(long, value_name = "DIR", env = "TERRACE_DATA_DIR")]
+    pub data_dir: Option<String>,
+    #[command(flatten)]
+    pub logs: Logs,
+}
+
+pub(super) fn print(config: &Config) -> Result {
+    config.to_toml()?.lines().try_for_each(output::print)
+}
