@@ -128,11 +128,16 @@ impl Gateway {
     ) -> Result<Listing, Error> {
         let prefix = self.guard.narrow(caller, prefix);
         self.check(caller, Action::Inspect(&prefix))?;
+        let stale =
+            || Error::Invalid("the cursor is from another server or run; start again".into());
+        let cursor =
+            cursor.map(|cursor| crate::access::unseal(cursor).ok_or_else(stale)).transpose()?;
+        let cursor = cursor.as_deref();
         let mut listing = match &self.cluster {
             None => self.engine.list(&prefix, cursor, limit, scope).await,
             Some(cluster) => Box::pin(cluster.list(&prefix, cursor, limit, scope)).await,
         }?;
-        listing.objects.retain(|object| self.guard.shows(caller, object.key.as_bytes()));
+        self.guard.censor(caller, &mut listing);
         Ok(listing)
     }
 

@@ -4,6 +4,7 @@
 
 mod browser;
 mod caller;
+mod cursor;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod rule;
@@ -17,10 +18,11 @@ use arc_swap::ArcSwap;
 use rustls::server::ResolvesServerCert;
 use rustls::sign::CertifiedKey;
 
-use crate::engine::Error;
+use crate::engine::{Error, Listing};
 use crate::metrics::{Collect, Counter, Scrape};
 use caller::Credential;
 pub(crate) use caller::{Caller, Tokenless};
+pub(crate) use cursor::unseal;
 pub(crate) use rule::{Method, Rule};
 pub(crate) use tls::{CRYPTO, certified_key};
 pub(crate) use token::{Permission, Token};
@@ -177,9 +179,14 @@ impl Guard {
         })
     }
 
-    /// Whether a listing may show `key` to `caller`.
-    pub(crate) fn shows(&self, caller: &Caller, key: &[u8]) -> bool {
-        !self.is_enforcing() || self.access.load().judge(caller, Action::Inspect(key)).is_ok()
+    /// Takes the keys that `caller` may not read out of a page, and out of its cursor.
+    pub(crate) fn censor(&self, caller: &Caller, page: &mut Listing) {
+        let access = self.access.load();
+        page.objects
+            .retain(|object| access.judge(caller, Action::Inspect(object.key.as_bytes())).is_ok());
+        if access.rules.iter().any(Rule::can_hide_keys) {
+            page.cursor = page.cursor.take().map(cursor::seal);
+        }
     }
 
     /// The part of `prefix` that the caller's token covers, for a listing.

@@ -35,11 +35,19 @@ pub(crate) struct Rule {
 }
 
 impl Rule {
+    fn applies_to(&self, method: Method) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|own| own.includes(method))
+    }
+
+    pub(super) fn can_hide_keys(&self) -> bool {
+        self.applies_to(Method::Get) && (self.key_prefix.is_some() || self.key_regex.is_some())
+    }
+
     fn matches(&self, address: Option<IpAddr>, method: Method, key: Option<&[u8]>) -> bool {
         // A socket that takes both kinds shows an IPv4 client as ::ffff:a.b.c.d.
         let within =
             |network: &IpNet| address.is_some_and(|ip| network.contains(&ip.to_canonical()));
-        (self.methods.is_empty() || self.methods.iter().any(|own| own.includes(method)))
+        self.applies_to(method)
             && (self.networks.is_empty() || self.networks.iter().any(within))
             && self.key_prefix.as_ref().is_none_or(|own| key.is_some_and(|k| k.starts_with(own)))
             && self.key_regex.as_ref().is_none_or(|own| key.is_some_and(|key| own.is_match(key)))

@@ -78,6 +78,8 @@ fn syntax_remedy(line: &str, cause: &str) -> &'static str {
         _ if line.contains(['“', '”', '‘', '’']) => {
             "use straight quotes (\"), not curly ones"
         }
+        _ if line.contains('\u{a0}') => "replace the non-breaking space with an ordinary one",
+        _ if line.starts_with("```") => "remove the Markdown fence",
         Some(value) if value.contains('\\') => {
             "a backslash in double quotes starts an escape, so put a Windows path or a regular \
              expression in 'single quotes'"

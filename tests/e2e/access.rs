@@ -110,6 +110,25 @@ fn the_last_matching_rule_wins_and_listings_hide_what_is_denied() {
 }
 
 #[test]
+fn a_cursor_gives_away_no_hidden_key() {
+    use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+    let server = Terrace::start(
+        "[[provider]]\ntype = 'file'\npath = 'files'\n\
+         [[access.rule]]\naction = 'deny'\nmethods = 'GET'\nkey_prefix = 'hidden'",
+    );
+    ["a", "hidden1", "hidden2", "z"].into_iter().for_each(|key| server.put(key, "v"));
+    let (mut keys, mut cursor) = (Vec::new(), Some(String::new()));
+    while let Some(sent) = cursor {
+        let bytes = BASE64_URL_SAFE_NO_PAD.decode(&sent).unwrap();
+        assert!(!String::from_utf8_lossy(&bytes).contains("hidden"));
+        let page = server.json(&format!("/v1/objects?limit=1&cursor={sent}"));
+        keys.extend(page["objects"].as_array().unwrap().iter().map(|object| object["key"].clone()));
+        cursor = page["cursor"].as_str().map(String::from);
+    }
+    assert_eq!(keys, ["a", "z"]);
+}
+
+#[test]
 fn rules_tell_ipv6_clients_apart() {
     let server = Terrace::start(
         "[http]\nlisten = '[::1]:0'\n\

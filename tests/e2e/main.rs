@@ -14,6 +14,7 @@ mod origins;
 mod redis;
 mod reliability;
 mod reload;
+mod saved_configs;
 mod stored_formats;
 mod support;
 mod tiers;

@@ -71,15 +71,16 @@ fn a_crash_around_a_snapshot_under_load_loses_nothing() {
     let rounds = scaled(1, 9);
     for round in 0..rounds {
         workload::until(&mut server, &mut writers, |server| {
-            let index = || super::files(server.path(super::DISK), ".index").pop();
+            let folder = server.path(super::DISK);
+            let index = || super::files(folder.clone(), ".index").pop();
             let stamp = || index().and_then(|index| index.metadata().ok()?.modified().ok());
             let (before, started) = (stamp(), Instant::now());
             match round % 3 {
-                0 => crate::support::eventually("there is a new snapshot", || stamp() > before),
                 1 => set(server, "crash", format!("write {} .tmp", 50 * round)),
-                _ => set(server, "crash", "rename 1 .index"),
+                2 => set(server, "crash", "rename 1 .index"),
+                _ => {}
             }
-            while round % 3 != 0 && !server.has_ended() {
+            while !server.has_ended() && stamp() == before {
                 assert!(started.elapsed() < 5 * PATIENCE, "no snapshot was begun");
                 sleep(Duration::from_millis(10));
             }

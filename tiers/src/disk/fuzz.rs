@@ -11,7 +11,7 @@ use super::record::{Kind, Place, Position, Record};
 use super::{Disk, DiskOptions};
 use crate::testing::fuzz::{Target, encoded, full_head};
 use crate::testing::{Bench, key};
-use crate::{ByteRange, Checksum, Provider, Want};
+use crate::{ByteRange, Checksum, Head, Provider, Want};
 
 const SEED: u64 = 1;
 const SEPARATOR: u8 = 0xf7;
@@ -32,8 +32,14 @@ fn seeds() -> Vec<Vec<u8>> {
     };
     let summary: Vec<u8> = words(4, &[start.to_bits() + 128, 1, 128, 128, 5, 6]);
     let entry = words(5, &[xxh3_64_with_seed(b"a", SEED), place.0]);
+    // A size that once overflowed the ledger.
+    let vast = [b"\x01c", &encoded(&Head { size: u64::MAX, ..full_head(BODY) })[..]].concat();
     let log = [small.clone(), large, b"\x03junk".to_vec(), b"\x02a".to_vec(), small];
-    vec![log.join(&SEPARATOR), [&log[..], &[summary, entry]].concat().join(&SEPARATOR)]
+    vec![
+        [vast.clone(), vast].join(&SEPARATOR),
+        log.join(&SEPARATOR),
+        [&log[..], &[summary, entry]].concat().join(&SEPARATOR),
+    ]
 }
 
 fn run(input: &[u8]) {

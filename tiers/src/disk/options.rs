@@ -7,7 +7,7 @@ use crate::{Error, ErrorKind, Result};
 pub(super) const PAGE_BYTES: u64 = 4096;
 const MIN_CAPACITY_BYTES: u64 = 512 << 10;
 /// Keeps the block checksums of a body within the longest record.
-const MAX_BODY_BYTES: u64 = 256 << 30;
+pub(super) const MAX_BODY_BYTES: u64 = 256 << 30;
 
 /// How to open a [`Disk`](super::Disk).
 #[derive(Debug, Clone)]

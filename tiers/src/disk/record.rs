@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::options::MAX_BODY_BYTES;
 use crate::{Head, Key};
 
 pub(super) const HEADER_BYTES: usize = 32;
@@ -174,7 +175,10 @@ impl Record {
         let (mut rest, key_bytes) = (self.payload, usize::from(self.header.key_bytes));
         let key = (key_bytes <= rest.len()).then(|| rest.split_to(key_bytes))?;
         let head = Head::decode(&mut rest).ok()?;
-        let whole = self.header.kind == Kind::Large || head.size == rest.len() as u64;
+        let whole = match self.header.kind {
+            Kind::Large => head.size <= MAX_BODY_BYTES,
+            _ => head.size == rest.len() as u64,
+        };
         whole.then_some(Contents { key, head, rest })
     }
 
