@@ -18,7 +18,7 @@ use terrace_tiers::{
 use super::verify;
 
 /// The low 32 bits of each block's checksum, little-endian, in base64.
-const BLOCK_SUMS: Label = Label(15);
+pub(super) const BLOCK_SUMS: Label = Label(15);
 const ONE_BLOCK_BYTES: u64 = 4 << 20;
 const MAX_BLOCKS: u64 = 128;
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use terrace_tiers::{Clock, Durability, Key, Removal, Result, Retime};
+use terrace_tiers::{Clock, Durability, Head, Key, Removal, Result, Retime, Want};
 
 use super::commit::Commit;
 use super::fence::KeyState;
+use super::ranges::BLOCK_SUMS;
 use super::{Change, Core, Engine, Error, Ttl};
 
 impl Engine {
@@ -42,7 +43,7 @@ impl Core {
             // A queued copy is brought up to date when it lands.
             changed |= state.parcels().iter().any(|p| state.admit(&p.head, p.ticket).is_some());
             let own = Retime { keep_until: slot.keep_until(retime.to, expires_at, now), ..retime };
-            match self.retime_copy(volume, &state.key, own, head.size, commit.sync).await {
+            match self.retime_copy(volume, &state.key, own, &head, commit.sync).await {
                 Ok(took) => changed |= took,
                 Err(cause) => {
                     commit.note(volume, from.successor());
@@ -68,7 +69,7 @@ impl Core {
         volume: usize,
         key: &Key,
         change: Retime,
-        size: u64,
+        current: &Head,
         sync: Durability,
     ) -> Result<bool> {
         let slot = &self.slots[volume];
@@ -76,9 +77,19 @@ impl Core {
             return Ok(false);
         }
         if self.journal.trusted_from(volume, key).is_some() {
-            let retimed =
-                slot.call(&slot.writes, size, slot.provider.retime(key, change, sync)).await;
-            if self.doubt_if_late(volume, key, retimed)? {
+            let retime = async |from| {
+                let call = slot.provider.retime(key, Retime { from, ..change }, sync);
+                self.doubt_if_late(volume, key, slot.call(&slot.writes, current.size, call).await)
+            };
+            if retime(change.from).await? {
+                return Ok(true);
+            }
+            // Another process that shares a store gives the copy there a version of its own.
+            if let Ok(Some(stored)) = slot.get(key, Want::Head).await
+                && stored.head.version < change.to
+                && is_same_object(&stored.head, current)
+                && retime(stored.head.version).await?
+            {
                 return Ok(true);
             }
         }
@@ -86,4 +97,9 @@ impl Core {
         self.remove(volume, key, Removal::Below(change.from.successor()), sync).await?;
         Ok(false)
     }
+}
+
+fn is_same_object(a: &Head, b: &Head) -> bool {
+    let [theirs, ours] = [a, b].map(|head| head.labels.iter().filter(|(id, _)| *id != BLOCK_SUMS));
+    (a.size, a.checksum) == (b.size, b.checksum) && theirs.eq(ours)
 }

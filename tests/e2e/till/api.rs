@@ -75,6 +75,28 @@ fn of_concurrent_posts_one_body_wins_in_every_tier() {
 }
 
 #[test]
+fn servers_that_share_a_store_renew_each_others_copies() {
+    let folder = tempfile::tempdir().unwrap();
+    let shared = json!({ "type": "file", "name": "shared", "path": folder.path() });
+    let ours = tilld(json!({ "providers": [file("above"), shared, file("below")] }));
+    let theirs = tilld(json!({ "providers": [shared] }));
+    assert_eq!(post(&ours, "k", &[MINUTE, SYNC], "v"), 201);
+    for (lifespan, seconds) in [("300", 300), ("400", 400)] {
+        assert_eq!(post(&theirs, "k", &[MINUTE], "w"), 200);
+        assert_eq!(call(&ours, "PUT", "k", &[("x-till-lifespan", lifespan), SYNC], "").0, 200);
+        assert_eq!(["shared", "below"].map(|name| ttl_in(&ours, name, "k")), [Some(seconds); 2]);
+        ours.admin("evict/k?provider=above");
+    }
+    theirs.put("k", "another body");
+    assert_eq!(call(&ours, "PUT", "k", &[MINUTE, SYNC], "").0, 200);
+    assert_eq!(
+        get(&ours, "k", &[("x-till-providers", "below")]).0,
+        404,
+        "an older body was renewed"
+    );
+}
+
+#[test]
 fn bad_requests_get_tills_own_words_and_store_nothing() {
     let (server, long) = (two_folders(), "m".repeat(4097));
     let lifespan = "X-Till-Lifespan header is not a positive integer.";
