@@ -23,6 +23,7 @@ pub const TARGETS: &[Target] = &[
     crate::engine::fuzz::JOURNAL,
     crate::http::fuzz::REQUEST,
     crate::till::wire::PEER,
+    crate::lab::fuzz::TRACE,
 ];
 
 /// An HTTP request of a URL on the first line, and `name:value` on each of the others.

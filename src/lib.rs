@@ -16,6 +16,7 @@ mod engine;
 pub mod fuzz;
 mod gateway;
 mod http;
+mod lab;
 mod metrics;
 mod outbound;
 mod server;

@@ -24,6 +24,11 @@ pub trait Oracle: Send + Sync + 'static {
     fn describe(&self) -> Vec<String> {
         Vec::new()
     }
+
+    /// How many calls it could not answer itself, and left to a fallback.
+    fn failures(&self) -> u64 {
+        0
+    }
 }
 
 /// What a client is doing.
@@ -64,7 +69,8 @@ impl<'a> Request<'a> {
 
 /// What is known of the volumes without I/O. Volumes are indexes into [`Topology::volumes`].
 pub trait View {
-    /// The tiers and their volumes. It stays the same for the life of an oracle.
+    /// The tiers and their volumes. They stay the same for the life of an oracle, except that a
+    /// shadow's capacities shrink with its sample.
     fn topology(&self) -> &Topology;
 
     /// Whether the volume's directory has the request's key, or `None` for a store without one.

@@ -68,7 +68,11 @@ impl Oracle for Frequency {
 }
 
 /// Reads from every tier, best first, and stores in the volumes that `receives` picks.
-fn plan_with(request: &Request<'_>, view: &dyn View, receives: impl Fn(usize) -> bool) -> Plan {
+pub(crate) fn plan_with(
+    request: &Request<'_>,
+    view: &dyn View,
+    receives: impl Fn(usize) -> bool,
+) -> Plan {
     let topology = view.topology();
     let mut plan = Plan::new(topology);
     for tier in 0..topology.tiers().len() {
@@ -87,7 +91,11 @@ fn plan_with(request: &Request<'_>, view: &dyn View, receives: impl Fn(usize) ->
 }
 
 /// The key's volume in each tier from `first` down, where it can take the object now.
-fn takers(request: &Request<'_>, view: &dyn View, first: usize) -> impl Iterator<Item = usize> {
+pub(crate) fn takers(
+    request: &Request<'_>,
+    view: &dyn View,
+    first: usize,
+) -> impl Iterator<Item = usize> {
     let topology = view.topology();
     let volumes = (first..topology.tiers().len()).filter_map(|tier| topology.pick(tier, request));
     volumes.filter(move |&id| {

@@ -1,6 +1,7 @@
 //! How providers group into tiers.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -27,13 +28,37 @@ pub struct Volume {
     pub max_object_size: u64,
     /// Whether it is never changed.
     pub read_only: bool,
+    /// What the operator says that using it costs.
+    pub figures: Figures,
+}
+
+/// What a provider, or a miss, costs. Costs are in any one unit, such as dollars.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Figures {
+    /// How long a read takes.
+    pub latency: Option<Duration>,
+    /// The cost of one read.
+    pub read_cost: f64,
+    /// The cost of one write.
+    pub write_cost: f64,
+    /// The cost of writing 1 GiB.
+    pub write_cost_per_gib: f64,
+}
+
+impl Figures {
+    /// The cost of `writes` that together store `bytes`.
+    pub fn cost_of_writing(&self, writes: f64, bytes: f64) -> f64 {
+        self.write_cost * writes + self.write_cost_per_gib * bytes / f64::from(1 << 30)
+    }
 }
 
 impl Volume {
     /// A writable volume with no limits.
     pub fn new(name: &str, kind: &str, quality: Option<u32>) -> Self {
         let (name, kind) = (name.to_owned(), kind.to_owned());
-        Self { name, kind, quality, capacity: None, max_object_size: u64::MAX, read_only: false }
+        let (capacity, read_only, figures) = Default::default();
+        Self { name, kind, quality, capacity, max_object_size: u64::MAX, read_only, figures }
     }
 }
 
@@ -85,6 +110,7 @@ pub struct Topology {
     volumes: Vec<Volume>,
     tiers: Vec<Tier>,
     tier_of: Vec<usize>,
+    miss: Figures,
 }
 
 impl Topology {
@@ -114,7 +140,26 @@ impl Topology {
             let first = members.iter().next().unwrap_or_default();
             Tier { name: volumes[first].name.clone(), quality, volumes: members }
         });
-        Ok(Self { tiers: tiers.collect(), volumes, tier_of })
+        Ok(Self { tiers: tiers.collect(), volumes, tier_of, miss: Figures::default() })
+    }
+
+    /// The same tiers, where a miss has these figures.
+    pub fn with_miss(self, miss: Figures) -> Self {
+        Self { miss, ..self }
+    }
+
+    /// The same tiers, where each volume has the capacity and largest body that `limits` gives.
+    #[doc(hidden)]
+    pub fn with_limits(mut self, limits: impl Fn(usize, &Volume) -> (Option<u64>, u64)) -> Self {
+        for (id, volume) in self.volumes.iter_mut().enumerate() {
+            (volume.capacity, volume.max_object_size) = limits(id, volume);
+        }
+        self
+    }
+
+    /// What a miss costs the application.
+    pub fn miss(&self) -> &Figures {
+        &self.miss
     }
 
     /// The providers, in config order.

@@ -10,6 +10,7 @@ mod logs;
 mod output;
 mod progress;
 mod serve;
+mod simulate;
 mod tilld;
 mod verify;
 
@@ -52,6 +53,7 @@ commands! {
     Migrate => client::migrate,
     Tilld => tilld,
     Cacheorbust => cacheorbust,
+    Simulate => simulate,
 }
 
 /// A tiered object cache. With no command, it serves.

@@ -12,6 +12,7 @@ pub(crate) mod foreign;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod http;
+mod lab;
 mod limits;
 mod origins;
 mod planned;
@@ -42,11 +43,12 @@ use document::Document;
 pub use error::ConfigError;
 pub(crate) use error::Result;
 use policies::ReadPolicy;
+pub(crate) use providers::ALGORITHMS;
 pub use providers::ProviderSettings;
 use providers::ReadProvider;
 pub use section::Section;
 pub use values::Secret;
-pub(crate) use values::duration as parse_duration;
+pub(crate) use values::{duration as parse_duration, size as parse_size};
 
 /// Reads one section from the top-level table into the set-up.
 type ReadSection = fn(&mut Section<'_>, &mut Setup) -> Result<()>;
@@ -55,6 +57,7 @@ type ReadSection = fn(&mut Section<'_>, &mut Setup) -> Result<()>;
 #[rustfmt::skip]
 const SECTIONS: &[ReadSection] = &[
     access::read,
+    lab::read_access_log,
     limits::read,
     http::read,
     origins::read,
@@ -83,6 +86,7 @@ pub(crate) struct Setup {
     pub till: Arc<Till>,
     pub client_limits: ClientLimits,
     pub cluster: Option<crate::cluster::Options>,
+    pub lab: crate::lab::Settings,
     /// The tiers that policies were built for.
     pub topology: Topology,
     /// HTTP comes first.
@@ -103,11 +107,17 @@ pub(crate) struct Setup {
 pub(crate) struct Catalog {
     pub providers: BTreeMap<String, ReadProvider>,
     pub policies: BTreeMap<String, ReadPolicy>,
+    /// For a simulation: the policy to build from the keys of `[oracle]`, in place of its own.
+    pub tried_policy: Option<String>,
 }
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self { providers: providers::built_in(), policies: policies::built_in() }
+        Self {
+            providers: providers::built_in(),
+            policies: policies::built_in(),
+            tried_policy: None,
+        }
     }
 }
 
@@ -190,16 +200,19 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
     let data_dir = data_dir.unwrap_or_else(|| root.document.folder.join("terrace-data"));
     let till = Arc::default();
     let (providers, written) = providers::read(root, catalog, &data_dir, &till)?;
-    let topology = running.cloned().unwrap_or(written);
-    let (policy, oracle_digest) = policies::read(root, catalog, &topology)?;
+    let (providers, stores) = providers.into_iter().unzip();
+    let miss = lab::read_miss(root)?;
+    let topology = running.cloned().unwrap_or(written.with_miss(miss));
+    let (policy, oracle_digest, live) = policies::read(root, catalog, &topology)?;
     let wall_clock = Arc::new(|| Timestamp::from(SystemTime::now()));
     let mut setup = Setup {
-        settings: Settings { data_dir, providers, limits: Limits::default(), wall_clock },
+        settings: Settings { data_dir, providers, miss, limits: Limits::default(), wall_clock },
         policy,
         access: Access::default(),
         till,
         client_limits: ClientLimits::default(),
         cluster: None,
+        lab: crate::lab::Settings { stores, ..Default::default() },
         topology,
         listeners: Vec::new(),
         oracle_digest,
@@ -208,6 +221,7 @@ fn read(root: &mut Section<'_>, catalog: &Catalog, running: Option<&Topology>) -
         disks: Vec::new(),
         warnings: Vec::new(),
     };
+    lab::read_shadows(root, catalog, live, &mut setup)?;
     SECTIONS.iter().try_for_each(|read| read(root, &mut setup))?;
     Ok(setup)
 }

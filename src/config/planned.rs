@@ -1,6 +1,6 @@
 //! Reserved names. One that nothing reads is refused as unsupported, and not as a slip.
 
-const KEYS: &[&str] = &["provider.layout", "shadow", "shardcache"];
+const KEYS: &[&str] = &["provider.layout", "shardcache"];
 
 pub(super) fn has_key(path: &str) -> bool {
     KEYS.contains(&path)
@@ -9,7 +9,6 @@ pub(super) fn has_key(path: &str) -> bool {
 pub(super) fn has_choice(key: &str, choice: &str) -> bool {
     match key {
         "layout" => choice == "shardcache",
-        "policy" | "fallback" => ["adaptive", "script"].contains(&choice),
         _ => false,
     }
 }

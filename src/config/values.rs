@@ -80,7 +80,7 @@ fn quantity(text: &str) -> Result<String> {
     Ok(text)
 }
 
-pub(super) fn size(text: &str) -> Result<u64> {
+pub(crate) fn size(text: &str) -> Result<u64> {
     let text = quantity(text)?;
     let lacks_unit = text.parse::<u64>().is_err() && text.parse::<f64>().is_ok();
     match text.parse::<bytesize::ByteSize>() {

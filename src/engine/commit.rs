@@ -100,7 +100,7 @@ impl Core {
         }
         commit.finish().await?;
         self.tally.writes.add(1);
-        policy.oracle.observe(&request, Event::Stored { volumes: placed.targets });
+        policy.observe(&request, Event::Stored { volumes: placed.targets });
         if put.change.best_effort && !missed.is_empty() {
             return Err(Error::Partial(missed));
         }
@@ -124,7 +124,7 @@ impl Core {
         commit.finish().await?;
         self.tally.deletes.add(1);
         let request = request(Op::Write, &state.key, change.scope, self.clock.now());
-        self.policy.load().oracle.observe(&request, Event::Deleted);
+        self.policy.load().observe(&request, Event::Deleted);
         Ok(())
     }
 

@@ -122,7 +122,7 @@ impl Core {
         let mut targets = policy.oracle.demote(&request, from, &view);
         targets = targets.intersection(self.volumes(|slot| slot.takes(head.size)));
         targets.remove(from);
-        policy.oracle.observe(&request, Event::Evicted { volume: from, demoted_to: targets });
+        policy.observe(&request, Event::Evicted { volume: from, demoted_to: targets });
         (!targets.is_empty())
             .then(|| Box::new(Claim { core: self, pass, from, head: head.clone(), targets }))
     }

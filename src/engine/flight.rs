@@ -287,7 +287,7 @@ impl Pilot {
             let targets = core.copy_targets(&self.policy, key, &self.walk, Source::Origin, &head);
             let request =
                 core.request_for(Op::Write, key, &head, self.walk.get.scope, self.walk.now);
-            self.policy.oracle.observe(&request, Event::Stored { volumes: targets });
+            self.policy.observe(&request, Event::Stored { volumes: targets });
             let parcel = Parcel::spooled(&self.pass, Source::Origin, head.clone(), body);
             core.copy(parcel, state.claim(targets));
         }

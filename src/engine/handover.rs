@@ -83,7 +83,7 @@ impl Engine {
     /// Tells the oracle of a read that no tier here could serve.
     pub(crate) fn observe_forwarded(&self, key: &Key) {
         let request = request(Op::Read, key, IdSet::ALL, self.0.clock.now());
-        self.0.policy.load().oracle.observe(&request, Event::Miss);
+        self.0.policy.load().observe(&request, Event::Miss);
     }
 
     /// The first half of [`put`](Self::put).
@@ -285,7 +285,7 @@ impl Core {
         if targets.is_empty() {
             return Err(Error::NotStored(Vec::new()));
         }
-        policy.oracle.observe(&request, Event::Stored { volumes: targets });
+        policy.observe(&request, Event::Stored { volumes: targets });
         Ok(())
     }
 

@@ -58,6 +58,9 @@ impl Engine {
         let drained = self.0.runtime.spawn(timeout(DRAIN_TIMEOUT, async move {
             core.work.idle().await;
             join_all((0..core.slots.len()).map(|volume| core.settle_due(volume))).await;
+            for watcher in core.policy.load_full().watchers.clone() {
+                let _ = core.runtime.spawn_blocking(move || watcher.flush()).await;
+            }
         }));
         let late = |_| Error::Unavailable(format!("work is still queued after {DRAIN_TIMEOUT:?}"));
         drained.await?.map_err(late)
@@ -95,7 +98,7 @@ impl Engine {
 
 impl Core {
     fn open(settings: Settings, policy: Policy, runtime: Handle) -> Result<Arc<Self>, OpenError> {
-        let Settings { data_dir, providers, limits, wall_clock } = settings;
+        let Settings { data_dir, providers, miss, limits, wall_clock } = settings;
         let bad_dir = |cause| OpenError::DataDir { path: data_dir.display().to_string(), cause };
         let node = Arc::new(NodeFile::open(&data_dir).map_err(bad_dir)?);
         let saved = node.saved();
@@ -113,7 +116,8 @@ impl Core {
             slots.push(slot);
             sinks.push(sink);
         }
-        let topology = Topology::new(slots.iter().map(|slot| slot.volume.clone()).collect())?;
+        let topology =
+            Topology::new(slots.iter().map(|slot| slot.volume.clone()).collect())?.with_miss(miss);
         let names: Vec<_> =
             slots.iter().map(|slot| (&*slot.volume.name, slot.is_remote())).collect();
         let journal = Journal::open(&data_dir, &node, &names, limits.journal, clock.next_version());

@@ -56,11 +56,12 @@ pub(crate) use handover::Staged;
 pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
 pub(crate) use report::{
-    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
+    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, ShadowStats, Stats, TierPlan,
+    TierScore, TierStats, TrialScore,
 };
 pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
 pub(crate) use settings::{
-    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
+    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable, Watcher,
 };
 
 /// A running cache. Cheap to clone.

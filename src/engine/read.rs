@@ -137,7 +137,7 @@ impl Core {
                 Source::Volume(volume) => Event::Hit { volume, copied_to },
                 Source::Origin => Event::Miss,
             };
-            policy.oracle.observe(&request, event);
+            policy.observe(&request, event);
         }
         let ttl = head.expires_at.map(|expiry| expiry.since(walk.now));
         Hit { head, body, source, size_known: true, ttl }
@@ -146,7 +146,7 @@ impl Core {
     pub(super) fn miss(&self, policy: &Policy, key: &Key, walk: Walk) -> Result<Lookup, Error> {
         walk.count(self, None);
         if walk.get.want != Want::Head {
-            policy.oracle.observe(&request(Op::Read, key, walk.get.scope, walk.now), Event::Miss);
+            policy.observe(&request(Op::Read, key, walk.get.scope, walk.now), Event::Miss);
         }
         if policy.unreachable == Unreachable::Error && !walk.failures.is_empty() {
             return Err(Error::Unreachable(walk.failures));

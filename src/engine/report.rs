@@ -54,6 +54,47 @@ pub(crate) struct Stats {
     /// The gateway fills it in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<crate::cluster::ClusterStats>,
+    /// With any shadow, the live policy comes first, scored in the same way.
+    pub shadows: Vec<ShadowStats>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct ShadowStats {
+    #[serde(flatten)]
+    pub score: TrialScore,
+    pub live: bool,
+    /// The share of keys that it is scored on.
+    pub sample_rate: f64,
+}
+
+/// How a policy does in a simulation or as a shadow.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct TrialScore {
+    pub name: String,
+    pub policy: String,
+    /// Reads.
+    pub requests: u64,
+    pub hit_ratio: f64,
+    pub byte_hit_ratio: f64,
+    /// Unknown unless the config has the latency of a miss and of each tier that was read.
+    pub mean_latency_seconds: Option<f64>,
+    pub cost: f64,
+    pub notes: Vec<String>,
+    pub tiers: Vec<TierScore>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct TierScore {
+    pub name: String,
+    pub capacity_bytes: Option<u64>,
+    pub hits: u64,
+    /// Hits, of all reads.
+    pub hit_ratio: f64,
+    pub byte_hits: u64,
+    pub bytes_written: u64,
+    /// This tier's part of the mean over all reads.
+    pub mean_latency_seconds: Option<f64>,
+    pub cost: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

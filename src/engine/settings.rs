@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_oracle::Oracle;
+use terrace_oracle::{Event, Figures, Oracle, Request};
 use terrace_tiers::{Clock, Context, Provider};
 
-use super::Origin;
+use super::{Origin, ShadowStats};
+use crate::metrics::Collect;
 
 /// Opens a provider. It runs on the blocking pool, and a remote store need not be up.
 pub(crate) type OpenProvider =
@@ -19,6 +20,7 @@ pub(crate) struct Settings {
     pub data_dir: PathBuf,
     /// In config order, which is the order of the volumes.
     pub providers: Vec<ProviderSpec>,
+    pub miss: Figures,
     pub limits: Limits,
     /// The wall clock, which may jump.
     pub wall_clock: Arc<dyn Clock>,
@@ -57,6 +59,7 @@ pub(crate) struct ProviderSpec {
     pub write_timeout: Option<Duration>,
     /// The most calls in flight. By default 64 for a remote store and 1024 for a local one.
     pub max_concurrency: Option<usize>,
+    pub figures: Figures,
     pub open: OpenProvider,
 }
 
@@ -71,6 +74,27 @@ pub(crate) struct Policy {
     pub max_object_size: u64,
     /// The one with the longest matching prefix fetches a missing key.
     pub origins: Vec<Origin>,
+    pub watchers: Vec<Arc<dyn Watcher>>,
+}
+
+impl Policy {
+    pub(super) fn observe(&self, request: &Request<'_>, event: Event) {
+        self.oracle.observe(request, event);
+        self.watchers.iter().for_each(|watcher| watcher.observe(request, event));
+    }
+}
+
+/// Hears what the oracle hears, and decides nothing.
+pub(crate) trait Watcher: Collect {
+    /// Runs on the request path, so it must not wait.
+    fn observe(&self, request: &Request<'_>, event: Event);
+
+    /// Deals with all that it has heard. It may block.
+    fn flush(&self);
+
+    fn shadows(&self) -> Vec<ShadowStats> {
+        Vec::new()
+    }
 }
 
 /// When a read starts on the next tier.

@@ -77,6 +77,7 @@ impl Slot {
         volume.max_object_size =
             profile.max_object_size.min(spec.max_object_size.unwrap_or(u64::MAX));
         volume.read_only = spec.read_only;
+        volume.figures = spec.figures;
         let calls = spec.max_concurrency.unwrap_or(if remote { 64 } else { 1024 });
         let calls = calls.clamp(1, Semaphore::MAX_PERMITS);
         Ok(Self {

@@ -29,6 +29,7 @@ impl Engine {
             spool_bytes: core.spool.disk.used(),
             tiers,
             copies: core.copy_stats(),
+            shadows: policy.watchers.iter().flat_map(|watcher| watcher.shadows()).collect(),
         }
     }
 }
@@ -211,6 +212,10 @@ impl Collect for Engine {
                 count.get(),
             );
         }
+        let policy = self.0.policy.load();
+        policy.watchers.iter().for_each(|watcher| watcher.collect(scrape));
+        let help = "Calls that the policy's script failed, and that its fallback answered.";
+        scrape.counter("terrace_oracle_failures_total", help, &[], policy.oracle.failures());
         scrape.counter("terrace_writes_total", "Acknowledged writes.", &[], stats.writes);
         scrape.counter("terrace_deletes_total", "Acknowledged deletes.", &[], stats.deletes);
         let help = "Journal files that were damaged or missing at start-up.";

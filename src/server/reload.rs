@@ -12,6 +12,7 @@ use terrace_oracle::Oracle;
 use crate::access::Guard;
 use crate::config::{Catalog, Config, Result, Setup};
 use crate::engine::Engine;
+use crate::lab::Lab;
 use crate::metrics::{Collect, Scrape};
 use crate::till::Till;
 
@@ -33,6 +34,7 @@ pub(super) struct Reloader {
 struct State {
     oracle: Arc<dyn Oracle>,
     oracle_digest: u64,
+    lab: Lab,
     is_blank: bool,
     /// What the last load saw, whether or not it was good.
     tried: Snapshot,
@@ -84,9 +86,11 @@ impl Reloader {
         guard.set(std::mem::take(&mut setup.access));
         setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (fixed, till) = (setup.fixed.clone(), Arc::clone(&setup.till));
+        let lab = equip(&mut setup, &Lab::default(), &config)?;
         let state = Mutex::new(State {
             oracle: Arc::clone(&setup.policy.oracle),
             oracle_digest: setup.oracle_digest,
+            lab,
             is_blank: text.trim().is_empty(),
             tried: Snapshot::new(Ok(text), setup.files.clone()),
         });
@@ -166,6 +170,7 @@ impl Reloader {
         }
         let mut setup = self.config.parse(&text, &self.catalog, Some(self.engine.topology()))?;
         self.config.check_exposure(&mut setup, self.exposed)?;
+        state.lab = equip(&mut setup, &state.lab, &self.config)?;
         if setup.oracle_digest == state.oracle_digest {
             setup.policy.oracle = Arc::clone(&state.oracle);
         }
@@ -186,6 +191,14 @@ impl Reloader {
         self.figures.lock().restart_needed = !notices.is_empty();
         Ok([notices, setup.warnings].concat())
     }
+}
+
+/// Starts the shadows and the access log of `setup`, or carries them over from `old`.
+fn equip(setup: &mut Setup, old: &Lab, config: &Config) -> Result<Lab> {
+    let lab = old.renewed(std::mem::take(&mut setup.lab), &setup.topology);
+    let lab = lab.map_err(|cause| config.error(cause))?;
+    setup.policy.watchers = lab.watchers();
+    Ok(lab)
 }
 
 impl Collect for Reloader {

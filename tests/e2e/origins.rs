@@ -11,7 +11,7 @@ fn a_miss_is_fetched_once_into_every_tier_and_stays_under_the_prefix() {
         "[[origin]]\nkey_prefix = 'img/'\nurl = '{}'\nttl = '1h'",
         origin.url("/v1/objects/images/")
     );
-    let server = Terrace::start(&(two_tiers("inclusive", "64MiB", "64MiB") + &section));
+    let server = Terrace::start(&(two_tiers("inclusive", "64MiB", "64MiB") + section.as_str()));
     assert!(server.get("img/a") == Some(("origin".into(), large.clone())));
     server.admin("drain");
     for tier in ["ram", "disk"] {

@@ -234,7 +234,7 @@ fn tls_checks_the_certificate_and_a_wrong_password_is_not_logged() {
     let refusal = stranger.object("PUT", "k", &[]).body("v").send().unwrap();
     assert_eq!(refusal.status(), 503);
     eventually("the cause is logged", || stranger.log().contains("WRONGPASS"));
-    assert!(!(refusal.text().unwrap() + &stranger.log()).contains("mistaken"));
+    assert!(!(refusal.text().unwrap() + stranger.log().as_str()).contains("mistaken"));
 }
 
 #[test]

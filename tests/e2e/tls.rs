@@ -57,7 +57,7 @@ fn a_saved_certificate_is_served_at_once_and_a_mismatched_one_is_refused() {
     assert!(new.get(&object).send().unwrap().bytes().unwrap() == large);
 
     fs::write(server.path("cert.pem"), &old_key).unwrap();
-    let said = check(&server.path("")) + &server.log();
+    let said = check(&server.path("")) + server.log().as_str();
     assert!(said.contains("http.tls.cert") && !said.contains(old_key.lines().nth(1).unwrap()));
 }
 

@@ -15,6 +15,8 @@ mod labels;
 mod layout;
 pub mod memory;
 #[doc(hidden)]
+pub mod model;
+#[doc(hidden)]
 pub mod net;
 mod provider;
 pub mod redis;

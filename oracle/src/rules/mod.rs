@@ -135,6 +135,10 @@ impl Oracle for Rules {
     fn describe(&self) -> Vec<String> {
         self.fallback.describe()
     }
+
+    fn failures(&self) -> u64 {
+        self.fallback.failures()
+    }
 }
 
 /// `plan`, also reading what `other` reads. Of two volumes of a tier, one that has the key wins.

@@ -9,7 +9,7 @@ use tokio::time::MissedTickBehavior;
 use super::{Connection, Options};
 use crate::cli::Result;
 use crate::cli::output::{self, optional, printable};
-use crate::engine::{Stats, TierStats};
+use crate::engine::{ShadowStats, Stats, TierScore, TierStats};
 
 const ROUTE: &str = "/v1/stats";
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -123,6 +123,18 @@ fn show(stats: &Stats, period: &Period) -> Result {
         ["TIER", "STATE", "OBJECTS", "USED", "CAPACITY", "HITS", "HIT RATIO", "READ", "EVICTIONS"],
         rows,
     )?;
+    if !stats.shadows.is_empty() {
+        let share = |ratio: f64| format!("{:.1}%", ratio * 100.0);
+        let rows = stats.shadows.iter().map(|ShadowStats { score, sample_rate, .. }| {
+            let each = |tier: &TierScore| format!("{} {}", tier.name, share(tier.hit_ratio));
+            let by_tier = score.tiers.iter().map(each).collect::<Vec<_>>().join(", ");
+            let latency =
+                optional(score.mean_latency_seconds.map(|s| format!("{:.3} ms", s * 1e3)));
+            let (ratio, keys) = (share(score.hit_ratio), share(*sample_rate));
+            [score.name.clone(), score.policy.clone(), ratio, by_tier, latency, keys]
+        });
+        output::table(["SHADOW", "POLICY", "HIT RATIO", "BY TIER", "MEAN READ", "OF KEYS"], rows)?;
+    }
     stats.notes.iter().try_for_each(|note| output::print(printable(note)))
 }
 

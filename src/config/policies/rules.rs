@@ -11,7 +11,7 @@ pub(super) fn read(
     topology: &Topology,
     catalog: &Catalog,
 ) -> Result<Arc<dyn Oracle>> {
-    let fallback = super::fallback("rules", section, topology, catalog)?;
+    let fallback = super::fallback(section, topology, catalog)?;
     let rules = section.tables("rule", |keys| {
         let mut rule = rule(keys)?;
         // Trying each rule alone puts a mistake on its line. The trial needs no read counters.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use terrace_tiers::disk::{Disk, DiskOptions};
 
-use super::{OpenProvider, ProviderSettings, Result, Section};
+use super::{Manner, OpenProvider, ProviderSettings, Result, Section};
 
 const DEFAULT_CAPACITY_BYTES: u64 = 4 << 30;
 const MIN_CAPACITY_BYTES: u64 = 512 << 10;
@@ -27,6 +27,7 @@ pub(super) fn read(
     let mut options = DiskOptions::new(path, capacity);
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;
+    common.manner = Manner::Disk(options.evict);
     options.read_only = common.read_only;
     Ok(Box::new(|context| Ok(Arc::new(Disk::open(options, context)?))))
 }

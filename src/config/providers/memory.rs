@@ -5,10 +5,10 @@ use std::sync::Arc;
 use terrace_tiers::eviction::Algorithm;
 use terrace_tiers::memory::{Memory, MemoryOptions};
 
-use super::{OpenProvider, ProviderSettings, Result, Section};
+use super::{Manner, OpenProvider, ProviderSettings, Result, Section};
 
 const DEFAULT_CAPACITY_BYTES: u64 = 256 << 20;
-const ALGORITHMS: &[(&str, Algorithm)] = &[
+pub(crate) const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("auto", Algorithm::Auto),
     ("lru", Algorithm::Lru),
     ("arc", Algorithm::Arc),
@@ -25,5 +25,6 @@ pub(super) fn read(
     options.max_items = common.max_items;
     options.max_object_size = common.max_object_size;
     options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();
+    common.manner = Manner::Memory(options.eviction);
     Ok(Box::new(|context| Ok(Arc::new(Memory::new(options, context)))))
 }

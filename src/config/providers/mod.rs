@@ -12,10 +12,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use terrace_oracle::{Topology, Volume};
+use terrace_tiers::model::{Design, Manner};
 
+pub(crate) use self::memory::ALGORITHMS;
 use super::document::Document;
 use super::{Catalog, Result, Section, choices};
 use crate::engine::{OpenProvider, ProviderSpec};
+use crate::lab::Store;
 use crate::till::Till;
 
 /// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
@@ -59,6 +62,8 @@ pub struct ProviderSettings {
     /// The config's `data_dir`.
     pub data_dir: PathBuf,
     till: Arc<Till>,
+    /// How a simulation makes room in it.
+    pub(crate) manner: Manner,
 }
 
 pub(super) fn built_in() -> BTreeMap<String, ReadProvider> {
@@ -71,17 +76,17 @@ pub(super) fn read(
     catalog: &Catalog,
     data_dir: &Path,
     till: &Arc<Till>,
-) -> Result<(Vec<ProviderSpec>, Topology)> {
+) -> Result<(Vec<(ProviderSpec, Store)>, Topology)> {
     root.needs_restart("provider");
     let (mut volumes, mut topology) = (Vec::new(), None);
     let specs = root.tables("provider", |section| {
-        let (spec, volume) = read_one(section, catalog, data_dir, till)?;
+        let (spec, store, volume) = read_one(section, catalog, data_dir, till)?;
         let is_repeat = volumes.iter().any(|earlier: &Volume| earlier.name == volume.name);
         volumes.push(volume);
         // Grouping after each one puts a clash on the line that causes it.
         let key = if is_repeat { "name" } else { "quality" };
         topology = Some(Topology::new(volumes.clone()).map_err(|clash| section.error(key, clash))?);
-        Ok(spec)
+        Ok((spec, store))
     })?;
     if let Some(topology) = topology {
         return Ok((specs, topology));
@@ -95,7 +100,7 @@ fn read_one(
     catalog: &Catalog,
     data_dir: &Path,
     till: &Arc<Till>,
-) -> Result<(ProviderSpec, Volume)> {
+) -> Result<(ProviderSpec, Store, Volume)> {
     let types = choices(&catalog.providers);
     let (kind, read_type) = section.required("type", |section, key| section.choice(key, &types))?;
     let name = section.text("name")?.unwrap_or_else(|| kind.to_owned());
@@ -109,6 +114,7 @@ fn read_one(
         read_only: section.flag("read_only")?.unwrap_or_default(),
         data_dir: data_dir.to_owned(),
         till: Arc::clone(till),
+        manner: Manner::Remote(true),
     };
     let spec = ProviderSpec {
         name,
@@ -121,13 +127,18 @@ fn read_one(
         timeout: section.duration("timeout")?,
         write_timeout: section.duration("write_timeout")?,
         max_concurrency: section.integer("max_concurrency", 1..=1 << 20)?,
+        figures: super::lab::read_figures(section)?,
         open: read_type(section, &mut settings)?,
     };
     let mut volume = Volume::new(&spec.name, kind, quality);
     volume.capacity = settings.capacity;
     volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);
     volume.read_only = settings.read_only;
-    Ok((spec, volume))
+    volume.figures = spec.figures;
+    let ProviderSettings { manner, capacity, max_items, max_object_size, .. } = settings;
+    let design = Design { manner, capacity, max_items, max_object_size };
+    let store = Store { design, max_ttl: spec.max_ttl };
+    Ok((spec, store, volume))
 }
 
 /// Names go into headers, lists, labels and paths.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use terrace_tiers::Layout;
 use terrace_tiers::redis::{Redis, RedisOptions, RedisStrings, Servers};
 
-use super::{OpenProvider, ProviderSettings, Result, Section, layout};
+use super::{Manner, OpenProvider, ProviderSettings, Result, Section, layout};
 
 const WAYS: [&str; 3] = ["url", "cluster", "sentinel"];
 
@@ -54,6 +54,7 @@ pub(super) fn read(
     options.capacity = common.capacity;
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;
+    common.manner = Manner::Remote(options.evict);
     options.read_only = common.read_only;
     Ok(Box::new(|context| Ok(Arc::new(Redis::new(options, context)?))))
 }

@@ -1,20 +1,23 @@
 //! Copies, racing with changes.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{FutureExt, poll};
 use terrace_oracle::{Cascade, Inclusive};
+use terrace_tiers::eviction::Algorithm;
+use terrace_tiers::memory::{Memory, MemoryOptions};
 use terrace_tiers::testing::{body, key};
 use terrace_tiers::{Clock, Medium, Timestamp};
 
-use super::rig::{Gated, Rig, policy, ram, ttl};
+use super::rig::{Gated, Rig, policy, ram, spec, ttl};
 use crate::engine::{Change, Condition, Limits, ProviderSpec, Put, Tags, Ttl};
 
 /// `k` is in the slow tier alone.
-async fn cold(put: Put) -> (Rig, std::sync::Arc<Gated>) {
+async fn cold(put: Put) -> (Rig, Arc<Gated>) {
     let slow = Gated::new(Medium::Disk);
     let rig = Rig::new(vec![ram(1 << 20), slow.spec("slow", 1)], policy(Inclusive)).await;
     rig.try_put("k", "old", put).await.unwrap();
@@ -93,7 +96,10 @@ async fn a_copy_does_not_delay_the_client() {
 async fn a_queued_demotion_is_readable_and_does_not_outlive_a_delete() {
     let slow = Gated::new(Medium::Disk);
     let one_at_a_time = ProviderSpec { max_concurrency: Some(2), ..slow.spec("slow", 1) };
-    let rig = Rig::new(vec![ram(1 << 20), one_at_a_time], policy(Cascade)).await;
+    let mut oldest_first = MemoryOptions::new(1 << 20);
+    oldest_first.eviction = Algorithm::Lru;
+    let ram = spec("ram", 9, |context| Ok(Arc::new(Memory::new(oldest_first, context))));
+    let rig = Rig::new(vec![ram, one_at_a_time], policy(Cascade)).await;
     slow.writes.shut();
     for name in ["ahead", "deleted", "retimed"] {
         rig.try_put(name, "v", ttl(10)).await.unwrap();

@@ -141,6 +141,7 @@ pub fn spec(
         write_timeout: None,
         timeout: Some(Duration::from_secs(60)),
         max_concurrency: None,
+        figures: Default::default(),
         open: Box::new(open),
     }
 }
@@ -158,6 +159,7 @@ pub fn policy(oracle: impl Oracle) -> Policy {
         default_ttl: None,
         max_object_size: u64::MAX,
         origins: Vec::new(),
+        watchers: Vec::new(),
     }
 }
 
@@ -191,8 +193,13 @@ impl Rig {
         limits: Limits,
     ) -> Self {
         let wall = Arc::new(ManualClock::default());
-        let settings =
-            Settings { data_dir: dir.path().into(), providers, limits, wall_clock: wall.clone() };
+        let settings = Settings {
+            data_dir: dir.path().into(),
+            providers,
+            miss: Default::default(),
+            limits,
+            wall_clock: wall.clone(),
+        };
         Self { engine: Engine::open(settings, policy).await.unwrap(), wall, dir }
     }
 

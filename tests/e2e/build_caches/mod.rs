@@ -14,5 +14,5 @@ fn tokens(prefix: &str) -> String {
     let token = |secret, allow| {
         format!("[[access.token]]\nsecret = '{secret}'\nallow = {allow}\nkey_prefix = '{prefix}'\n")
     };
-    token(READER, "['read']") + &token(WRITER, "['read', 'write']")
+    token(READER, "['read']") + token(WRITER, "['read', 'write']").as_str()
 }

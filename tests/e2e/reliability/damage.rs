@@ -155,7 +155,8 @@ fn damage_to_the_journal_uncovers_no_older_version() {
     let victims: [&[&str]; 3] = [&["journal-a"], &["journal-a", "journal-b"], &["node"]];
     for round in 0..scaled(12, 60) as usize {
         let (how, names, far) = (HARMS[round % 4], victims[round % 3], Redis::start(""));
-        let mut server = Terrace::start(&(store("4MiB") + &redis(&far) + "timeout = '10s'"));
+        let mut server =
+            Terrace::start(&(store("4MiB") + redis(&far).as_str() + "timeout = '10s'"));
         for key in ["deleted", "untouched"] {
             server.object("PUT", key, &[("x-terrace-sync", "all")]).body("old").send().unwrap();
         }

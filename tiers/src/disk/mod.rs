@@ -14,6 +14,7 @@ mod large;
 mod ledger;
 mod log;
 mod options;
+mod outline;
 mod read;
 mod reclaim;
 mod record;
@@ -24,6 +25,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod verify;
+mod victim;
 mod writer;
 
 use std::io::Write;
@@ -44,6 +46,7 @@ use self::ledger::Footprint;
 use self::log::Change;
 pub use self::options::DiskOptions;
 use self::options::Limits;
+pub(crate) use self::outline::Outline;
 use self::record::{Kind, Record};
 use self::store::Store;
 #[doc(hidden)]

@@ -57,19 +57,23 @@ impl Limits {
                 format_args!("a disk tier needs a capacity of at least 512 KiB, not {capacity} B"),
             ));
         }
+        Ok(Self::scaled_to(capacity, options.max_items, options.evict))
+    }
+
+    pub fn scaled_to(capacity: u64, max_items: Option<u64>, evict: bool) -> Self {
         let largest_segment = (capacity / 4096).clamp(16 << 20, 64 << 20);
         let segment_bytes = (capacity / 64).clamp(32 << 10, largest_segment);
-        let items = options.max_items.unwrap_or(u64::MAX);
-        Ok(Self {
+        let items = max_items.unwrap_or(u64::MAX);
+        Self {
             capacity,
             items,
-            evict: options.evict,
+            evict,
             segment_bytes,
-            segment_items: if options.evict { (items / 16).max(1) } else { u64::MAX },
+            segment_items: if evict { (items / 16).max(1) } else { u64::MAX },
             inline_bytes: (segment_bytes / 2).min(128 << 10),
-            put_bytes: capacity - 2 * segment_bytes,
-            body_bytes: (capacity - 5 * segment_bytes).min(MAX_BODY_BYTES),
-        })
+            put_bytes: capacity.saturating_sub(2 * segment_bytes),
+            body_bytes: capacity.saturating_sub(5 * segment_bytes).min(MAX_BODY_BYTES),
+        }
     }
 }
 

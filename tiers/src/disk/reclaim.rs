@@ -10,53 +10,29 @@ use parking_lot::MutexGuard;
 
 use super::directory::SHARDS;
 use super::folder::Name;
-use super::ledger::{Footprint, Segment};
+use super::ledger::Footprint;
 use super::log::{Change, Log};
-use super::options::Limits;
 use super::read::Found;
 use super::record::{Contents, Place, Position, Record};
 use super::scan::{Scan, Scanned};
 use super::snapshot;
 use super::store::Store;
+use super::victim::{Credit, Victim};
 use crate::{ErrorKind, Key, Labels, Result, Want};
 
 /// How often to look for expired segments, and to try again after a failure.
 const IDLE: Duration = Duration::from_secs(1);
 /// How many bytes of surviving records are moved under one hold of the log's lock.
 const MOVE_BYTES: usize = 256 << 10;
-/// How many bytes may be kept for being in use, for each byte that is evicted.
-const KEPT_PER_EVICTED: u64 = 2;
-/// How many segments may be kept in a row, which bounds how long a writer waits.
-const KEPT_SEGMENTS: u64 = 16;
 
-#[derive(Clone, Copy)]
-pub(super) struct Victim {
-    id: u32,
-    /// Whether objects that nobody reads are dropped, and not just dead and expired ones.
-    evict: bool,
-}
-
-/// The segment to reclaim next. Without pressure, only one that is all garbage is worth it.
+/// The segment to reclaim next.
 pub(super) fn choose(store: &Store, log: &Log, pressed: bool) -> Option<Victim> {
     let now = store.context.clock.now();
-    let segments = || log.ledger.segments().iter().map(|(&id, segment)| (id, segment));
-    let percent = |segment: &Segment| match segment.weight() {
-        0 => 100,
-        weight => (segment.garbage(now) * 100).div_ceil(weight).min(100),
-    };
-    let candidates = segments().filter(|(id, _)| pressed || Some(*id) != log.tail_id());
-    let (id, dirtiest) = candidates.rev().max_by_key(|(_, segment)| percent(segment))?;
-    let compact = |id| Victim { id, evict: false };
-    match (pressed, store.limits.evict, percent(dirtiest)) {
-        (_, _, 100) | (true, true, 50..) | (true, false, 1..) => Some(compact(id)),
-        (true, true, _) => segments().next().map(|(id, _)| Victim { id, evict: true }),
-        (true, false, _) => segments().find(|(_, s)| s.has_expired(now)).map(|(id, _)| compact(id)),
-        (false, ..) => None,
-    }
+    Victim::choose(log.ledger.segments(), log.tail_id(), store.limits.evict, pressed, now)
 }
 
 pub(super) fn run(store: &Arc<Store>) {
-    let mut credit = KEPT_SEGMENTS * store.limits.segment_bytes;
+    let mut credit = Credit::new(&store.limits);
     let mut log = store.log.lock();
     while !store.is_closed() {
         let Some(victim) = choose(store, &log, store.is_pressed(&log)) else {
@@ -98,8 +74,7 @@ enum Loss {
 struct Pass<'a> {
     store: &'a Arc<Store>,
     victim: Victim,
-    /// How many bytes may still be kept. It bounds rewriting when everything is being read.
-    credit: &'a mut u64,
+    credit: &'a mut Credit,
     moves: Vec<Change>,
     move_bytes: usize,
     dropped: Vec<(u64, Place, Loss)>,
@@ -144,15 +119,10 @@ impl Pass<'_> {
             return Ok(());
         }
         let footprint = Footprint::of(&head, header.kind);
-        let Limits { segment_bytes, segment_items, .. } = store.limits;
         let weight = place.span() + footprint.body_bytes;
-        let weight = weight.clamp(segment_bytes / segment_items, segment_bytes);
         let referenced = store.directory.is_referenced(header.hash);
-        if self.victim.evict {
-            if !referenced || *self.credit < weight {
-                return self.evict(record, place, weight);
-            }
-            *self.credit -= weight;
+        if self.victim.evict && !self.credit.keeps(&store.limits, weight, referenced) {
+            return self.evict(record, place);
         }
         let body = Name::Body(place.position());
         if place.is_large() && matches!(store.folder.length(body), Ok(None)) {
@@ -169,10 +139,8 @@ impl Pass<'_> {
     }
 
     /// The object is served until its segment goes.
-    fn evict(&mut self, record: Record, place: Place, weight: u64) -> Result<()> {
+    fn evict(&mut self, record: Record, place: Place) -> Result<()> {
         let (store, header) = (self.store, record.header);
-        let most = KEPT_SEGMENTS * store.limits.segment_bytes;
-        *self.credit = (*self.credit + KEPT_PER_EVICTED * weight).min(most);
         self.dropped.push((header.hash, place, Loss::Evicted));
         // If a sink's panic ended this thread, writers would wait for ever.
         catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, place))).unwrap_or(Ok(()))
@@ -218,7 +186,7 @@ impl Pass<'_> {
         }
         drop(log);
         for change in std::mem::take(&mut self.moves) {
-            change.rewrites.map_or(Ok(()), |place| self.evict(change.record, place, 0))?;
+            change.rewrites.map_or(Ok(()), |place| self.evict(change.record, place))?;
         }
         Ok(())
     }

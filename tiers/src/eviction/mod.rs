@@ -1,21 +1,21 @@
-//! Choosing what to evict. These structures are deterministic and hold no keys or bodies, so a
-//! simulator can run them as the memory tier does.
+//! Choosing what to evict from memory. These structures are deterministic and hold no keys or
+//! bodies, so a simulator can run them as the memory tier does.
 
+mod density;
 mod ghost;
+mod lists;
 mod queue;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use ghost::Ghost;
-use queue::{Lane, NONE, Node, Queue};
+use density::Density;
+use lists::Lists;
 
 /// An eviction algorithm.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Algorithm {
-    /// The recommended one, which is S3-FIFO.
+    /// The recommended one. It learns which objects bring the most hits for their size.
     #[default]
     Auto,
     /// Least recently used.
@@ -30,202 +30,82 @@ pub enum Algorithm {
     None,
 }
 
-/// What an [`Evictor`] remembered of a key that is about to be inserted.
-#[derive(Debug, Clone, Copy)]
-pub struct Admission {
-    hash: u64,
-    size: u64,
-    lane: Lane,
-}
-
 /// The eviction order of a set of objects, each known by a small id that is reused once removed.
 ///
 /// To store an object: [`admit`](Self::admit), take [`victim`](Self::victim)s and
 /// [`remove`](Self::remove) them until it fits, then [`insert`](Self::insert).
-pub struct Evictor {
-    algorithm: Algorithm,
-    capacity: u64,
-    nodes: Vec<Node>,
-    free: Vec<u32>,
-    queues: [Queue; 2],
-    ghosts: [Ghost; 2],
-    /// ARC's aim for the bytes in the `New` lane.
-    recency_target: u64,
-    /// SIEVE's hand.
-    hand: u32,
-    has_evicted: bool,
+pub(crate) enum Evictor {
+    Density(Density),
+    Lists(Lists),
 }
 
-const MAX_HITS: u8 = 3;
-/// S3-FIFO's small queue has one part in this many.
-const SMALL_SHARE: u64 = 10;
-/// The hits that take an object from S3-FIFO's small queue to its main one.
-const PROVING_HITS: u8 = 2;
+/// What an [`Evictor`] remembered of a key that is about to be inserted.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Admission {
+    Density(density::Admission),
+    Lists(lists::Admission),
+}
+
+macro_rules! either {
+    ($evictor:expr, $order:ident => $call:expr) => {
+        match $evictor {
+            Evictor::Density($order) => $call,
+            Evictor::Lists($order) => $call,
+        }
+    };
+}
 
 impl Evictor {
     /// An empty order for a cache of about `capacity` bytes.
     pub fn new(algorithm: Algorithm, capacity: u64) -> Self {
-        Self {
-            algorithm: if algorithm == Algorithm::Auto { Algorithm::S3Fifo } else { algorithm },
-            capacity,
-            nodes: Vec::new(),
-            free: Vec::new(),
-            queues: Default::default(),
-            ghosts: Default::default(),
-            recency_target: 0,
-            hand: NONE,
-            has_evicted: false,
+        match algorithm {
+            Algorithm::Auto => Self::Density(Density::default()),
+            _ => Self::Lists(Lists::new(algorithm, capacity)),
         }
     }
 
     /// Looks the key up among those evicted lately, before making room pushes it out of them.
     pub fn admit(&mut self, hash: u64, size: u64) -> Admission {
-        let [recent, frequent] = self.ghosts.each_ref().map(|ghost| ghost.len().max(1) as u64);
-        let mut lane = Lane::Proven;
-        if self.ghosts[Lane::New as usize].take(hash) {
-            let step = size.saturating_mul((frequent / recent).max(1));
-            self.recency_target = self.recency_target.saturating_add(step).min(self.bytes());
-        } else if self.ghosts[Lane::Proven as usize].take(hash) {
-            let step = size.saturating_mul((recent / frequent).max(1));
-            self.recency_target = self.recency_target.saturating_sub(step);
-        } else {
-            lane = Lane::New;
+        match self {
+            Self::Density(order) => Admission::Density(order.admit(hash, size)),
+            Self::Lists(order) => Admission::Lists(order.admit(hash, size)),
         }
-        Admission { hash, size, lane }
     }
 
-    /// Adds an object, and gives its id.
-    pub fn insert(&mut self, Admission { hash, size, mut lane }: Admission) -> u32 {
-        let warming = self.algorithm == Algorithm::S3Fifo && !self.has_evicted;
-        if warming && self.queue(Lane::New).bytes >= self.capacity / SMALL_SHARE {
-            lane = Lane::Proven;
+    /// Adds an object that this evictor admitted, and gives its id.
+    pub fn insert(&mut self, admission: Admission) -> u32 {
+        match (self, admission) {
+            (Self::Density(order), Admission::Density(admission)) => order.insert(admission),
+            (Self::Lists(order), Admission::Lists(admission)) => order.insert(admission),
+            _ => unreachable!("an evictor keeps its algorithm"),
         }
-        let node = Node { hash, size, newer: NONE, older: NONE, queue: None, hits: 0.into() };
-        let id = self.free.pop().unwrap_or(self.nodes.len() as u32);
-        match self.nodes.get_mut(id as usize) {
-            Some(slot) => *slot = node,
-            None => self.nodes.push(node),
-        }
-        self.move_to(id, Some(lane));
-        id
     }
 
     /// Records a hit if this algorithm can do so through a shared reference, and says whether.
     pub fn touch_shared(&self, id: u32) -> bool {
-        let most = match self.algorithm {
-            Algorithm::Lru | Algorithm::Arc => return false,
-            Algorithm::None => 0,
-            Algorithm::Sieve => 1,
-            Algorithm::Auto | Algorithm::S3Fifo => MAX_HITS,
-        };
-        let hits = &self.nodes[id as usize].hits;
-        let seen = hits.load(Relaxed);
-        if seen < most {
-            hits.store(seen + 1, Relaxed);
-        }
-        true
+        either!(self, order => order.touch_shared(id))
     }
 
     /// Records a hit.
     pub fn touch(&mut self, id: u32) {
-        if !self.touch_shared(id) && self.nodes[id as usize].queue.is_some() {
-            let lane = if self.algorithm == Algorithm::Arc { Lane::Proven } else { Lane::New };
-            self.move_to(id, Some(lane));
+        match self {
+            Self::Density(order) => _ = order.touch_shared(id),
+            Self::Lists(order) => order.touch(id),
         }
     }
 
     /// Gives an object's place to its new version of `size` bytes, even if it had been a victim.
     pub fn replace(&mut self, id: u32, size: u64) {
-        let lane = self.nodes[id as usize].queue.unwrap_or(Lane::New);
-        self.move_to(id, None);
-        self.nodes[id as usize].size = size;
-        self.move_to(id, Some(lane));
+        either!(self, order => order.replace(id, size));
     }
 
     /// Takes the next object to evict out of the order. Its id stays valid until it is removed.
     pub fn victim(&mut self) -> Option<u32> {
-        let live = self.queues.iter().map(|queue| queue.len).sum::<usize>();
-        if live == 0 {
-            return None;
-        }
-        let id = match self.algorithm {
-            Algorithm::None => return None,
-            Algorithm::Lru => self.queue(Lane::New).oldest,
-            Algorithm::Sieve => self.sieve_victim(),
-            Algorithm::Arc => self.arc_victim(live),
-            Algorithm::Auto | Algorithm::S3Fifo => self.s3fifo_victim(live),
-        };
-        self.has_evicted = true;
-        self.move_to(id, None);
-        Some(id)
+        either!(self, order => order.victim())
     }
 
     /// Forgets an object.
     pub fn remove(&mut self, id: u32) {
-        self.move_to(id, None);
-        self.free.push(id);
-    }
-
-    fn sieve_victim(&mut self) -> u32 {
-        loop {
-            if self.hand == NONE {
-                self.hand = self.queue(Lane::New).oldest;
-            }
-            let node = &mut self.nodes[self.hand as usize];
-            if std::mem::take(node.hits.get_mut()) == 0 {
-                return self.hand;
-            }
-            self.hand = node.newer;
-        }
-    }
-
-    fn arc_victim(&mut self, live: usize) -> u32 {
-        let [recent, frequent] = &self.queues;
-        let from_recent = frequent.len == 0 || recent.bytes > self.recency_target;
-        // A list and its ghost together cover about as many objects as the cache holds.
-        let (lane, limit) =
-            if from_recent { (Lane::New, frequent.len + 1) } else { (Lane::Proven, live) };
-        let id = self.queue(lane).oldest;
-        self.ghosts[lane as usize].push(self.nodes[id as usize].hash, limit);
-        id
-    }
-
-    fn s3fifo_victim(&mut self, live: usize) -> u32 {
-        loop {
-            let [small, main] = &self.queues;
-            let from_small =
-                main.len == 0 || small.len > 0 && small.bytes >= self.bytes() / SMALL_SHARE;
-            let id = if from_small { small.oldest } else { main.oldest };
-            let node = &mut self.nodes[id as usize];
-            let hits = node.hits.get_mut();
-            if from_small && *hits < PROVING_HITS {
-                self.ghosts[Lane::New as usize].push(node.hash, live - live / SMALL_SHARE as usize);
-                return id;
-            } else if *hits == 0 {
-                return id;
-            }
-            *hits = if from_small { 0 } else { *hits - 1 };
-            self.move_to(id, Some(Lane::Proven));
-        }
-    }
-
-    fn move_to(&mut self, id: u32, lane: Option<Lane>) {
-        if let Some(from) = std::mem::replace(&mut self.nodes[id as usize].queue, lane) {
-            if self.hand == id {
-                self.hand = self.nodes[id as usize].newer;
-            }
-            self.queues[from as usize].unlink(&mut self.nodes, id);
-        }
-        if let Some(lane) = lane {
-            self.queues[lane as usize].push(&mut self.nodes, id);
-        }
-    }
-
-    fn queue(&self, lane: Lane) -> &Queue {
-        &self.queues[lane as usize]
-    }
-
-    fn bytes(&self) -> u64 {
-        self.queues.iter().map(|queue| queue.bytes).sum()
+        either!(self, order => order.remove(id));
     }
 }

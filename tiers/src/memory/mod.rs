@@ -15,6 +15,7 @@ use crate::{
     Body, Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
     Profile, Provider, Removal, Result, Retime, Usage, Want,
 };
+pub(crate) use shard::cost;
 use shard::{Entry, Shard};
 
 /// A tier up to this size has one shard, and so one exact eviction order.
@@ -49,6 +50,10 @@ impl MemoryOptions {
     pub fn new(capacity: u64) -> Self {
         Self { capacity, max_items: None, max_object_size: None, eviction: Algorithm::default() }
     }
+}
+
+pub(crate) fn max_object_size(capacity: u64, configured: Option<u64>) -> u64 {
+    configured.unwrap_or(capacity / 8).min(capacity)
 }
 
 /// Objects in this process's memory. Readers share the stored bytes.
@@ -214,7 +219,7 @@ impl Provider for Memory {
         Profile {
             medium: Medium::Memory,
             capacity: (capacity != u64::MAX).then_some(capacity),
-            max_object_size: max_object_size.unwrap_or(capacity / 8).min(capacity),
+            max_object_size: self::max_object_size(capacity, max_object_size),
             fences_late_writes: true,
         }
     }

@@ -15,6 +15,11 @@ use crate::{ByteStream, Head, Key, Result, Timestamp};
 const OVERHEAD_BYTES: u64 = 176;
 const NEVER: Timestamp = Timestamp(u64::MAX);
 
+/// What an object counts as, if its key, head and body take `bytes`.
+pub(crate) fn cost(bytes: u64) -> u64 {
+    bytes + 2 + OVERHEAD_BYTES
+}
+
 /// One object in one allocation: the key's length (`u16`), key, encoded head and body.
 #[derive(Clone)]
 pub(super) struct Entry {
@@ -52,7 +57,7 @@ impl Entry {
     }
 
     pub fn cost(&self) -> u64 {
-        self.data.len() as u64 + OVERHEAD_BYTES
+        cost(self.data.len() as u64 - 2)
     }
 
     pub fn key(&self) -> &[u8] {

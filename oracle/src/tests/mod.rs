@@ -1,5 +1,8 @@
 //! The rules of Traffic Server's tiered-storage design, and each policy's placement.
 
+mod adaptive;
+mod script;
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -1,0 +1,186 @@
+//! Replays real traces through `terrace simulate`, and checks eviction and `adaptive` against their
+//! targets. docs/choosing-a-policy.md says what the folder of traces must hold.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+use std::time::Instant;
+
+use serde_json::Value;
+
+/// Each eviction, its column in the reference, and how far from that it may be.
+const TEXTBOOK: [(&str, &str, f64); 4] = [
+    ("lru", "LRU", 0.002),
+    ("arc", "ARC", 0.015),
+    ("sieve", "Sieve", 0.015),
+    ("s3fifo", "S3FIFO", 0.015),
+];
+const FIXED_POLICIES: [&str; 3] = ["inclusive", "cascade", "frequency"];
+/// Writing 4 KiB is then worth 10 ms of waiting, a tenth of a miss.
+const WRITE_COST_PER_GIB: f64 = 2621.44;
+
+struct Row {
+    trace: PathBuf,
+    capacity: u64,
+    reference: BTreeMap<String, f64>,
+}
+
+#[derive(Default)]
+struct Targets {
+    missed: usize,
+}
+
+impl Targets {
+    fn check(&mut self, met: bool, what: String) {
+        println!("{}: {what}", if met { "met" } else { "MISSED" });
+        self.missed += usize::from(!met);
+    }
+}
+
+fn main() -> ExitCode {
+    let Some(folder) = std::env::args().skip(1).find(|arg| !arg.starts_with('-')) else {
+        eprintln!("usage: cargo bench --bench placement -- FOLDER");
+        return ExitCode::from(2);
+    };
+    let (rows, mut targets) = (rows(Path::new(&folder)), Targets::default());
+    evictions(&rows, &mut targets);
+    for flags in [&["--payload-only"][..], &[]] {
+        policies(&rows, flags, &mut targets);
+    }
+    speed(&rows, &mut targets);
+    ExitCode::from(u8::from(targets.missed > 0))
+}
+
+fn rows(folder: &Path) -> Vec<Row> {
+    let text = fs::read_to_string(folder.join("reference.tsv")).expect("reference.tsv is readable");
+    let mut lines = text.lines().map(|line| line.split('\t').collect::<Vec<_>>());
+    let names = lines.next().expect("reference.tsv has a header");
+    let row = |cells: Vec<&str>| {
+        let ratios = names.iter().zip(&cells).skip(2);
+        Row {
+            trace: folder.join(format!("{}.csv.gz", cells[0])),
+            capacity: cells[1].parse().expect("the second column is a capacity"),
+            reference: ratios
+                .filter_map(|(n, cell)| Some((n.to_string(), cell.parse().ok()?)))
+                .collect(),
+        }
+    };
+    lines.map(row).collect()
+}
+
+/// Each compared run, by name.
+fn simulate(config: &str, trace: &Path, compare: &str, flags: &[&str]) -> BTreeMap<String, Value> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, config).unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_terrace"));
+    command.args(["simulate", "--json", "--compare", compare]).args(flags);
+    let output =
+        command.arg("--config").arg(file.path()).arg("--trace").arg(trace).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let result: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let runs = result["runs"].as_array().unwrap().iter();
+    runs.map(|run| (run["name"].as_str().unwrap().to_owned(), run.clone())).collect()
+}
+
+fn one_tier(capacity: u64) -> String {
+    format!("[[provider]]\ntype = 'memory'\ncapacity = {capacity}\n")
+}
+
+fn name(trace: &Path) -> String {
+    trace.file_prefix().unwrap_or_default().display().to_string()
+}
+
+fn evictions(rows: &[Row], targets: &mut Targets) {
+    println!("| Trace | Bytes | lru | arc | sieve | s3fifo | Best reference | auto |");
+    println!("|---|---|---|---|---|---|---|---|");
+    let (mut sums, mut gaps, mut worst) = ([0.0; 6], [0.0f64; 4], f64::INFINITY);
+    for Row { trace, capacity, reference } in rows {
+        let runs =
+            simulate(&one_tier(*capacity), trace, "lru,arc,sieve,s3fifo,auto", &["--payload-only"]);
+        let ratio = |name: &str| runs[name]["hit_ratio"].as_f64().unwrap();
+        for (gap, (ours, theirs, _)) in gaps.iter_mut().zip(TEXTBOOK) {
+            *gap = gap.max((ratio(ours) - reference[theirs]).abs());
+        }
+        worst = worst.min(ratio("auto") - reference["LRU"]);
+        let best = reference.values().copied().fold(0.0, f64::max);
+        let ratios = TEXTBOOK.iter().map(|textbook| ratio(textbook.0)).chain([best, ratio("auto")]);
+        print!("| {} | {capacity} |", name(trace));
+        for (sum, ratio) in sums.iter_mut().zip(ratios) {
+            *sum += ratio / rows.len() as f64;
+            print!(" {ratio:.4} |");
+        }
+        println!();
+    }
+    println!("| mean | |{}\n", sums.map(|mean| format!(" {mean:.4} |")).concat());
+    for (gap, (name, _, most)) in gaps.into_iter().zip(TEXTBOOK) {
+        targets.check(gap <= most, format!("{name} is within {gap:.4} of the reference ({most})"));
+    }
+    let [.., best, auto] = sums;
+    targets.check(auto >= 0.4408, format!("auto averages {auto:.4} (0.4408)"));
+    targets.check(auto > best, format!("auto beats the best of each row in hindsight ({best:.4})"));
+    targets.check(worst >= -0.005, format!("auto's least lead over LRU is {worst:+.4} (-0.005)"));
+}
+
+/// Memory at each trace's smaller capacity over disk at its larger.
+fn policies(rows: &[Row], flags: &[&str], targets: &mut Targets) {
+    println!("\nMean latency in ms, and disk writes as a share of inclusive's {flags:?}\n");
+    println!(
+        "| Trace | inclusive | cascade | frequency | adaptive | adaptive, with a write cost |"
+    );
+    println!("|---|---|---|---|---|---|");
+    let (traces, mut means) = (rows.len() as f64 / 2.0, [(0.0, 0.0); 5]);
+    let cell = |(latency, written): (f64, f64)| format!(" {latency:.2} ({written:.2}) |");
+    for [small, large] in rows.as_chunks().0 {
+        let config = |cost: f64| {
+            let (ram, disk) = (small.capacity, large.capacity);
+            format!(
+                "miss.latency = '100ms'\nprovider = [\n\
+                 {{ type = 'memory', quality = 2, capacity = {ram}, latency = '1ms' }},\n\
+                 {{ type = 'disk', quality = 1, capacity = {disk}, latency = '10ms', \
+                 write_cost_per_gib = {cost} }}]\n"
+            )
+        };
+        let free =
+            simulate(&config(0.0), &small.trace, "inclusive,cascade,frequency,adaptive", flags);
+        let priced = simulate(&config(WRITE_COST_PER_GIB), &small.trace, "adaptive", flags);
+        let written = |run: &Value| run["tiers"][1]["bytes_written"].as_f64().unwrap();
+        let runs = FIXED_POLICIES.iter().map(|name| &free[*name]);
+        print!("| {} |", name(&small.trace));
+        for (mean, run) in
+            means.iter_mut().zip(runs.chain([&free["adaptive"], &priced["adaptive"]]))
+        {
+            let latency = run["mean_latency_seconds"].as_f64().unwrap() * 1e3;
+            let written = written(run) / written(&free["inclusive"]);
+            *mean = (mean.0 + latency / traces, mean.1 + written / traces);
+            print!("{}", cell((latency, written)));
+        }
+        println!();
+    }
+    println!("| mean |{}\n", means.map(cell).concat());
+    let [inclusive, cascade, frequency, (adaptive, _), (priced, written)] = means;
+    let (lead, toll) =
+        (adaptive / inclusive.0.min(cascade.0).min(frequency.0), priced / inclusive.0);
+    targets.check(
+        lead <= 1.0,
+        format!("adaptive takes {lead:.3} of the best fixed policy's time (1)"),
+    );
+    let what = format!(
+        "with a write cost it writes {written:.2} (0.5) in {toll:.3} (1.05) of inclusive's"
+    );
+    targets.check(written <= 0.5 && toll <= 1.05, what);
+}
+
+fn speed(rows: &[Row], targets: &mut Targets) {
+    let longest = rows.iter().max_by_key(|row| row.trace.metadata().unwrap().len()).unwrap();
+    for eviction in ["auto", "lru"] {
+        let started = Instant::now();
+        let runs =
+            simulate(&one_tier(longest.capacity), &longest.trace, eviction, &["--payload-only"]);
+        let rate = runs[eviction]["requests"].as_f64().unwrap() / started.elapsed().as_secs_f64();
+        targets.check(
+            rate >= 1e6,
+            format!("{eviction} replays {rate:.0} requests a second (1000000)"),
+        );
+    }
+}

@@ -1,0 +1,307 @@
+//! A cache with no bodies: a real oracle over models of the stores, driven as the engine would.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_oracle::{self as oracle, Event, IdSet, Oracle, Plan, Request, Topology, Verdict};
+use terrace_tiers::eviction::Algorithm;
+use terrace_tiers::model::{Design, Manner, Model};
+use terrace_tiers::{Head, Timestamp, Version};
+
+use super::{Access, Op, Score};
+
+/// The objects that each write checks for expiry, as in the memory tier.
+const SWEEP_STEPS: usize = 4;
+/// The most demotions that one request may cause, since a custom oracle could send them in circles.
+const MAX_DEMOTIONS: usize = 1 << 24;
+const REFILL_SLOTS: usize = 1 << 16;
+
+/// What a replica needs to know of one provider.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Store {
+    pub design: Design,
+    pub max_ttl: Option<Duration>,
+}
+
+/// A policy to try.
+pub(crate) struct Trial {
+    pub name: String,
+    pub policy: String,
+    pub oracle: Arc<dyn Oracle>,
+    /// For the memory tiers, in place of their own.
+    pub eviction: Option<Algorithm>,
+}
+
+struct Object {
+    key: Box<[u8]>,
+    hash: u64,
+    size: u64,
+    expiry: Option<Duration>,
+}
+
+struct Held {
+    object: Arc<Object>,
+    deadline: Duration,
+}
+
+pub(crate) struct Replica {
+    pub trial: Trial,
+    pub score: Score,
+    tiers: Tiers,
+    /// Each object that waits, and its volume.
+    demotions: VecDeque<(Arc<Object>, usize)>,
+    evicted: Vec<Held>,
+    /// How many requests each one stands for.
+    weight: f64,
+    any_expire: bool,
+}
+
+struct Tiers {
+    topology: Topology,
+    stores: Vec<Store>,
+    models: Vec<Model<Held>>,
+    now: Duration,
+}
+
+/// The tiers as an oracle sees them for one key.
+struct View<'a> {
+    tiers: &'a Tiers,
+    holders: IdSet,
+}
+
+impl oracle::View for View<'_> {
+    fn topology(&self) -> &Topology {
+        &self.tiers.topology
+    }
+
+    fn presence(&self, volume: usize) -> Option<bool> {
+        let is_remote = matches!(self.tiers.stores[volume].design.manner, Manner::Remote(_));
+        (!is_remote).then(|| self.holders.contains(volume))
+    }
+
+    fn is_healthy(&self, _: usize) -> bool {
+        true
+    }
+
+    fn fill(&self, volume: usize) -> Option<f64> {
+        self.tiers.models[volume].fill()
+    }
+
+    fn latency(&self, volume: usize) -> Option<Duration> {
+        self.tiers.topology.volumes()[volume].figures.latency
+    }
+}
+
+impl Tiers {
+    fn find(&self, volume: usize, hash: u64) -> Option<&Arc<Object>> {
+        let held = self.models[volume].peek(hash)?;
+        (held.deadline > self.now).then_some(&held.object)
+    }
+
+    fn view(&self, hash: u64) -> View<'_> {
+        let holders = (0..self.models.len()).filter(|&id| self.find(id, hash).is_some()).collect();
+        View { tiers: self, holders }
+    }
+
+    fn request<'a>(&self, op: oracle::Op, object: &'a Object) -> Request<'a> {
+        let mut request = Request::new(op, &object.key, object.hash, self.now);
+        request.size = Some(object.size);
+        request.ttl = object.expiry.map(|expiry| expiry.saturating_sub(self.now));
+        request
+    }
+
+    fn takers(&self, volumes: IdSet, size: u64) -> IdSet {
+        volumes.filter(|id| {
+            let volume = self.topology.volumes().get(id);
+            volume.is_some_and(|volume| !volume.read_only && size <= volume.max_object_size)
+        })
+    }
+}
+
+impl Replica {
+    /// An empty cache. With `payload_only`, capacities count bodies alone.
+    pub fn new(trial: Trial, topology: &Topology, stores: &[Store], payload_only: bool) -> Self {
+        let model = |store: &Store| {
+            let manner = match (store.design.manner, trial.eviction) {
+                (Manner::Memory(_), Some(algorithm)) => Manner::Memory(algorithm),
+                (manner, _) => manner,
+            };
+            Model::new(Design { manner, ..store.design }, payload_only)
+        };
+        let models: Vec<_> = stores.iter().map(model).collect();
+        let topology = topology
+            .clone()
+            .with_limits(|id, _| (stores[id].design.capacity, models[id].max_object_size()));
+        Self {
+            trial,
+            score: Score::new(stores.len()),
+            tiers: Tiers { topology, stores: stores.to_vec(), models, now: Duration::ZERO },
+            demotions: VecDeque::new(),
+            evicted: Vec::new(),
+            weight: 1.0,
+            any_expire: false,
+        }
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.tiers.topology
+    }
+
+    /// About how much memory it takes.
+    pub fn footprint(&self) -> u64 {
+        self.tiers.models.iter().map(Model::footprint).sum()
+    }
+
+    /// Goes on with the half of its keys that pass `stays`, in stores of half the size.
+    pub fn halve(&mut self, stays: impl Fn(u64) -> bool) {
+        for model in &mut self.tiers.models {
+            model.sweep(usize::MAX, |held| !stays(held.object.hash));
+            model.halve();
+        }
+        self.tiers.topology = self.tiers.topology.clone().with_limits(|_, volume| {
+            (volume.capacity.map(|bytes| bytes.div_ceil(2)), volume.max_object_size)
+        });
+        self.weight *= 2.0;
+    }
+
+    /// Plays one request. A read that misses is stored, if its size is known.
+    pub fn play(&mut self, access: &Access<'_>) {
+        self.tiers.now = self.tiers.now.max(access.time);
+        let is_refill = match access.op {
+            Op::Read => !self.read(access),
+            Op::Refill => self.tiers.view(access.hash).holders.is_empty(),
+            Op::Write => false,
+            Op::Delete => return self.delete(access),
+        };
+        if let Some(size) = access.size.filter(|_| is_refill || access.op == Op::Write) {
+            self.score.missed_bytes += if is_refill { self.weight * size as f64 } else { 0.0 };
+            self.write(access, size);
+        }
+        for _ in 0..MAX_DEMOTIONS {
+            let Some((object, volume)) = self.demotions.pop_front() else { break };
+            self.store(&object, volume);
+        }
+    }
+
+    fn plan(&self, request: &Request<'_>, view: &View<'_>) -> Plan {
+        let mut plan = self.trial.oracle.plan(request, view);
+        plan.confine(&self.tiers.topology, IdSet::ALL);
+        plan
+    }
+
+    /// Says whether it hit.
+    fn read(&mut self, access: &Access<'_>) -> bool {
+        let (tiers, hash) = (&self.tiers, access.hash);
+        let (view, mut lacking) = (tiers.view(hash), IdSet::EMPTY);
+        let request = Request::new(oracle::Op::Read, access.key, hash, tiers.now);
+        let plan = self.plan(&request, &view);
+        let found = plan.order().find_map(|tier| {
+            let (verdict, volume) = (plan.verdict(tier), plan.volume(tier));
+            let has_directory = oracle::View::presence(&view, volume).is_some();
+            if !has_directory && verdict.reads() {
+                self.score.volumes[volume].asked += self.weight;
+            }
+            if view.holders.contains(volume) {
+                return verdict.reads().then_some(volume);
+            }
+            if verdict.reads() || has_directory && verdict != Verdict::NoSale {
+                lacking.insert(volume);
+            }
+            None
+        });
+        let Some((volume, object)) = found.and_then(|id| Some((id, tiers.find(id, hash)?))) else {
+            self.score.misses += self.weight;
+            self.trial.oracle.observe(&request, Event::Miss);
+            return false;
+        };
+        let request = tiers.request(oracle::Op::Read, object);
+        let targets = tiers.takers(self.plan(&request, &view).copy_targets(lacking), object.size);
+        let copied_to =
+            targets.filter(|id| id != volume && oracle::View::presence(&view, id) != Some(true));
+        self.trial.oracle.observe(&request, Event::Hit { volume, copied_to });
+        let counts = &mut self.score.volumes[volume];
+        counts.hits += self.weight;
+        counts.hit_bytes += self.weight * access.size.unwrap_or(object.size) as f64;
+        let copy = (!copied_to.is_empty()).then(|| Arc::clone(object));
+        self.tiers.models[volume].touch(hash);
+        if let Some(object) = copy {
+            copied_to.iter().for_each(|target| self.store(&object, target));
+        }
+        true
+    }
+
+    fn write(&mut self, access: &Access<'_>, size: u64) {
+        let expiry = access.ttl.map(|ttl| self.tiers.now.saturating_add(ttl));
+        let object = Arc::new(Object { key: access.key.into(), hash: access.hash, size, expiry });
+        let request = self.tiers.request(oracle::Op::Write, &object);
+        let view = self.tiers.view(object.hash);
+        let volumes = self.tiers.takers(self.plan(&request, &view).write_targets(), size);
+        if volumes.is_empty() {
+            return;
+        }
+        // The engine writes the lowest tier first.
+        for tier in (0..self.topology().tiers().len()).rev() {
+            for volume in self.topology().tiers()[tier].volumes.iter() {
+                match volumes.contains(volume) {
+                    true => self.store(&object, volume),
+                    false => self.tiers.models[volume].remove(object.hash),
+                }
+            }
+        }
+        self.trial.oracle.observe(&request, Event::Stored { volumes });
+    }
+
+    fn delete(&mut self, access: &Access<'_>) {
+        self.tiers.models.iter_mut().for_each(|model| model.remove(access.hash));
+        let request = Request::new(oracle::Op::Write, access.key, access.hash, self.tiers.now);
+        self.trial.oracle.observe(&request, Event::Deleted);
+    }
+
+    fn store(&mut self, object: &Arc<Object>, volume: usize) {
+        let now = self.tiers.now;
+        let own_end = self.tiers.stores[volume].max_ttl.map(|ttl| now.saturating_add(ttl));
+        let deadline = object.expiry.into_iter().chain(own_end).min();
+        let mut head = Head::new(Version::UNKNOWN, object.size, Some(0));
+        head.expires_at = deadline.map(|_| Timestamp(0));
+        let model = &mut self.tiers.models[volume];
+        self.any_expire |= deadline.is_some();
+        if self.any_expire {
+            model.sweep(SWEEP_STEPS, |held| held.deadline <= now);
+        }
+        let held = Held { object: Arc::clone(object), deadline: deadline.unwrap_or(Duration::MAX) };
+        if model.put((object.hash, object.key.len()), &head, held, &mut self.evicted) {
+            let counts = &mut self.score.volumes[volume];
+            counts.writes += self.weight;
+            counts.written_bytes += self.weight * object.size as f64;
+        }
+        for Held { object, .. } in self.evicted.drain(..).filter(|held| held.deadline > now) {
+            let (request, oracle) =
+                (self.tiers.request(oracle::Op::Write, &object), &self.trial.oracle);
+            let chosen = oracle.demote(&request, volume, &self.tiers.view(object.hash));
+            let demoted_to = self.tiers.takers(chosen, object.size).filter(|id| id != volume);
+            oracle.observe(&request, Event::Evicted { volume, demoted_to });
+            self.demotions.extend(demoted_to.iter().map(|target| (Arc::clone(&object), target)));
+        }
+    }
+}
+
+/// Tells the writes that only refill a miss from those that change an object.
+pub(crate) struct Refills(Box<[u64]>);
+
+impl Default for Refills {
+    fn default() -> Self {
+        Self(vec![0; REFILL_SLOTS].into())
+    }
+}
+
+impl Refills {
+    pub fn mark(&mut self, access: &mut Access<'_>) {
+        let missed = &mut self.0[access.hash as usize % REFILL_SLOTS];
+        match (access.op, access.size) {
+            (Op::Read, None) => *missed = access.hash,
+            (Op::Write, _) if *missed == access.hash => (*missed, access.op) = (0, Op::Refill),
+            _ => {}
+        }
+    }
+}
