@@ -3,21 +3,19 @@
 //!
 //! Servers run on core 0 and the load on core 1, in alternating rounds. Run it with `benches/run`.
 
+mod support;
+
 use std::collections::HashMap;
-use std::error::Error;
-use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Stdio;
 
 use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use bytes::Bytes;
 
-const PATH: &str = "/v1/objects/bench";
-const BODY: [u8; 1024] = [b'x'; 1024];
-const ROUNDS: usize = 7;
+use support::{BODY, PATH, Result, Server, pinned};
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
+const ROUNDS: usize = 7;
 
 fn main() -> Result<()> {
     if std::env::args().any(|argument| argument == "bare") {
@@ -75,13 +73,7 @@ fn compare(terrace: &Server, peer: &str, load_peer: impl Fn() -> Result<f64>) ->
         println!("round {round}: Terrace {ours:.0}/s, {peer} {theirs:.0}/s");
         ratios.push(ours / theirs);
     }
-    ratios.sort_by(f64::total_cmp);
-    println!(
-        "median ratio {:.2} ({:.2} to {:.2})",
-        ratios[ROUNDS / 2],
-        ratios[0],
-        ratios[ROUNDS - 1]
-    );
+    support::print_median(ratios);
     Ok(())
 }
 
@@ -101,54 +93,11 @@ fn serve_bare() -> Result<()> {
     Ok(actix_web::rt::System::new().block_on(server)?)
 }
 
-fn pinned(core: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
-    let mut command = Command::new("taskset");
-    command.args(["-c", core]).arg(program);
-    command
-}
-
-struct Server {
-    child: Child,
-    address: String,
-}
-
 impl Server {
-    fn start(command: &mut Command) -> Result<Self> {
-        let mut server =
-            Self { child: command.stdout(Stdio::piped()).spawn()?, address: String::new() };
-        let mut line = String::new();
-        BufReader::new(server.child.stdout.as_mut().ok_or("no output")?).read_line(&mut line)?;
-        server.address =
-            line.trim().split_once("http://").ok_or("the server did not start")?.1.into();
-        Ok(server)
-    }
-
-    fn call(&self, method: &str, body: &[u8]) -> Result<String> {
-        let mut socket = TcpStream::connect(&self.address)?;
-        let headers =
-            format!("Host: localhost\r\nConnection: close\r\nContent-Length: {}", body.len());
-        write!(socket, "{method} {PATH} HTTP/1.1\r\n{headers}\r\n\r\n")?;
-        socket.write_all(body)?;
-        let mut reply = String::new();
-        socket.read_to_string(&mut reply)?;
-        Ok(reply)
-    }
-
-    /// Requests a second, all of which succeeded.
+    /// Requests a second.
     fn load(&self) -> Result<f64> {
-        let url = format!("http://{}{PATH}", self.address);
-        let output = pinned("1", "wrk").args(["-t1", "-c64", "-d2s", &url]).output()?;
-        let report = String::from_utf8(output.stdout)?;
-        let clean = !report.contains("Non-2xx") && !report.contains("Socket errors");
-        let rate =
-            report.lines().find_map(|line| line.strip_prefix("Requests/sec:")).filter(|_| clean);
-        Ok(rate.ok_or_else(|| format!("wrk failed: {report}"))?.trim().parse()?)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        let report = self.wrk(64)?;
+        let rate = report.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
+        Ok(rate.ok_or("wrk gave no rate")?.trim().parse()?)
     }
 }

@@ -22,6 +22,9 @@ pub const TARGETS: &[Target] = &[
     crate::config::fuzz::CONFIG,
     crate::engine::fuzz::JOURNAL,
     crate::http::fuzz::REQUEST,
+    crate::config::foreign::shardcached::INI,
+    crate::shardcache::codec::FRAMES,
+    crate::shardcache::paths::PATH,
     crate::till::wire::PEER,
     crate::lab::fuzz::TRACE,
 ];

@@ -17,7 +17,7 @@ use crate::access::{Action, Guard};
 use crate::cluster::{Cluster, MigrationReport, Step};
 use crate::engine::{
     Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
-    Stats, Ttl,
+    Staged, Stats, Ttl,
 };
 use crate::metrics::Registry;
 
@@ -89,6 +89,29 @@ impl Gateway {
         }
     }
 
+    /// Runs a front end's own `fetch` of `key`, unless another node is running one.
+    pub(crate) async fn fetch_alone<T>(
+        &self,
+        key: &Key,
+        fetch: impl Future<Output = T>,
+    ) -> Option<T> {
+        match &self.cluster {
+            None => Some(fetch.await),
+            Some(cluster) => cluster.fetch_alone(key, fetch).await,
+        }
+    }
+
+    /// Spools a body for `key`, for a protocol that says only after the body how to store it.
+    pub(crate) async fn stage<E: Display>(
+        &self,
+        caller: &Caller,
+        key: &Key,
+        body: impl Stream<Item = Result<Bytes, E>> + Unpin,
+    ) -> Result<Staged, Error> {
+        self.check(caller, Action::Put(key.as_bytes()))?;
+        self.engine.stage(&Put::default(), body).await
+    }
+
     pub(crate) async fn delete(
         &self,
         caller: &Caller,
@@ -126,6 +149,29 @@ impl Gateway {
         limit: usize,
         scope: IdSet,
     ) -> Result<Listing, Error> {
+        self.page(caller, prefix, cursor, limit, scope, false).await
+    }
+
+    /// The same, of this node's own keys alone.
+    pub(crate) async fn list_here(
+        &self,
+        caller: &Caller,
+        cursor: Option<&[u8]>,
+        limit: usize,
+        scope: IdSet,
+    ) -> Result<Listing, Error> {
+        self.page(caller, b"", cursor, limit, scope, true).await
+    }
+
+    async fn page(
+        &self,
+        caller: &Caller,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+        scope: IdSet,
+        only_here: bool,
+    ) -> Result<Listing, Error> {
         let prefix = self.guard.narrow(caller, prefix);
         self.check(caller, Action::Inspect(&prefix))?;
         let stale =
@@ -135,6 +181,7 @@ impl Gateway {
         let cursor = cursor.as_deref();
         let mut listing = match &self.cluster {
             None => self.engine.list(&prefix, cursor, limit, scope).await,
+            Some(cluster) if only_here => cluster.list_here(&prefix, cursor, limit, scope).await,
             Some(cluster) => Box::pin(cluster.list(&prefix, cursor, limit, scope)).await,
         }?;
         self.guard.censor(caller, &mut listing);

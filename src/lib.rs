@@ -20,6 +20,7 @@ mod lab;
 mod metrics;
 mod outbound;
 mod server;
+mod shardcache;
 mod till;
 
 #[doc(hidden)]

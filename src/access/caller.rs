@@ -65,6 +65,14 @@ impl Caller {
         Self { address: Some(address), credential: Credential::Tokenless(front_end), foreign: None }
     }
 
+    /// The same client, of an HTTP front end whose usual clients know nothing of tokens.
+    pub(crate) fn or_tokenless(self, front_end: Tokenless) -> Self {
+        match self.credential {
+            Credential::None => Self { credential: Credential::Tokenless(front_end), ..self },
+            _ => self,
+        }
+    }
+
     fn anonymous(request: &RequestHead) -> Self {
         let address = request.peer_addr.map(|peer| peer.ip());
         Self { address, credential: Credential::None, foreign: None }

@@ -81,7 +81,8 @@ impl Door {
     }
 
     async fn run(self: Arc<Self>, job: Job, fetcher: Arc<Fetcher>) {
-        let outcome = self.fill(&job, &fetcher).await;
+        let fill = Box::pin(self.fill(&job, &fetcher));
+        let outcome = self.gateway.fetch_alone(&job.key, fill).await.unwrap_or(Ok(false));
         // Before it is counted, so that whoever sees the count can ask again.
         let mut pending = self.pending.lock();
         if pending.keys.get(&job.key) == Some(&job.asked_at) {

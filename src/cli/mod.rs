@@ -10,6 +10,7 @@ mod logs;
 mod output;
 mod progress;
 mod serve;
+mod shardcached;
 mod simulate;
 mod tilld;
 mod verify;
@@ -54,6 +55,7 @@ commands! {
     Tilld => tilld,
     Cacheorbust => cacheorbust,
     Simulate => simulate,
+    Shardcached => shardcached,
 }
 
 /// A tiered object cache. With no command, it serves.

@@ -94,9 +94,14 @@ fn announce(terrace: &Terrace) -> Result {
         output::print(format_args!("Terrace is listening on {scheme}://{address}"))?;
     }
     output::tiers(terrace.topology())?;
-    terrace.addresses().iter().take(1).try_for_each(|(scheme, address)| {
-        output::print(format_args!("The dashboard is at {scheme}://{address}/ui"))
-    })
+    terrace
+        .addresses()
+        .iter()
+        .filter(|(scheme, _)| crate::server::is_api(scheme))
+        .take(1)
+        .try_for_each(|(scheme, address)| {
+            output::print(format_args!("The dashboard is at {scheme}://{address}/ui"))
+        })
 }
 
 /// Every connection and segment takes a descriptor, and the usual soft limit is only 1024.

@@ -89,7 +89,7 @@ impl Cluster {
     }
 
     /// Leaves out the other nodes' keys, which a shared tier holds too.
-    pub(super) async fn list_here(
+    pub(crate) async fn list_here(
         &self,
         prefix: &[u8],
         cursor: Option<&[u8]>,

@@ -51,6 +51,8 @@ pub(super) enum Op {
     Locate(#[serde(skip)] IdSet, Duration),
     /// Fetch the key from its old owner.
     Pull,
+    /// Take, or give up, the right to fetch the key from elsewhere.
+    Reserve(bool),
 }
 
 /// The names of some providers, or `None` for all.
@@ -136,7 +138,7 @@ impl Op {
             Self::Evict(scope) | Self::Explain(scope, _) | Self::Locate(scope, _) => {
                 (Some(scope), None)
             }
-            Self::Pull => (None, None),
+            Self::Pull | Self::Reserve(_) => (None, None),
         };
         first.into_iter().chain(second)
     }

@@ -7,6 +7,7 @@
 mod agreement;
 mod answer;
 mod etcd;
+mod fetches;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod handover;
@@ -107,6 +108,7 @@ pub(crate) struct Cluster {
     hot: hot::HotCopies,
     leases: leases::Leases,
     claims: handover::Claims,
+    fetches: fetches::Fetches,
     handover: Mutex<message::Handover>,
     tally: report::Tally,
     openings: Openings,
@@ -158,6 +160,7 @@ impl Cluster {
             hot: hot::HotCopies::new(options.hot_capacity, options.hot_after, options.hot_lease),
             leases: Default::default(),
             claims: Default::default(),
+            fetches: Default::default(),
             handover: Default::default(),
             tally: Default::default(),
             openings: Default::default(),

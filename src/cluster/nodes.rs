@@ -18,7 +18,6 @@ pub(crate) struct Nodes(BTreeMap<String, String>);
 
 impl Nodes {
     /// Reads Shardcache's form, `label:host:port,label:host:port`.
-    #[allow(dead_code, reason = "for Shardcache's front ends")]
     pub(crate) fn parse(list: &str) -> Result<Self, String> {
         let mut nodes = Self::default();
         for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {

@@ -89,7 +89,9 @@ impl Cluster {
         op: &Op,
         upload: &mut Option<Staged>,
     ) -> Result<Option<Reply>, Fault> {
-        if let Op::Explain(scope, probe) = *op {
+        if let Op::Reserve(wanted) = *op {
+            return Ok(Some(Reply::Found(self.fetches.reserve(key, wanted))));
+        } else if let Op::Explain(scope, probe) = *op {
             let mut plan = self.engine.explain(key, scope, probe).await;
             plan.notes.push(format!("The key's owner is the node {}.", self.me.label));
             return Ok(Some(Reply::Explained(serde_json::json!(plan).to_string())));

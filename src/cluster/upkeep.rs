@@ -146,6 +146,7 @@ impl Cluster {
             sleep(HEARTBEAT).await;
             self.hot.expire(std::time::Instant::now());
             self.leases.expire(tokio::time::Instant::now());
+            self.fetches.expire(tokio::time::Instant::now());
         }
     }
 }

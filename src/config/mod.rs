@@ -20,6 +20,7 @@ mod policies;
 mod providers;
 mod scalars;
 mod section;
+mod shardcache;
 #[cfg(test)]
 mod tests;
 mod till;
@@ -61,9 +62,10 @@ const SECTIONS: &[ReadSection] = &[
     limits::read,
     http::read,
     origins::read,
-    cluster::read,
     till::read,
     cacheorbust::read,
+    shardcache::read,
+    cluster::read,
 ];
 
 /// A config in TOML. It is read and checked when the cache starts.

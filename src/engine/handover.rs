@@ -34,7 +34,6 @@ pub(super) type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
 pub(crate) struct Staged(Spooled);
 
 impl Staged {
-    #[allow(dead_code, reason = "for Shardcache's front ends")]
     pub(crate) fn size(&self) -> u64 {
         self.0.size
     }

@@ -11,7 +11,7 @@ mod loans;
 mod metrics;
 mod objects;
 mod problem;
-mod reply;
+pub(crate) mod reply;
 pub(crate) mod server;
 mod target;
 mod till;

@@ -19,7 +19,7 @@ pub(super) fn text(body: Bytes) -> HttpResponse {
 }
 
 /// An object's body, declared as `length` bytes, or chunked. An error breaks the connection.
-pub(super) fn object(body: Body, length: Option<u64>) -> BoxBody {
+pub(crate) fn object(body: Body, length: Option<u64>) -> BoxBody {
     match body {
         Body::Bytes(bytes) if bytes.len() <= CHUNK_BYTES && length == Some(bytes.len() as u64) => {
             bytes.boxed()

@@ -142,7 +142,7 @@ fn preview(gateway: &Gateway, request: &RequestHead) -> Result<(), Problem> {
     Ok(declared_length(&request.headers).map_or(Ok(()), |size| gateway.check_size(size))?)
 }
 
-pub(super) fn declared_length(headers: &HeaderMap) -> Option<u64> {
+pub(crate) fn declared_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
 }
 

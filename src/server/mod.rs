@@ -41,6 +41,11 @@ pub(crate) struct Listener {
     pub start: Box<dyn FnOnce(TcpListener, Gateway) -> io::Result<Stop> + Send>,
 }
 
+/// Whether `scheme` is that of Terrace's own HTTP API, which comes first if it is served.
+pub(crate) fn is_api(scheme: &str) -> bool {
+    matches!(scheme, "http" | "https")
+}
+
 /// A running cache. End it with [`stop`](Self::stop), or what only memory holds is lost.
 pub struct Terrace {
     engine: Engine,
@@ -165,7 +170,7 @@ impl Terrace {
 
     /// Where the HTTP API is served, after [`Builder::listen`].
     pub fn http_address(&self) -> Option<SocketAddr> {
-        self.addresses.first().map(|&(_, address)| address)
+        self.addresses.first().filter(|(scheme, _)| is_api(scheme)).map(|&(_, address)| address)
     }
 
     /// Every front end's scheme and address, HTTP first.

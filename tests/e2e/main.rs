@@ -16,6 +16,7 @@ mod redis;
 mod reliability;
 mod reload;
 mod saved_configs;
+mod shardcache;
 mod stored_formats;
 mod support;
 mod tiers;

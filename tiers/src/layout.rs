@@ -18,6 +18,8 @@ pub enum Layout {
     Raw,
     /// Till's.
     Till,
+    /// Shardcache's.
+    Shardcache,
 }
 
 impl Layout {

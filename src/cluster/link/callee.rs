@@ -61,7 +61,6 @@ impl Accepted {
     }
 
     /// Writes the head of the HTTP response, and then [`output`](Self::output).
-    #[allow(dead_code, reason = "for Shardcache's front ends")]
     pub(crate) fn write_to<W: AsyncWrite + Unpin>(
         &self,
         mut output: W,

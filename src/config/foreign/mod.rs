@@ -1,6 +1,7 @@
 //! Other programs' configs, translated into Terrace's. Each translation is a pure function.
 
 pub(crate) mod cacheorbust;
+pub(crate) mod shardcached;
 pub(crate) mod till;
 
 use std::net::IpAddr;
@@ -37,8 +38,7 @@ impl Toml {
 
     /// Honours `host`, at which the foreign config asks to listen, even if it is not loopback.
     pub(crate) fn open_for(&mut self, from: &str, host: &str) {
-        let ip = host.trim_matches(['[', ']']).parse::<IpAddr>();
-        if !ip.map_or(host == "localhost", |ip| ip.to_canonical().is_loopback()) {
+        if !is_loopback(host) {
             self.section(from, "[access]");
             self.set(from, "open", true);
         }
@@ -54,6 +54,11 @@ impl Toml {
         let key = from.map(|(key, _)| key.clone()).filter(|key| !key.is_empty()).or(mistake.key);
         ConfigError { line: None, key, ..mistake }
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    let ip = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    ip.map_or(host == "localhost", |ip| ip.to_canonical().is_loopback())
 }
 
 impl Config {

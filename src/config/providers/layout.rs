@@ -6,8 +6,12 @@ use terrace_tiers::{Bounded, Bounds, Layout};
 
 use super::{OpenProvider, ProviderSettings, Result, Section};
 
-const NAMES: &[(&str, Layout)] =
-    &[("terrace", Layout::Terrace), ("raw", Layout::Raw), ("till", Layout::Till)];
+const NAMES: &[(&str, Layout)] = &[
+    ("terrace", Layout::Terrace),
+    ("raw", Layout::Raw),
+    ("till", Layout::Till),
+    ("shardcache", Layout::Shardcache),
+];
 
 /// Reads `layout`, which is Terrace's own or one of `others`.
 pub(super) fn read(section: &mut Section<'_>, others: &[Layout]) -> Result<Layout> {

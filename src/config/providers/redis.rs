@@ -33,7 +33,7 @@ pub(super) fn read(
     };
     servers.check().map_err(|cause| section.error(written.first().unwrap_or(&"url"), cause))?;
 
-    let chosen = layout::read(section, &[Layout::Till])?;
+    let chosen = layout::read(section, &[Layout::Till, Layout::Shardcache])?;
     if chosen != Layout::Terrace {
         if let Some(key) = ["cluster", "prefix"].into_iter().find(|key| section.has(key)) {
             return Err(

@@ -1,7 +1,7 @@
 //! Terrace in place of CacheOrBust.
 
 mod command;
-mod rig;
+pub mod rig;
 
 use crate::support::{Terrace, body, eventually, header};
 use rig::{Memcached, Site, server};

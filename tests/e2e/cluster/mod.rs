@@ -1,6 +1,8 @@
 //! Clusters of real processes on loopback.
 
+mod churn;
 mod etcd;
+mod front_ends;
 mod load;
 mod migration;
 mod routing;

@@ -149,7 +149,9 @@ impl Folder {
             if entry.file_type()?.is_dir() {
                 let inner = format!("{name}/");
                 let may_hold = self.nested && inner.starts_with(prefix) && name != RESERVED;
-                if may_hold || prefix.starts_with(&inner) {
+                let is_past = inner < *after && !after.starts_with(&inner);
+                let is_beyond = names.len() >= *limit && names.last().is_some_and(|l| *l < inner);
+                if (may_hold || prefix.starts_with(&inner)) && !is_past && !is_beyond {
                     self.walk(&inner, wanted, names)?;
                 }
             } else if name.starts_with(prefix)
@@ -237,6 +239,12 @@ mod tests {
     }
 
     crate::provider_contract!(async |bench: &Bench| open(bench, Layout::Terrace));
+
+    mod shardcache {
+        use super::*;
+
+        crate::provider_contract!(async |bench: &Bench| open(bench, Layout::Shardcache));
+    }
 
     #[tokio::test]
     async fn raw_serves_what_others_put_there_and_nothing_outside() {

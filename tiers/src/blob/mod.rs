@@ -5,6 +5,7 @@ mod folder;
 mod naming;
 mod objects;
 mod s3;
+mod shardcache_table;
 mod sql;
 mod stamp;
 mod swift;
@@ -26,6 +27,7 @@ use crate::{
 use bucket::Bucket;
 use objects::{ATTEMPTS, Objects, kept_changing};
 pub use s3::S3Options;
+pub use shardcache_table::{ShardcacheTable, TableNames};
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use stamp::STAMP;
@@ -82,7 +84,9 @@ impl Blobs {
     pub fn folder(path: PathBuf, options: BlobOptions, context: Context) -> Self {
         match options.layout {
             Layout::Till => Self::new(till_folder::TillFolder::new(path), options, context),
-            layout => Self::new(folder::Folder::new(path, layout == Layout::Raw), options, context),
+            layout => {
+                Self::new(folder::Folder::new(path, layout != Layout::Terrace), options, context)
+            }
         }
     }
 

@@ -102,7 +102,7 @@ impl Objects {
             head.expires_at = stat.expires_at;
             set_till_metadata(&mut head, stat.till_metadata.as_deref().unwrap_or("").as_bytes());
         }
-        Ok(Key::new(name.to_owned()).ok().map(|key| (key, head)))
+        Ok(naming::foreign_key(name, self.options.layout).map(|key| (key, head)))
     }
 
     /// Whether the stamp says so, or else Till did.
@@ -212,6 +212,7 @@ impl Objects {
         cursor: Option<&[u8]>,
         limit: usize,
     ) -> Result<(Vec<String>, Option<Vec<u8>>)> {
+        let prefix = &naming::start(prefix, self.options.layout)[..];
         let (&phase, after) = cursor.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
         let after = std::str::from_utf8(after)
             .ok()

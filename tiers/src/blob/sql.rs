@@ -26,7 +26,7 @@ const TABLES: [&str; 2] = [
 ];
 
 #[derive(Clone)]
-enum Pool {
+pub(super) enum Pool {
     Sqlite(SqlitePool),
     MySql(MySqlPool),
 }
@@ -49,12 +49,19 @@ macro_rules! sql {
     };
 }
 
+pub(super) use sql;
+
 pub(super) struct Sql {
     pool: Pool,
     tables: OnceCell<()>,
 }
 
-fn failure(error: sqlx::Error) -> Error {
+pub(super) fn mysql_options(url: &str) -> Result<MySqlConnectOptions> {
+    install_tls_provider();
+    url.parse().map_err(|_| unavailable("`url` is not a MySQL URL"))
+}
+
+pub(super) fn failure(error: sqlx::Error) -> Error {
     // SQLite says "database or disk is full", and MySQL "The table '…' is full".
     let full = error.as_database_error().is_some_and(|error| error.message().ends_with("is full"));
     if full { Error::new(ErrorKind::Full, error) } else { unavailable(error) }
@@ -70,9 +77,7 @@ impl Sql {
     }
 
     pub fn mysql(url: &str, read_only: bool) -> Result<Self> {
-        install_tls_provider();
-        let options: MySqlConnectOptions =
-            url.parse().map_err(|_| unavailable("`url` is not a MySQL URL"))?;
+        let options = mysql_options(url)?;
         Ok(Self::new(Pool::MySql(MySqlPool::connect_lazy_with(options)), read_only))
     }
 

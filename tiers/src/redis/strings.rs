@@ -34,6 +34,7 @@ impl RedisStrings {
     pub fn new(servers: &Servers, layout: Layout, context: Context) -> Result<Self> {
         let prefixes: &[&str] = match layout {
             Layout::Till => &["::till:value:", "::till:metadata:", "::terrace:1:"],
+            Layout::Shardcache => &[""],
             _ => return Err(unavailable("this layout does not keep objects as Redis strings")),
         };
         Ok(Self { link: Link::new(servers)?, prefixes, context })

@@ -1,0 +1,61 @@
+//! The HTTP port's access log.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::time::SystemTime;
+
+use actix_web::body::{BodySize, MessageBody};
+use actix_web::http::header::{REFERER, USER_AGENT};
+use actix_web::{HttpRequest, HttpResponse};
+
+/// The lines that may wait for the disk. Any more are dropped, so that no request waits.
+const QUEUED_LINES: usize = 4096;
+const MAX_FIELD_BYTES: usize = 1024;
+
+pub(super) struct AccessLog(SyncSender<String>);
+
+impl AccessLog {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut file = File::options().create(true).append(true).open(path)?;
+        let (queue, lines) = sync_channel::<String>(QUEUED_LINES);
+        std::thread::Builder::new().name("access-log".into()).spawn(move || {
+            let mut failing = false;
+            while let Ok(first) = lines.recv() {
+                let batch: String =
+                    [first].into_iter().chain(lines.try_iter().take(QUEUED_LINES)).collect();
+                let written = file.write_all(batch.as_bytes());
+                if let (Err(cause), false) = (&written, failing) {
+                    tracing::warn!("cannot write the access log: {cause}");
+                }
+                failing = written.is_err();
+            }
+        })?;
+        Ok(Self(queue))
+    }
+
+    /// Adds a line in the combined log format.
+    pub fn record(&self, request: &HttpRequest, response: &HttpResponse) {
+        let field =
+            |bytes: &[u8]| bytes[..bytes.len().min(MAX_FIELD_BYTES)].escape_ascii().to_string();
+        let header =
+            |name| request.headers().get(name).map_or("-".into(), |it| field(it.as_bytes()));
+        let client = request.peer_addr().map_or("-".into(), |peer| peer.ip().to_string());
+        let now = httpdate::fmt_http_date(SystemTime::now());
+        let [_, day, month, year, time, _] = now.split(' ').collect::<Vec<_>>()[..] else { return };
+        let size = match response.body().size() {
+            BodySize::Sized(size) => size.to_string(),
+            _ => "-".into(),
+        };
+        let _ = self.0.try_send(format!(
+            "{client} - - [{day}/{month}/{year}:{time} +0000] \"{} {} {:?}\" {} {size} \"{}\" \"{}\"\n",
+            field(request.method().as_str().as_bytes()),
+            field(request.uri().to_string().as_bytes()),
+            request.version(),
+            response.status().as_u16(),
+            header(REFERER),
+            header(USER_AGENT),
+        ));
+    }
+}
