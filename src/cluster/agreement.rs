@@ -231,7 +231,9 @@ impl Cluster {
             Step::Begin(nodes) => nodes.iter().collect(),
             Step::Join { label, address } => vec![(label, address)],
             Step::Abort | Step::End => Vec::new(),
-            Step::Finish(..) | Step::Fail(_) | Step::Return(_) => return BTreeMap::new(),
+            Step::Finish(..) | Step::Fail(_) | Step::Return(_) | Step::Move(..) => {
+                return BTreeMap::new();
+            }
         };
         let mut peers = view.peers.clone();
         for (label, address) in named {

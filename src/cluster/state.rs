@@ -70,6 +70,8 @@ pub(crate) enum Step {
     /// The node's lease has run out.
     Fail(String),
     Return(String),
+    /// The node with this label now has this address.
+    Move(String, String),
 }
 
 impl Placement {
@@ -166,6 +168,15 @@ impl State {
                 let mut to = self.ring.clone();
                 to.down.remove(label);
                 next.migrate(Kind::Return, to);
+            }
+            (Step::Move(label, address), _) => {
+                let target = next.migration.as_mut().map(|migration| &mut migration.to);
+                for Placement { nodes, .. } in target.into_iter().chain([&mut next.ring]) {
+                    if nodes.contains_key(label) {
+                        nodes.retain(|other| other != label);
+                        nodes.add(label, address).map_err(Error::Invalid)?;
+                    }
+                }
             }
             _ => {}
         }

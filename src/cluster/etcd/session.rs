@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::Etcd;
 use super::client::{Pair, base64, failure, number, under};
 use crate::cluster::Cluster;
+use crate::cluster::peer::Peer;
 use crate::cluster::state::Step;
 use crate::engine::Error;
 
@@ -40,6 +41,20 @@ impl Cluster {
         tokio::select! {
             () = sessions => {}
             () = etcd.lean_on_peers(&self) => {}
+        }
+    }
+
+    /// Corrects the ring if the address there, which may be an alias, no longer leads to this node.
+    async fn announce_address(&self) {
+        let (label, view) = (&self.me.label, self.view.load_full());
+        let listed = view.state.addresses().get(label.as_str()).copied();
+        let Some(listed) = listed.filter(|&listed| listed != self.address) else { return };
+        if Peer::new(label, listed, &self.me).probe().await.is_ok() {
+            return;
+        }
+        while let Err(cause) = self.decide(Step::Move(label.clone(), self.address.clone())).await {
+            tracing::warn!(cause = cause.to_string(), "cannot change this node's address yet");
+            sleep(self.me.timeout).await;
         }
     }
 }
@@ -126,6 +141,7 @@ impl Etcd {
     /// Takes this node's keys back, and has the others cover for the dead. One node does the latter.
     async fn supervise(&self, cluster: &Cluster, members: &Members) -> Infallible {
         let (me, since) = (&cluster.me.label, Instant::now());
+        cluster.announce_address().await;
         loop {
             let view = cluster.view.load_full();
             let mut steps = Vec::new();

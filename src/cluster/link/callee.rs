@@ -49,6 +49,7 @@ pub(crate) struct Accepted(Arc<Wire>);
 
 impl Drop for Accepted {
     fn drop(&mut self) {
+        self.0.send(Kind::Bye, 0, &[]);
         self.0.close();
     }
 }

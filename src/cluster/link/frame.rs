@@ -28,11 +28,13 @@ pub(super) enum Kind {
     Cancel,
     Ping,
     Pong,
+    /// The callee is done. The caller closes the connection, which an HTTP server would wait for.
+    Bye,
 }
 
-const KINDS: [Kind; 9] = {
+const KINDS: [Kind; 10] = {
     use Kind::*;
-    [Hello, Message, Streamed, Data, End, Credit, Cancel, Ping, Pong]
+    [Hello, Message, Streamed, Data, End, Credit, Cancel, Ping, Pong, Bye]
 };
 
 pub(super) struct Frame {

@@ -100,8 +100,9 @@ impl Wire {
             Bodies { closed: true, ..Bodies::default() },
         );
         bodies.leaving.values().for_each(|credit| credit.close());
-        self.outgoing.lock().closed = true;
-        self.send(Kind::Ping, 0, &[]);
+        let mut outgoing = self.outgoing.lock();
+        outgoing.closed = true;
+        outgoing.writer.take().into_iter().for_each(Waker::wake);
     }
 
     pub fn bodies(&self) -> usize {
@@ -133,6 +134,7 @@ impl Wire {
                 return Ok(None);
             }
             Kind::Pong => return Ok(None),
+            Kind::Bye => return Err(io::Error::other("it closed the link")),
         };
         match self.bodies.lock().arriving.get(&id).map(|body| body.try_send(piece)) {
             Some(Err(mpsc::error::TrySendError::Full(_))) => {

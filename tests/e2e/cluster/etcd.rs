@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::{Cluster, KEYS, assert_reply, migration};
 use crate::support::stores::{Etcd, Redis};
-use crate::support::{Terrace, eventually};
+use crate::support::{Terrace, client, eventually};
 
 const LEASE: Duration = Duration::from_secs(3);
 
@@ -117,4 +119,29 @@ fn nodes_serve_on_while_etcd_is_down() {
     eventually("etcd is used again", || cluster.begin(1, &[1, 2]).status() == 200);
     cluster.settle(&[1, 2]);
     assert_eq!(cluster[1].read(KEYS[2]).unwrap(), "after a restart");
+}
+
+#[test]
+#[ignore = "needs etcd; run tests/run"]
+fn a_node_logs_in_to_etcd_and_may_return_at_another_address() {
+    let etcd = Etcd::start();
+    for (route, request) in [
+        ("user/add", json!({ "name": "root", "password": "sesame" })),
+        ("role/add", json!({ "name": "root" })),
+        ("user/grant", json!({ "user": "root", "role": "root" })),
+        ("enable", json!({})),
+    ] {
+        let call = client().post(format!("{}/v3/auth/{route}", etcd.url())).json(&request);
+        assert_reply(call.send().unwrap(), 200, "");
+    }
+    let mut cluster = cluster(&etcd, "etcd_user = 'root'\netcd_password = 'sesame'");
+    cluster[1].put(KEYS[1], "v");
+    assert!(cluster.node(2).stop("TERM").success());
+    wait_until_covered(&cluster[1], 2);
+    cluster.ports[1] = cluster.ports[3];
+    std::fs::write(cluster[2].path("terrace.toml"), cluster.config(2, &[], "")).unwrap();
+    cluster.node(2).restart();
+    assert_eq!(cluster.settle(&[1, 2, 3])["nodes"]["peer2"], cluster.address(2));
+    assert_eq!(cluster[3].read(KEYS[1]).unwrap(), "v");
+    assert!(!cluster[1].log().contains("last ring"), "{}", cluster[1].log());
 }
