@@ -15,7 +15,6 @@ mod http;
 mod lab;
 mod limits;
 mod origins;
-mod planned;
 mod policies;
 mod providers;
 mod scalars;

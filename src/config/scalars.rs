@@ -11,7 +11,7 @@ use toml::de::DeValue;
 
 use super::error::likely;
 use super::section::{Kind, items};
-use super::{Result, Secret, Section, document, planned, values};
+use super::{Result, Secret, Section, document, values};
 
 impl Section<'_> {
     /// Text. Here and in every other type, `${NAME}` reads the environment.
@@ -83,7 +83,7 @@ impl Section<'_> {
 
     /// One of the named `choices`, in any letter case.
     pub fn choice<T: Clone>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
-        self.scalar(key, kind_of(choices), |text| choose(key, text, choices))
+        self.scalar(key, kind_of(choices), |text| choose(text, choices))
     }
 
     /// A list of the named `choices`.
@@ -93,7 +93,7 @@ impl Section<'_> {
         choices: &[(&str, T)],
     ) -> Result<Option<Vec<T>>> {
         let Some(texts) = self.list(key)? else { return Ok(None) };
-        let chosen = texts.iter().map(|text| choose(key, text, choices));
+        let chosen = texts.iter().map(|text| choose(text, choices));
         chosen.collect::<Result<_, _>>().map(Some).map_err(|message| self.error(key, message))
     }
 
@@ -152,7 +152,7 @@ fn kind_of<T>(choices: &[(&str, T)]) -> Kind {
     Kind::Choice(choices.iter().map(|&(name, _)| name.to_owned()).collect())
 }
 
-fn choose<T: Clone>(key: &str, text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+fn choose<T: Clone>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let fold = |name: &str| name.trim().to_lowercase().replace(['-', '_', ' '], "");
     let folded = fold(text);
     if let Some((_, value)) = choices.iter().find(|(name, _)| fold(name) == folded) {
@@ -160,9 +160,7 @@ fn choose<T: Clone>(key: &str, text: &str, choices: &[(&str, T)]) -> Result<T, S
     }
     let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
     let expected = kind_of(choices).describe();
-    Err(if planned::has_choice(key, &folded) {
-        format!("\"{folded}\" is not supported by this release; use {expected}")
-    } else if let Some(name) = likely(text, &names) {
+    Err(if let Some(name) = likely(text, &names) {
         format!("must be {expected}; did you mean \"{name}\"?")
     } else {
         format!("must be {expected}")

@@ -8,7 +8,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::document::Document;
 use super::error::{likely, suggest};
-use super::{ConfigError, Result, planned};
+use super::{ConfigError, Result};
 
 /// One table of a config, such as `[oracle]` or one `[[provider]]`.
 ///
@@ -227,9 +227,6 @@ impl<'a> Section<'a> {
 
     fn finish(self) -> Result<Vec<Field>> {
         let Some(&key) = self.unread().first() else { return Ok(self.asked) };
-        if planned::has_key(&self.path_of(key)) {
-            return Err(self.error(key, "is not supported by this release; remove it"));
-        }
         let home = self.asked.iter().find(|field| {
             matches!(&field.kind, Kind::Table(inner) | Kind::Tables(inner)
                 if inner.iter().any(|field| field.key == key))
