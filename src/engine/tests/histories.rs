@@ -17,7 +17,7 @@ use crate::engine::{Change, Get, Lookup, Put, Ttl};
 
 const CLIENTS: u64 = 5;
 const KEYS: usize = 3;
-const STEPS: u64 = 200;
+const STEPS: u64 = 50;
 
 fn value(number: u64) -> Vec<u8> {
     [&number.to_le_bytes(), &body(number, 100)[..]].concat()

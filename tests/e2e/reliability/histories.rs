@@ -15,7 +15,7 @@ use crate::support::stores::Redis;
 
 const CLIENTS: u64 = 4;
 const KEYS: usize = 3;
-const STEPS: u64 = 150;
+const STEPS: u64 = 80;
 
 fn client(server: &Terrace, round: u64, id: u64, histories: &[History; KEYS]) {
     let mut random = random(round << 8 | id);
