@@ -34,7 +34,8 @@ pub(super) fn read(root: &mut Section<'_>, setup: &mut Setup) -> Result<()> {
                 }
                 (_, None) => Err(files.error("key", "is missing; name the private key's PEM file")),
             })?;
-        let options = Options { name: "http", workers, tls, limits: setup.client_limits };
+        let options =
+            Options { name: "http", workers, tls, tokenless: None, limits: setup.client_limits };
         let (scheme, shared) =
             (if tls { "https" } else { "http" }, Shared::new(setup.till.clone()));
         let also_shared = shared.clone();

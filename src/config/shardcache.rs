@@ -7,6 +7,7 @@ use std::sync::Arc;
 use terrace_oracle::Topology;
 
 use super::{Result, Section, Setup};
+use crate::access::Tokenless;
 use crate::http::server;
 use crate::server::{Listener, is_api};
 use crate::shardcache::acl::{Acl, Line};
@@ -95,7 +96,13 @@ fn http(section: &mut Section<'_>, limits: server::ClientLimits) -> Result<HttpO
         Ok((extension.to_owned(), kind))
     })?;
     Ok(HttpOptions {
-        server: server::Options { name: "shardcache", workers, tls: false, limits },
+        server: server::Options {
+            name: "shardcache",
+            workers,
+            tls: false,
+            tokenless: Some(Tokenless::Shardcache),
+            limits,
+        },
         bases,
         acl: Acl { lines, allow },
         mime_types: BTreeMap::from_iter(mime_types),

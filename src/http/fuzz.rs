@@ -32,7 +32,7 @@ thread_local! {
         let (folder, runtime) = (tempfile::tempdir().unwrap(), Runtime::new().unwrap());
         let config = format!("data_dir = {:?}\n[[provider]]\nname = 'ram'\ntype = 'memory'", folder.path());
         let terrace = runtime.block_on(Terrace::builder(Config::from_toml(config)).start()).unwrap();
-        let options = Options { name: "http", workers: 1, tls: false, limits: Default::default() };
+        let options = Options { name: "http", workers: 1, tls: false, tokenless: None, limits: Default::default() };
         let worker = Worker::new(terrace.gateway.clone(), super::Shared::new(Arc::default()), options);
         (Rc::new(worker), terrace, runtime, folder)
     };

@@ -21,7 +21,7 @@ use tokio::task::JoinHandle;
 
 use super::connection::{Connection, Door};
 use super::{Problem, objects, target};
-use crate::access::Action;
+use crate::access::{Action, Tokenless};
 use crate::gateway::Gateway;
 
 const STOP_TIMEOUT_SECONDS: u64 = 30;
@@ -61,6 +61,8 @@ pub(crate) struct Options {
     pub name: &'static str,
     pub workers: usize,
     pub tls: bool,
+    /// The front end, if its clients may be allowed in without a token.
+    pub tokenless: Option<Tokenless>,
     pub limits: ClientLimits,
 }
 
@@ -107,7 +109,8 @@ where
             .client_request_timeout(limits.header_timeout)
             .client_disconnect_timeout(LINGER)
             .expect(fn_service(move |request: Request| {
-                let verdict = preview(&gateway, request.head()).map_err(Problem::into_response);
+                let verdict =
+                    preview(&gateway, options, request.head()).map_err(Problem::into_response);
                 std::future::ready(verdict.map(|()| request))
             }))
             .h1(map_config(app.map_err(HttpResponse::from), |()| AppConfig::default()));
@@ -132,9 +135,10 @@ async fn admit(
 }
 
 /// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
-fn preview(gateway: &Gateway, request: &RequestHead) -> Result<(), Problem> {
+fn preview(gateway: &Gateway, options: Options, request: &RequestHead) -> Result<(), Problem> {
     let caller = gateway.guard().caller(request);
-    let is_put = request.method == Method::PUT;
+    let caller = options.tokenless.map_or(caller, |front_end| caller.or_tokenless(front_end));
+    let is_put = request.method == Method::PUT && options.tokenless.is_none();
     if let Some(key) = request.uri.path().strip_prefix(objects::PREFIX).filter(|_| is_put) {
         gateway.check(&caller, Action::Put(target::key(key)?.as_bytes()))?;
     }

@@ -8,6 +8,7 @@ mod cacheorbust;
 mod cli;
 mod cluster;
 mod embed;
+mod front_ends;
 mod lab;
 mod limits;
 mod objects;
