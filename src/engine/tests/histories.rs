@@ -90,6 +90,9 @@ async fn run(operations: u64, fenced: bool) -> Result<Totals, String> {
             (0..CLIENTS).map(|id| tokio::spawn(client(rig.clone(), round, id, histories.clone())));
         join_all(clients).await.into_iter().for_each(Result::unwrap);
         histories.iter().try_for_each(|history| history.check(&mut totals))?;
+        if round % 500 == 499 {
+            println!("so far: {totals:?}");
+        }
         if totals.checked >= operations {
             break;
         }

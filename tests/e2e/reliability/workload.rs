@@ -118,6 +118,9 @@ impl Writer {
 
     /// The disk must have what was acknowledged, and no tier anything older.
     pub fn check(&mut self, server: &Terrace, round: u64) {
+        if self.id == 1 && round % 20 == 19 {
+            println!("round {}", round + 1);
+        }
         for (index, Allowed { after_kill: allowed, .. }) in self.keys.iter().enumerate() {
             let key = format!("{}/{index}", self.id);
             for tiers in ["disk", "far", "ram,disk,far"] {
