@@ -9,7 +9,7 @@ pub trait Oracle: Send + Sync + 'static {
     /// A verdict and a volume for each tier, and the read order. It must change no state.
     ///
     /// A read is planned twice: with no size, to find the object, and again with its size, for
-    /// the tiers that receive a copy.
+    /// the tiers that receive a copy. The second plan is left out if every volume has the object.
     fn plan(&self, request: &Request<'_>, view: &dyn View) -> Plan;
 
     /// The volumes that should receive an object which the volume `from` is evicting.

@@ -118,7 +118,7 @@ impl Core {
         }
         let (policy, request) =
             (self.policy.load(), self.request_for(Op::Write, key, head, IdSet::ALL, now));
-        let view = KeyView { core: &self, key, changing: pass.state.is_changing() };
+        let view = KeyView { changing: pass.state.is_changing(), ..self.view(key) };
         let mut targets = policy.oracle.demote(&request, from, &view);
         targets = targets.intersection(self.volumes(|slot| slot.takes(head.size)));
         targets.remove(from);

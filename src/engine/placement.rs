@@ -1,5 +1,6 @@
 //! Asking the oracle.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use terrace_oracle::{IdSet, Op, Plan, Request, Topology, View};
@@ -13,6 +14,8 @@ pub(super) struct KeyView<'a> {
     pub key: &'a Key,
     /// While the key changes, a directory may still list a version that is about to go.
     pub changing: bool,
+    /// The volumes that it has said have the key.
+    pub holders: Cell<IdSet>,
 }
 
 impl View for KeyView<'_> {
@@ -22,7 +25,12 @@ impl View for KeyView<'_> {
 
     fn presence(&self, volume: usize) -> Option<bool> {
         let listed = self.core.slots[volume].provider.presence(self.key)?;
-        Some(listed && !self.changing && self.core.journal.trusted_from(volume, self.key).is_some())
+        let is_held =
+            listed && !self.changing && self.core.journal.trusted_from(volume, self.key).is_some();
+        if is_held {
+            self.holders.update(|holders| holders.iter().chain([volume]).collect());
+        }
+        Some(is_held)
     }
 
     fn is_healthy(&self, volume: usize) -> bool {
@@ -47,7 +55,7 @@ pub(super) fn request(op: Op, key: &Key, scope: IdSet, now: Timestamp) -> Reques
 
 impl Core {
     pub(super) fn view<'a>(&'a self, key: &'a Key) -> KeyView<'a> {
-        KeyView { core: self, key, changing: false }
+        KeyView { core: self, key, changing: false, holders: Cell::default() }
     }
 
     /// A request for the object that `head` describes.
@@ -73,8 +81,14 @@ impl Core {
     }
 
     pub(super) fn plan(&self, policy: &Policy, request: &Request, key: &Key) -> Plan {
-        let mut plan = policy.oracle.plan(request, &self.view(key));
-        plan.confine(&self.topology, request.volumes);
+        self.view(key).plan(policy, request)
+    }
+}
+
+impl KeyView<'_> {
+    pub fn plan(&self, policy: &Policy, request: &Request) -> Plan {
+        let mut plan = policy.oracle.plan(request, self);
+        plan.confine(&self.core.topology, request.volumes);
         plan
     }
 }

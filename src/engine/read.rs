@@ -111,6 +111,10 @@ impl Core {
         if walk.get.want == Want::Head && source != Source::Origin {
             return IdSet::EMPTY;
         }
+        let is_held = |volume| source == Source::Volume(volume) || walk.holders.contains(volume);
+        if walk.lacking.is_empty() && (0..self.slots.len()).all(is_held) {
+            return IdSet::EMPTY;
+        }
         let request = self.request_for(Op::Read, key, head, walk.get.scope, walk.now);
         self.plan(policy, &request, key).copy_targets(walk.lacking).filter(|volume| {
             source != Source::Volume(volume)

@@ -29,6 +29,8 @@ pub(super) struct Slot {
     pub provider: Arc<dyn Provider>,
     pub profile: Profile,
     pub volume: Volume,
+    /// Whether it is the built-in memory tier, and may be read without waiting.
+    pub is_own_memory: bool,
     /// Which of a key's lanes guards this provider.
     pub lane: usize,
     pub timeout: Duration,
@@ -83,6 +85,7 @@ impl Slot {
         Ok(Self {
             provider,
             profile,
+            is_own_memory: spec.kind == "memory" && !spec.read_only,
             volume,
             lane: if remote { remotes_before + 1 } else { 0 },
             timeout: spec.timeout.unwrap_or(Duration::from_secs(if remote { 5 } else { 30 })),

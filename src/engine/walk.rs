@@ -25,6 +25,8 @@ pub(super) struct Walk {
     position: usize,
     /// The volumes found to have no good copy.
     pub lacking: IdSet,
+    /// The volumes that the oracle saw to have one.
+    pub holders: IdSet,
     pub failed: IdSet,
     timed_out: IdSet,
     pub failures: Vec<Failure>,
@@ -44,13 +46,24 @@ pub(super) enum Step {
 
 impl Walk {
     pub fn new(core: &Core, policy: &Policy, key: &Key, get: Get) -> Self {
-        let now = core.clock.now();
-        Self::along(core.plan(policy, &request(Op::Read, key, get.scope, now), key), get, now)
+        let (now, view) = (core.clock.now(), core.view(key));
+        let plan = view.plan(policy, &request(Op::Read, key, get.scope, now));
+        Self { holders: view.holders.get(), ..Self::along(plan, get, now) }
     }
 
     pub fn along(plan: Plan, get: Get, now: Timestamp) -> Self {
-        let (lacking, failed, timed_out) = Default::default();
-        Self { get, plan, now, position: 0, lacking, failed, timed_out, failures: Vec::new() }
+        let (lacking, holders, failed, timed_out) = Default::default();
+        Self {
+            get,
+            plan,
+            now,
+            position: 0,
+            lacking,
+            holders,
+            failed,
+            timed_out,
+            failures: Vec::new(),
+        }
     }
 
     /// Goes as far as it can without waiting.
@@ -150,7 +163,11 @@ impl Walk {
         for tier in self.plan.order().skip(self.position) {
             let (verdict, volume) = (self.plan.verdict(tier), self.plan.volume(tier));
             if verdict != Verdict::NoSale {
-                if core.slots[volume].provider.presence(key) == Some(false)
+                // Where the read itself would find out as quickly, the directory is not asked first.
+                let slot = &core.slots[volume];
+                let just_read =
+                    verdict.reads() && (slot.is_own_memory || self.holders.contains(volume));
+                if !just_read && slot.provider.presence(key) == Some(false)
                     || core.journal.trusted_from(volume, key).is_none()
                 {
                     self.lacking.insert(volume);

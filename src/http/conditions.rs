@@ -1,5 +1,6 @@
 //! Conditional and range requests (RFC 9110, parts 13 and 14).
 
+use std::cell::RefCell;
 use std::time::{Duration, UNIX_EPOCH};
 
 use actix_web::http::StatusCode;
@@ -32,6 +33,20 @@ pub(super) fn modified_seconds(head: &Head) -> Option<u64> {
 
 pub(super) fn date(seconds: u64) -> Option<HeaderValue> {
     httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds)).try_into().ok()
+}
+
+/// The dates that one worker has sent lately, which are quicker to find than to write again.
+#[derive(Default)]
+pub(super) struct Dates([RefCell<Option<(u64, HeaderValue)>>; 32]);
+
+impl Dates {
+    pub fn get(&self, seconds: u64) -> Option<HeaderValue> {
+        let mut known = self.0[seconds as usize % self.0.len()].borrow_mut();
+        if known.as_ref().is_none_or(|known| known.0 != seconds) {
+            *known = date(seconds).map(|date| (seconds, date));
+        }
+        known.as_ref().map(|known| known.1.clone())
+    }
 }
 
 fn checksum(tag: &str) -> Option<u64> {
@@ -68,7 +83,7 @@ impl Call<'_> {
 
     /// The one range asked for. Several, or a malformed one, are ignored, as the RFC allows.
     pub(super) fn range(&self) -> Option<ByteRange> {
-        let text = self.header(&RANGE)?;
+        let text = self.option(&RANGE)?;
         let (_, range) =
             text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
         let position = |digits: &str| {
@@ -87,12 +102,12 @@ impl Call<'_> {
 
     /// Whether a range applies to this version. A date never does: two versions can share one.
     pub(super) fn range_applies(&self, head: &Head) -> bool {
-        self.header(&IF_RANGE)
+        self.option(&IF_RANGE)
             .is_none_or(|tag| head.checksum.is_some() && checksum(&tag) == head.checksum)
     }
 
     fn tags(&self, name: &HeaderName, weakness: &str) -> Option<Tags> {
-        let list = self.header(name)?;
+        let list = self.option(name)?;
         let tags =
             list.split(',').map(str::trim).map(|tag| tag.strip_prefix(weakness).unwrap_or(tag));
         Some(if list == "*" {
@@ -103,7 +118,7 @@ impl Call<'_> {
     }
 
     fn end_of_second(&self, name: &HeaderName) -> Option<Timestamp> {
-        let time = httpdate::parse_http_date(&self.header(name)?).ok()?;
+        let time = httpdate::parse_http_date(&self.option(name)?).ok()?;
         Some(Timestamp::from(time).after(Duration::from_micros(999_999)))
     }
 }

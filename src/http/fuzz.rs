@@ -39,7 +39,7 @@ thread_local! {
 }
 
 fn read(worker: &Worker, request: &HttpRequest) {
-    let call = Call { worker, gateway: &worker.gateway, caller: Caller::TRUSTED, request };
+    let call = Call::new(worker, Caller::TRUSTED, request);
     if let Some(Ok(key)) = request.path().strip_prefix(objects::PREFIX).map(target::key) {
         assert_eq!(target::key(&target::encode(key.as_bytes())).unwrap(), key);
     }

@@ -34,7 +34,20 @@ pub(super) fn degraded(failures: &[Failure]) -> HeaderValue {
     text(&failures.iter().map(|failure| &*failure.provider).collect::<Vec<_>>().join(","))
 }
 
+/// Whether a header makes a request partial or conditional, or is one of Terrace's own.
+pub(super) fn is_option(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name == "range" || name.starts_with("if-") || name.starts_with("x-terrace-")
+}
+
 impl Call<'_> {
+    /// A header that [`is_option`]. Most requests have none, and are spared the search for each.
+    #[inline]
+    pub(super) fn option(&self, name: &HeaderName) -> Option<String> {
+        debug_assert!(is_option(name));
+        if self.has_options { self.header(name) } else { None }
+    }
+
     /// The header's lines, joined as a list.
     pub(super) fn header(&self, name: &HeaderName) -> Option<String> {
         let lines = self
@@ -46,7 +59,7 @@ impl Call<'_> {
     }
 
     pub(super) fn ttl(&self) -> Result<Option<Ttl>, Problem> {
-        let Some(text) = self.header(&TTL) else { return Ok(None) };
+        let Some(text) = self.option(&TTL) else { return Ok(None) };
         let duration = match text.to_ascii_lowercase().as_str() {
             "never" => return Ok(Some(Ttl::Never)),
             "default" => return Ok(Some(Ttl::Default)),
@@ -74,11 +87,11 @@ impl Call<'_> {
     }
 
     pub(super) fn volatile(&self) -> Result<bool, Problem> {
-        self.header(&VOLATILE).map_or(Ok(false), |text| flag("X-Terrace-Volatile", &text))
+        self.option(&VOLATILE).map_or(Ok(false), |text| flag("X-Terrace-Volatile", &text))
     }
 
     pub(super) fn change(&self) -> Result<Change, Problem> {
-        let sync = self.header(&SYNC);
+        let sync = self.option(&SYNC);
         if let Some(text) = sync.as_ref().filter(|text| !text.eq_ignore_ascii_case("all")) {
             return Err(Problem::bad_request(format!(
                 "X-Terrace-Sync is {text:?}; use `all`, or leave it out"
@@ -93,7 +106,7 @@ impl Call<'_> {
     }
 
     pub(super) fn scope(&self) -> Result<IdSet, Problem> {
-        self.header(&PROVIDERS).map_or(Ok(IdSet::ALL), |names| self.providers(&names))
+        self.option(&PROVIDERS).map_or(Ok(IdSet::ALL), |names| self.providers(&names))
     }
 
     /// The volumes in a comma-separated list of provider names.

@@ -88,6 +88,7 @@ struct Worker {
     options: Options,
     /// By volume.
     tier_names: Vec<HeaderValue>,
+    dates: conditions::Dates,
 }
 
 /// One request.
@@ -96,13 +97,15 @@ struct Call<'a> {
     gateway: &'a Gateway,
     caller: Caller,
     request: &'a HttpRequest,
+    /// Whether it has any header that [`Call::option`] could be asked for.
+    has_options: bool,
 }
 
 impl Worker {
     fn new(gateway: Gateway, Shared { metrics, till }: Shared, options: Options) -> Self {
         let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
         let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
-        Self { gateway, metrics, till, options, tier_names }
+        Self { gateway, metrics, till, options, tier_names, dates: Default::default() }
     }
 
     async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
@@ -112,7 +115,7 @@ impl Worker {
         let read = request.path().strip_prefix(objects::PREFIX).filter(|_| reading);
         let (guard, head) = (self.gateway.guard(), request.head());
         let caller = if read.is_some() { guard.reader(head) } else { guard.caller(head) };
-        let call = Call { worker: &self, gateway: &self.gateway, caller, request: &request };
+        let call = Call::new(&self, caller, &request);
         let reply = match read {
             Some(key) => call.get(key).await,
             // Boxed, to keep the future of a hit small.
@@ -140,7 +143,12 @@ async fn discard(mut body: Payload) {
     }
 }
 
-impl Call<'_> {
+impl<'a> Call<'a> {
+    fn new(worker: &'a Worker, caller: Caller, request: &'a HttpRequest) -> Self {
+        let has_options = request.headers().keys().any(headers::is_option);
+        Self { worker, gateway: &worker.gateway, caller, request, has_options }
+    }
+
     async fn route(&self, body: &mut Payload) -> Reply {
         const READ: &str = "GET, HEAD";
         let (path, method) = (self.request.path(), self.request.method());

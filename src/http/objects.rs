@@ -89,7 +89,10 @@ impl Call<'_> {
         };
         set(headers::TIER, Some(tier));
         set(ETAG, conditions::etag(&head));
-        set(LAST_MODIFIED, conditions::modified_seconds(&head).and_then(conditions::date));
+        set(
+            LAST_MODIFIED,
+            conditions::modified_seconds(&head).and_then(|at| self.worker.dates.get(at)),
+        );
         set(ACCEPT_RANGES, Some(HeaderValue::from_static("bytes")));
         set(
             headers::TTL,

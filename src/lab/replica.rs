@@ -216,9 +216,12 @@ impl Replica {
             return false;
         };
         let request = tiers.request(oracle::Op::Read, object);
-        let targets = tiers.takers(self.plan(&request, &view).copy_targets(lacking), object.size);
-        let copied_to =
-            targets.filter(|id| id != volume && oracle::View::presence(&view, id) != Some(true));
+        let is_held = |id| id == volume || oracle::View::presence(&view, id) == Some(true);
+        let targets = match (0..tiers.models.len()).all(is_held) {
+            true => IdSet::EMPTY,
+            false => self.plan(&request, &view).copy_targets(lacking),
+        };
+        let copied_to = tiers.takers(targets, object.size).filter(|id| !is_held(id));
         self.trial.oracle.observe(&request, Event::Hit { volume, copied_to });
         let counts = &mut self.score.volumes[volume];
         counts.hits += self.weight;

@@ -13,6 +13,7 @@ mod head;
 mod key;
 mod labels;
 mod layout;
+mod lock;
 pub mod memory;
 #[doc(hidden)]
 pub mod model;

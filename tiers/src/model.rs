@@ -125,7 +125,7 @@ impl<T> Model<T> {
         let cost = match (&self.order, self.design.manner) {
             _ if self.payload_only => head.size,
             (Order::Log(log), _) => log.cost(described, head.size),
-            (_, Manner::Memory(_)) => memory::cost(described + head.size),
+            (_, Manner::Memory(_)) => memory::cost(key_bytes, head),
             _ => described + head.size,
         };
         if cost > self.capacity() {

@@ -2,10 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crossbeam::utils::CachePadded;
-use parking_lot::RwLock;
-
 use super::record::Place;
+use crate::lock::SpreadLock;
 
 pub(super) const SHARDS: usize = 256;
 const REFERENCED: u64 = 1;
@@ -105,15 +103,15 @@ impl Table {
 
 /// Says where each object's record is. Its locks are never held across I/O.
 pub(super) struct Directory {
-    shards: Box<[CachePadded<RwLock<Table>>]>,
+    shards: Box<[SpreadLock<Table>]>,
 }
 
 impl Directory {
     pub fn new() -> Self {
-        Self { shards: (0..SHARDS).map(|_| CachePadded::default()).collect() }
+        Self { shards: (0..SHARDS).map(|_| SpreadLock::default()).collect() }
     }
 
-    fn shard(&self, hash: u64) -> &RwLock<Table> {
+    fn shard(&self, hash: u64) -> &SpreadLock<Table> {
         &self.shards[(hash >> 56) as usize]
     }
 

@@ -32,6 +32,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::thread::Thread;
 
 use async_trait::async_trait;
 use tokio::sync::{mpsc, oneshot};
@@ -63,6 +64,8 @@ use crate::{
 pub struct Disk {
     store: Arc<Store>,
     queue: mpsc::Sender<Job>,
+    /// The thread that takes from the queue, which sleeps until it is woken.
+    writer: Option<Thread>,
     staging: Gate,
 }
 
@@ -75,19 +78,21 @@ impl Disk {
         recover::recover(&mut store, &names).map_err(|error| store.folder.error("start", error))?;
         let (queue, jobs) = mpsc::channel(writer::QUEUE_JOBS);
         let staging = Gate::new(limits.body_bytes);
-        let disk = Self { store: Arc::new(store), queue, staging };
+        let mut disk = Self { store: Arc::new(store), queue, writer: None, staging };
         if !options.read_only {
-            disk.spawn("disk-writer", |store| writer::run(store, jobs))?;
+            disk.writer = Some(disk.spawn("disk-writer", |store| writer::run(store, jobs))?);
             disk.spawn("disk-reclaim", reclaim::run)?;
             disk.spawn("disk-snapshot", |store| snapshot::run(store))?;
         }
         Ok(disk)
     }
 
-    fn spawn(&self, name: &str, run: impl FnOnce(&Arc<Store>) + Send + 'static) -> Result<()> {
+    fn spawn(&self, name: &str, run: impl FnOnce(&Arc<Store>) + Send + 'static) -> Result<Thread> {
         let store = Arc::clone(&self.store);
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&store));
-        thread.map(drop).map_err(|error| self.store.folder.error("start a thread", error))
+        thread
+            .map(|thread| thread.thread().clone())
+            .map_err(|error| self.store.folder.error("start a thread", error))
     }
 
     async fn submit(&self, job: impl FnOnce(oneshot::Sender<Result<bool>>) -> Job) -> Result<bool> {
@@ -95,6 +100,10 @@ impl Disk {
         let stopped = || self.store.error(ErrorKind::Unavailable, "has stopped writing");
         let (reply, outcome) = oneshot::channel();
         self.queue.send(job(reply)).await.map_err(|_| stopped())?;
+        // The worker's other requests queue theirs first, so that one write call takes them all.
+        let wake = Wake(self.writer.as_ref());
+        tokio::task::yield_now().await;
+        drop(wake);
         outcome.await.map_err(|_| stopped())?
     }
 
@@ -148,9 +157,19 @@ impl Disk {
     }
 }
 
+/// Wakes the writer when it is dropped, even if its change was abandoned.
+struct Wake<'a>(Option<&'a Thread>);
+
+impl Drop for Wake<'_> {
+    fn drop(&mut self) {
+        self.0.into_iter().for_each(Thread::unpark);
+    }
+}
+
 impl Drop for Disk {
     fn drop(&mut self) {
         self.store.close();
+        drop(Wake(self.writer.as_ref()));
     }
 }
 

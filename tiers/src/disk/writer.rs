@@ -24,7 +24,18 @@ pub(super) enum Job {
 pub(super) fn run(store: &Store, mut queue: mpsc::Receiver<Job>) {
     let mut jobs = Vec::new();
     let mut batch = Batch::default();
-    while queue.blocking_recv_many(&mut jobs, QUEUE_JOBS) > 0 {
+    loop {
+        jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE_JOBS));
+        if jobs.is_empty() {
+            if store.is_closed() {
+                // A job that slips in meanwhile is dropped, which fails it, and is not left waiting.
+                queue.close();
+                while queue.blocking_recv().is_some() {}
+                return;
+            }
+            std::thread::park();
+            continue;
+        }
         let mut log = store.log.lock();
         for job in jobs.drain(..) {
             match job {

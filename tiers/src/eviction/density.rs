@@ -20,11 +20,25 @@ pub(crate) struct Admission {
     known: Option<Mark>,
 }
 
+/// The upper half of an `f32`, which is within 1%.
+#[derive(Clone, Copy)]
+struct Size(u16);
+
+impl Size {
+    fn new(bytes: u64) -> Self {
+        Self(((bytes.max(1) as f32).to_bits() >> 16) as u16)
+    }
+
+    fn get(self) -> f32 {
+        f32::from_bits(u32::from(self.0) << 16)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Density {
     /// By id. Empty for an id that is free or a victim.
     marks: Vec<AtomicU64>,
-    sizes: Vec<u32>,
+    sizes: Vec<Size>,
     free: Vec<u32>,
     pub(super) live: usize,
     latest: [u32; LATEST],
@@ -47,11 +61,11 @@ impl Density {
         };
         let id = self.free.pop().unwrap_or_else(|| {
             self.marks.push(Mark::EMPTY.0.into());
-            self.sizes.push(0);
+            self.sizes.push(Size(0));
             self.marks.len() as u32 - 1
         });
         self.set(id, mark);
-        self.sizes[id as usize] = size.clamp(1, u32::MAX.into()) as u32;
+        self.sizes[id as usize] = Size::new(size);
         self.latest.rotate_right(1);
         self.latest[0] = id;
         if self.odds.is_due() && self.odds.learn(self.live, &[&self.marks, self.evicted.cells()]) {
@@ -75,7 +89,7 @@ impl Density {
             mark => mark.rewritten(self.odds.now()),
         };
         self.set(id, mark);
-        self.sizes[id as usize] = size.clamp(1, u32::MAX.into()) as u32;
+        self.sizes[id as usize] = Size::new(size);
     }
 
     pub fn victim(&mut self) -> Option<u32> {
@@ -96,7 +110,7 @@ impl Density {
             let mark = self.mark(id);
             if mark != Mark::EMPTY {
                 let age = mark.age(now);
-                let worth = self.ranks[mark.class()][age_bucket(age + 1)] / self.sizes[id] as f32;
+                let worth = self.ranks[mark.class()][age_bucket(age + 1)] / self.sizes[id].get();
                 if worth < worst.0 || worth == worst.0 && age > worst.1 {
                     worst = (worth, age, id);
                 }

@@ -1,5 +1,7 @@
 //! The memory tier. Its shards share one budget, and a hit takes only its own shard's lock.
 
+mod buffer;
+mod entry;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -7,16 +9,18 @@ mod tests;
 use async_trait::async_trait;
 use bytes::Bytes;
 use crossbeam::utils::CachePadded;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::eviction::{Algorithm, Evictor};
+use crate::lock::SpreadLock;
 use crate::{
     Body, Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
     Profile, Provider, Removal, Result, Retime, Usage, Want,
 };
-pub(crate) use shard::cost;
-use shard::{Entry, Shard};
+pub(crate) use entry::cost;
+use entry::{Entry, NEVER};
+use shard::Shard;
 
 /// A tier up to this size has one shard, and so one exact eviction order.
 const SMALL_BYTES: u64 = 64 << 20;
@@ -60,7 +64,7 @@ pub(crate) fn max_object_size(capacity: u64, configured: Option<u64>) -> u64 {
 pub struct Memory {
     options: MemoryOptions,
     context: Context,
-    shards: Box<[CachePadded<RwLock<Shard>>]>,
+    shards: Box<[SpreadLock<Shard>]>,
     /// Taken last, and never on a hit.
     books: CachePadded<Mutex<Books>>,
     loads: Semaphore,
@@ -80,7 +84,7 @@ impl Memory {
             options.capacity <= SMALL_BYTES || options.max_items.is_some_and(|n| n <= SMALL_ITEMS);
         let count = if small { 1 } else { SHARDS };
         let shard = |_| Shard::new(Evictor::new(options.eviction, options.capacity / count as u64));
-        let shards = (0..count).map(shard).map(|shard| RwLock::new(shard).into()).collect();
+        let shards = (0..count).map(shard).map(SpreadLock::new).collect();
         Self {
             options,
             context,
@@ -95,23 +99,23 @@ impl Memory {
     }
 
     fn is_live(&self, entry: &Entry) -> bool {
-        !entry.expires() || entry.deadline > self.context.clock.now()
+        entry.deadline() == NEVER || entry.deadline() > self.context.clock.now()
     }
 
     fn read(&self, key: &Key, want: Want) -> Result<Option<Object>> {
         let lock = &self.shards[self.shard_of(key)];
         let shard = lock.read();
         let Some((id, entry)) = shard.find(key.as_bytes()) else { return Ok(None) };
-        let (entry, live) = (entry.clone(), self.is_live(entry));
-        let touched = want == Want::Head || shard.evictor.touch_shared(id);
-        drop(shard);
-        if !live || !touched {
+        let (opened, live) = (entry.open(), self.is_live(entry));
+        if !live || want != Want::Head && !shard.evictor.touch_shared(id) {
+            let entry = entry.clone();
+            drop(shard);
             let mut shard = lock.write();
             if shard.entries[id as usize].as_ref().is_some_and(|stored| stored.is(&entry)) {
                 if live { shard.evictor.touch(id) } else { self.remove(&mut shard, id) }
             }
         }
-        let (head, body) = entry.open()?;
+        let (head, body) = opened?;
         Ok(live.then(|| Object { head, body: Body::Bytes(want.slice(body)) }))
     }
 
@@ -160,7 +164,7 @@ impl Memory {
     }
 
     /// Evicts by the steps of [`EvictionSink`](crate::EvictionSink), to make room for `incoming`.
-    fn evict_one(&self, lock: &RwLock<Shard>, incoming: &Key) {
+    fn evict_one(&self, lock: &SpreadLock<Shard>, incoming: &Key) {
         let victim = {
             let mut shard = lock.write();
             shard.evictor.victim().and_then(|id| Some((id, shard.entries[id as usize].clone()?)))
@@ -173,7 +177,7 @@ impl Memory {
             return;
         }
         let live = self.is_live(&victim);
-        let claim = victim.clone().open().ok().filter(|_| live).and_then(|(head, body)| {
+        let claim = victim.open().ok().filter(|_| live).and_then(|(head, body)| {
             let key = Key::new(victim.key().to_vec()).ok()?;
             Some((self.context.evictions.evicting(&key, &head)?, body))
         });
@@ -249,7 +253,7 @@ impl Provider for Memory {
     }
 
     fn put_now(&self, key: &Key, head: &Head, body: &Bytes) -> Option<Result<()>> {
-        Some(self.store(key, Entry::new(key, head, body)))
+        Some(Entry::new(key, head, body).and_then(|entry| self.store(key, entry)))
     }
 
     async fn delete(&self, key: &Key, _: Removal, _: Durability) -> Result<()> {
@@ -268,7 +272,7 @@ impl Provider for Memory {
         if !change.apply(&mut head) {
             return Ok(false);
         }
-        self.store(key, Entry::new(key, &head, &body)).map(|()| true)
+        self.store(key, Entry::new(key, &head, &body)?).map(|()| true)
     }
 
     /// A cursor is a shard and an id in it, as two big-endian `u32`. An object keeps its id.
@@ -290,7 +294,7 @@ impl Provider for Memory {
             if let Some((entry, Ok(key))) =
                 wanted.map(|entry| (entry, Key::new(entry.key().to_vec())))
             {
-                let (head, _) = entry.clone().open()?;
+                let (head, _) = entry.open()?;
                 page.objects.push(Listed { key, size: head.size, version: head.version });
             }
         }

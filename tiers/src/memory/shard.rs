@@ -2,87 +2,12 @@
 
 use std::hash::BuildHasher;
 
-use bytes::{Buf, BufMut, Bytes};
 use foldhash::fast::RandomState;
-use futures::TryStreamExt;
 use hashbrown::HashTable;
 
+use super::entry::{Entry, NEVER};
+use crate::Timestamp;
 use crate::eviction::{Admission, Evictor};
-use crate::{ByteStream, Head, Key, Result, Timestamp};
-
-/// What an object costs beside its key, head and body: its slots in the index, the entries, the
-/// eviction order and a ghost list, and the allocator's share.
-const OVERHEAD_BYTES: u64 = 176;
-const NEVER: Timestamp = Timestamp(u64::MAX);
-
-/// What an object counts as, if its key, head and body take `bytes`.
-pub(crate) fn cost(bytes: u64) -> u64 {
-    bytes + 2 + OVERHEAD_BYTES
-}
-
-/// One object in one allocation: the key's length (`u16`), key, encoded head and body.
-#[derive(Clone)]
-pub(super) struct Entry {
-    data: Bytes,
-    pub deadline: Timestamp,
-}
-
-impl Entry {
-    pub fn new(key: &Key, head: &Head, body: &[u8]) -> Self {
-        let mut data = Self::begin(key, head);
-        data.put_slice(body);
-        Self::finish(head, data)
-    }
-
-    /// Builds an entry with no second copy of a large body.
-    pub async fn from_stream(key: &Key, head: &Head, mut body: ByteStream) -> Result<Self> {
-        let mut data = Self::begin(key, head);
-        while let Some(chunk) = body.try_next().await? {
-            data.put_slice(&chunk);
-        }
-        Ok(Self::finish(head, data))
-    }
-
-    fn begin(key: &Key, head: &Head) -> Vec<u8> {
-        let key = key.as_bytes();
-        let mut data = Vec::with_capacity(2 + key.len() + head.encoded_len() + head.size as usize);
-        data.put_u16_le(key.len() as u16);
-        data.put_slice(key);
-        head.encode(&mut data);
-        data
-    }
-
-    fn finish(head: &Head, data: Vec<u8>) -> Self {
-        Self { data: data.into(), deadline: head.deadline().unwrap_or(NEVER) }
-    }
-
-    pub fn cost(&self) -> u64 {
-        cost(self.data.len() as u64 - 2)
-    }
-
-    pub fn key(&self) -> &[u8] {
-        let mut data = &self.data[..];
-        let length = data.get_u16_le().into();
-        &data[..length]
-    }
-
-    pub fn expires(&self) -> bool {
-        self.deadline != NEVER
-    }
-
-    /// The head and the body, which share the entry's allocation.
-    pub fn open(self) -> Result<(Head, Bytes)> {
-        let key_end = 2 + self.key().len();
-        let mut rest = self.data;
-        rest.advance(key_end);
-        Ok((Head::decode(&mut rest)?, rest))
-    }
-
-    /// Whether both are one stored version. A held clone keeps its address from being reused.
-    pub fn is(&self, other: &Self) -> bool {
-        self.data.as_ptr() == other.data.as_ptr()
-    }
-}
 
 pub(super) struct Shard {
     index: HashTable<u32>,
@@ -143,18 +68,18 @@ impl Shard {
         }
         for _ in 0..steps.min(self.entries.len()) {
             self.sweep_at = (self.sweep_at + 1) % self.entries.len();
-            if self.entries[self.sweep_at].as_ref().is_some_and(|entry| entry.deadline <= now) {
+            if self.entries[self.sweep_at].as_ref().is_some_and(|entry| entry.deadline() <= now) {
                 self.remove(self.sweep_at as u32).into_iter().for_each(&mut removed);
             }
         }
         if steps >= self.entries.len() {
-            let deadlines = self.entries.iter().flatten().map(|entry| entry.deadline);
+            let deadlines = self.entries.iter().flatten().map(|entry| entry.deadline());
             self.earliest_deadline = deadlines.min().unwrap_or(NEVER);
         }
     }
 
     fn set(&mut self, id: u32, entry: Entry) {
-        self.earliest_deadline = self.earliest_deadline.min(entry.deadline);
+        self.earliest_deadline = self.earliest_deadline.min(entry.deadline());
         self.entries[id as usize] = Some(entry);
     }
 }
