@@ -22,6 +22,7 @@ mod outbound;
 mod server;
 mod shardcache;
 mod till;
+mod ui;
 
 #[doc(hidden)]
 pub use cli::main;

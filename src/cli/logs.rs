@@ -35,7 +35,12 @@ impl Logs {
             LevelFilter::TRACE => LevelFilter::TRACE,
             level => level.min(LevelFilter::WARN),
         };
-        let filter = Targets::new().with_default(libraries).with_target("terrace", self.log_level);
+        let mut filter =
+            Targets::new().with_default(libraries).with_target("terrace", self.log_level);
+        if self.log_level < LevelFilter::DEBUG {
+            // It logs each malformed request as an error, so any client could fill the log.
+            filter = filter.with_target("actix_http::h1", LevelFilter::OFF);
+        }
         let file = self.file.as_ref().and_then(|file| file.try_clone().ok());
         let writer = file.map_or(BoxMakeWriter::new(std::io::stderr), BoxMakeWriter::new);
         let lines = tracing_subscriber::fmt::layer().with_writer(writer);

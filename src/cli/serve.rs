@@ -53,10 +53,10 @@ pub(super) fn serve_during(
         // A write past `ulimit -f` should fail, and not end the process.
         let _too_large = catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let terrace = builder.listen().start().await?;
-        // A closed stdout is no reason not to serve.
-        let _ = announce(&terrace);
         let address = terrace.http_address().map(tracing::field::display);
         tracing::info!(version = env!("CARGO_PKG_VERSION"), address, "started");
+        // A closed stdout is no reason not to serve.
+        let _ = announce(&terrace);
         let reload_on_hangup = async {
             while hangup.recv().await.is_some() {
                 // The outcome is logged and counted.

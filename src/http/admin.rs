@@ -7,6 +7,10 @@ use terrace_oracle::IdSet;
 
 use super::{Call, Problem, Reply, headers, reply, target};
 
+pub(super) fn openapi() -> HttpResponse {
+    HttpResponse::Ok().content_type("application/yaml").body(include_str!("openapi.yaml"))
+}
+
 impl Call<'_> {
     pub(super) async fn explain(&self, key: &str) -> Reply {
         let probe = self

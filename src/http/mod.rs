@@ -4,6 +4,7 @@ mod admin;
 mod cluster;
 mod conditions;
 mod connection;
+mod dashboard;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod headers;
@@ -38,9 +39,11 @@ use crate::cluster::{Step, link};
 use crate::engine::Source;
 use crate::gateway::{Caller, Gateway};
 use crate::till::Till;
+use crate::ui::History;
 use metrics::Metrics;
 use problem::Problem;
 use server::{Options, Running};
+pub(crate) use target::encode;
 
 /// How much of a refused body is read, and for how long, to keep its connection.
 const DISCARD_BYTES: usize = 8 << 20;
@@ -53,18 +56,21 @@ type Reply = Result<HttpResponse, Problem>;
 pub(crate) struct Shared {
     metrics: Arc<Metrics>,
     till: Arc<Till>,
+    history: Arc<History>,
 }
 
 impl Shared {
     pub(crate) fn new(till: Arc<Till>) -> Self {
-        Self { metrics: Arc::default(), till }
+        Self { metrics: Arc::default(), till, history: Arc::default() }
     }
 
-    /// Reports the metrics and keeps in touch with peers, until the result is dropped.
+    /// Reports metrics, keeps a history and keeps in touch with peers, until the result is dropped.
     pub(crate) fn start(&self, address: SocketAddr, tls: bool, gateway: &Gateway) -> JoinSet<()> {
         gateway.metrics().register(self.metrics.clone());
         gateway.metrics().register(self.till.clone());
-        self.till.start(address, tls)
+        let mut upkeep = self.till.start(address, tls);
+        upkeep.spawn(Arc::clone(&self.history).keep(gateway.clone()));
+        upkeep
     }
 }
 
@@ -85,6 +91,7 @@ struct Worker {
     gateway: Gateway,
     metrics: Arc<Metrics>,
     till: Arc<Till>,
+    history: Arc<History>,
     options: Options,
     /// By volume.
     tier_names: Vec<HeaderValue>,
@@ -102,10 +109,10 @@ struct Call<'a> {
 }
 
 impl Worker {
-    fn new(gateway: Gateway, Shared { metrics, till }: Shared, options: Options) -> Self {
+    fn new(gateway: Gateway, Shared { metrics, till, history }: Shared, options: Options) -> Self {
         let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
         let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
-        Self { gateway, metrics, till, options, tier_names, dates: Default::default() }
+        Self { gateway, metrics, till, history, options, tier_names, dates: Default::default() }
     }
 
     async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
@@ -159,8 +166,13 @@ impl<'a> Call<'a> {
         if path == link::PATH {
             return only("CONNECT").and_then(|()| self.link(body));
         }
-        if !matches!(path, "/healthz" | "/readyz") {
-            self.gateway.check(&self.caller, Action::Enter)?;
+        if let Some(file) = dashboard::file(path) {
+            return only(READ).map(|()| file);
+        }
+        if !matches!(path, "/healthz" | "/readyz")
+            && let Err(refusal) = self.gateway.check(&self.caller, Action::Enter)
+        {
+            return Ok(self.without_prompt(Problem::from(refusal).into_response()));
         }
         if let Some(key) = path.strip_prefix(objects::PREFIX) {
             return match *method {
@@ -203,6 +215,8 @@ impl<'a> Call<'a> {
             "/v1/admin/migration/abort" => only("POST").map(|()| self.migrate(Step::Abort))?.await,
             "/v1/admin/migration/end" => only("POST").map(|()| self.migrate(Step::End))?.await,
             "/v1/stats" => only(READ).and_then(|()| self.stats()),
+            "/v1/history" => only(READ).and_then(|()| self.history()),
+            "/v1/openapi.yaml" => only(READ).map(|()| admin::openapi()),
             "/metrics" => only(READ).and_then(|()| self.scrape()),
             "/healthz" => only(READ).map(|()| reply::text(Bytes::from_static(b"ok\n"))),
             "/readyz" => only(READ).and_then(|()| self.ready()),

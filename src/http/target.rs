@@ -12,8 +12,12 @@ pub(super) fn key(encoded: &str) -> Result<Key, Problem> {
     Key::new(decode(encoded)?).map_err(Problem::bad_request)
 }
 
-pub(super) fn encode(bytes: &[u8]) -> String {
-    percent_encode(bytes, ESCAPED).to_string()
+/// `bytes` as one segment of a path, or as a parameter's value.
+pub(crate) fn encode(bytes: &[u8]) -> String {
+    match bytes {
+        b"." | b".." => "%2E".repeat(bytes.len()),
+        _ => percent_encode(bytes, ESCAPED).to_string(),
+    }
 }
 
 fn decode(encoded: &str) -> Result<Vec<u8>, Problem> {

@@ -13,15 +13,13 @@ pub(super) mod stats;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
+use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 use terrace_tiers::Key;
 
 use super::{Failure, Result, block_on};
+use crate::http::encode;
 use connection::Connection;
-
-/// With slashes escaped, nothing on the way can take part of a key for a `..` segment.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 // The flags of every client command.
 #[derive(clap::Args)]
@@ -63,13 +61,6 @@ impl KeyArg {
 
 fn key_bytes(written: &OsStr, encoded: bool) -> Vec<u8> {
     if encoded { percent_decode(written.as_bytes()).collect() } else { written.as_bytes().to_vec() }
-}
-
-fn encode(bytes: &[u8]) -> String {
-    match bytes {
-        b"." | b".." => "%2E".repeat(bytes.len()),
-        _ => percent_encode(bytes, ESCAPED).to_string(),
-    }
 }
 
 fn object_route(key: &Key) -> String {

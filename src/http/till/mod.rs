@@ -35,6 +35,7 @@ impl Call<'_> {
                 (&Method::GET, _) => self.till_get(&request::key(id)?).await,
                 (&Method::POST, _) => self.till_post(&request::key(id)?, body).await,
                 (&Method::PUT, _) => self.till_put(&request::key(id)?).await,
+                (_, Some(_)) => Err(Refusal::method("GET")),
                 _ => Err(Refusal::method("GET, POST, PUT")),
             };
         }
