@@ -6,6 +6,7 @@ mod client;
 mod demo;
 mod drop_in;
 mod failure;
+mod generate;
 mod logs;
 mod output;
 mod progress;
@@ -56,10 +57,17 @@ commands! {
     Cacheorbust => cacheorbust,
     Simulate => simulate,
     Shardcached => shardcached,
+    Generate => generate,
 }
 
-/// A tiered object cache. With no command, it serves.
+/// A tiered object cache
+///
+/// Applications PUT and GET blobs under http://127.0.0.1:5632/v1/objects/. Terrace places them in
+/// tiers of memory, disk and remote stores. With no command, it serves; its dashboard is at /ui.
 #[derive(Parser)]
+#[allow(rustdoc::bare_urls, reason = "this comment is the text of --help")]
+#[command(after_long_help = "The exit status is 1 for a failure, 2 for a mistake in the flags or \
+                             the config, and 3 if `get` finds no such object.")]
 #[command(name = "terrace", version, args_conflicts_with_subcommands = true)]
 struct Cli {
     #[command(subcommand)]

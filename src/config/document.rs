@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::de::DeTable;
 
+use super::section::Kind;
 use super::{ConfigError, Result};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -28,12 +29,14 @@ pub(super) struct Document<'a> {
     pub disks: RefCell<Vec<PathBuf>>,
     /// What is allowed, but probably not meant.
     pub warnings: RefCell<Vec<String>>,
+    /// The path of each key that was read, with its kind, or only looked for. See `schema`.
+    pub asked: RefCell<Vec<(String, Option<Kind>)>>,
 }
 
 impl<'a> Document<'a> {
     pub(super) fn new(name: String, text: &'a str, folder: &'a Path) -> Self {
-        let (fixed, files, disks, warnings) = Default::default();
-        Self { name, text, folder, fixed, files, disks, warnings }
+        let (fixed, files, disks, warnings, asked) = Default::default();
+        Self { name, text, folder, fixed, files, disks, warnings, asked }
     }
 
     pub(super) fn parse(&self) -> Result<DeTable<'a>> {

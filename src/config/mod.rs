@@ -18,6 +18,7 @@ mod origins;
 mod policies;
 mod providers;
 mod scalars;
+mod schema;
 mod section;
 mod shardcache;
 #[cfg(test)]
@@ -46,6 +47,7 @@ use policies::ReadPolicy;
 pub(crate) use providers::ALGORITHMS;
 pub use providers::ProviderSettings;
 use providers::ReadProvider;
+pub(crate) use schema::json_schema;
 pub use section::Section;
 pub use values::Secret;
 pub(crate) use values::{duration as parse_duration, size as parse_size};

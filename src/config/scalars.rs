@@ -92,15 +92,20 @@ impl Section<'_> {
         key: &str,
         choices: &[(&str, T)],
     ) -> Result<Option<Vec<T>>> {
-        let Some(texts) = self.list(key)? else { return Ok(None) };
+        let names = choices.iter().map(|&(name, _)| name.to_owned()).collect();
+        let Some(texts) = self.texts(key, Kind::Choices(names))? else { return Ok(None) };
         let chosen = texts.iter().map(|text| choose(text, choices));
         chosen.collect::<Result<_, _>>().map(Some).map_err(|message| self.error(key, message))
     }
 
     /// A list of texts. A lone text is a list of one.
     pub fn list(&mut self, key: &str) -> Result<Option<Vec<String>>> {
-        let expected = Kind::List.describe();
-        let Some(value) = self.ask(key, Kind::List) else { return Ok(None) };
+        self.texts(key, Kind::List)
+    }
+
+    fn texts(&mut self, key: &str, kind: Kind) -> Result<Option<Vec<String>>> {
+        let expected = kind.describe();
+        let Some(value) = self.ask(key, kind) else { return Ok(None) };
         let texts = items(value).iter().map(|item| self.expanded(key, item.get_ref(), &expected));
         texts.collect::<Result<_>>().map(Some)
     }

@@ -24,13 +24,15 @@ pub struct Section<'a> {
     asked: Vec<Field>,
 }
 
-/// A key that was asked for. Together they describe the config's schema.
+/// A key that was asked for.
+#[derive(Clone)]
 pub(super) struct Field {
     key: String,
     kind: Kind,
 }
 
 /// What a key may hold.
+#[derive(Clone)]
 pub(super) enum Kind {
     Text,
     Secret,
@@ -43,6 +45,7 @@ pub(super) enum Kind {
     Number,
     Integer(u64, u64),
     Choice(Vec<String>),
+    Choices(Vec<String>),
     List,
     /// A table whose keys are the user's own.
     Map,
@@ -65,6 +68,7 @@ impl Kind {
             Self::Number => "a number, zero or above".to_owned(),
             Self::Integer(least, most) => format!("a whole number from {least} to {most}"),
             Self::Choice(names) => format!("one of {}", names.join(", ")),
+            Self::Choices(names) => format!("a list of some of {}", names.join(", ")),
             Self::List => "a list, such as [\"a\", \"b\"]".to_owned(),
             Self::Map => "a table, such as { name = \"value\" }".to_owned(),
             Self::Table(_) => "a section, headed in [single brackets]".to_owned(),
@@ -114,6 +118,7 @@ impl<'a> Section<'a> {
 
     /// Reads the table at `key` with `read`. One that is absent reads as empty.
     pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.note(key, Some(Kind::Table(Vec::new())));
         let mut inner = self.inner(key, self.value(key), &Kind::Table(Vec::new()))?;
         let outcome = read(&mut inner)?;
         self.ask(key, Kind::Table(inner.finish()?));
@@ -126,6 +131,7 @@ impl<'a> Section<'a> {
         key: &str,
         mut read: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<Vec<T>> {
+        self.note(key, Some(Kind::Tables(Vec::new())));
         let (mut outcomes, mut fields) = (Vec::new(), Vec::new());
         for value in self.value(key).map(items).unwrap_or_default() {
             let mut inner = self.inner(key, Some(value), &Kind::Tables(Vec::new()))?;
@@ -149,6 +155,7 @@ impl<'a> Section<'a> {
 
     /// Whether `key` is written.
     pub fn has(&self, key: &str) -> bool {
+        self.note(key, None);
         self.value(key).is_some()
     }
 
@@ -194,8 +201,13 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn ask(&mut self, key: &str, kind: Kind) -> Option<Value<'a>> {
+        self.note(key, Some(kind.clone()));
         self.asked.push(Field { key: key.to_owned(), kind });
         self.value(key)
+    }
+
+    fn note(&self, key: &str, kind: Option<Kind>) {
+        self.document.asked.borrow_mut().push((self.path_of(key), kind));
     }
 
     pub(super) fn value(&self, key: &str) -> Option<Value<'a>> {
