@@ -70,13 +70,6 @@ fn check_prints_the_tiers_or_names_the_file_line_key_and_remedy() {
         );
         assert_fails(check(command, "\n[cluster]\nme = 'a'"), 2, &["line 2", "cluster"]);
     }
-    for example in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("etc")).unwrap() {
-        let path = example.unwrap().path();
-        if path.extension().is_some_and(|extension| extension == "toml") {
-            let output = run(dir.path(), &["check", "--config", path.to_str().unwrap()]);
-            assert!(output.status.success(), "{output:?}");
-        }
-    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::programs::{checkout, succeed};
+use crate::support::programs::succeed;
 use crate::support::{Terrace, body};
 
 fn nix(server: &Terrace, store: &str, arguments: &[&str]) -> String {
@@ -12,10 +12,6 @@ fn nix(server: &Terrace, store: &str, arguments: &[&str]) -> String {
     nix.arg("--store").arg(server.path(store)).args(arguments).current_dir(server.path(""));
     // Nix remembers what a cache has, under the home folder.
     nix.env("HOME", server.path(store)).env_remove("XDG_CACHE_HOME");
-    // Where Debian's Nix finds its libraries once it is unpacked.
-    let libraries = checkout("target/tools/usr/lib/nix");
-    let inherited = std::env::var("LD_LIBRARY_PATH").unwrap_or_default();
-    nix.env("LD_LIBRARY_PATH", format!("{}:{inherited}", libraries.display()));
     succeed(nix.env("NIX_CONFIG", "build-users-group =").env("no_proxy", "*"))
 }
 

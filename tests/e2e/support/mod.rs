@@ -85,6 +85,18 @@ impl Terrace {
         Self { child, address, client: client(), dir }
     }
 
+    /// The nodes of a cluster, each with `config` besides.
+    pub fn cluster<const N: usize>(config: &str) -> [Self; N] {
+        let addresses = [(); N].map(|()| format!("127.0.0.1:{}", stores::free_port()));
+        let nodes = addresses.iter().enumerate().map(|(n, address)| format!("n{n} = '{address}'"));
+        let nodes = nodes.collect::<Vec<_>>().join(", ");
+        std::array::from_fn(|n| {
+            let own = format!("[http]\nlisten = '{}'\n[cluster]\nme = 'n{n}'", addresses[n]);
+            let shared = format!("secret = 'a secret for tests'\nnodes = {{ {nodes} }}");
+            Self::start_with(&format!("{config}\n{own}\n{shared}"), &[])
+        })
+    }
+
     /// Memory over disk, under `inclusive`.
     pub fn standard() -> Self {
         Self::start(&two_tiers("inclusive", "8MiB", "256MiB"))

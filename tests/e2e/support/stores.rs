@@ -21,7 +21,7 @@ pub fn free_port() -> u16 {
 pub struct Daemon(pub Child);
 
 impl Daemon {
-    fn start(command: &mut Command, dir: &Path, port: u16) -> Self {
+    pub fn start(command: &mut Command, dir: &Path, port: u16) -> Self {
         let log = dir.join(format!("{port}.log"));
         let file = File::create(&log).unwrap();
         let child = command.current_dir(dir).stdout(file.try_clone().unwrap()).stderr(file).spawn();
