@@ -1,4 +1,5 @@
 -- Requests for wrk. The arguments are a kind, a count of keys, a body size and a first new key.
+-- luacheck: globals init request done, read globals wrk
 local kind, count, size, next_id
 local ready, body = {}, nil
 

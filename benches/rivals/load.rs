@@ -30,18 +30,29 @@ pub struct Round {
 }
 
 pub fn wrk(server: &Server, load: Load, seconds: u32) -> Result<Round> {
+    wrk_with(&[server], CONNECTIONS, load, seconds)
+}
+
+/// Loads the first of `servers`, and counts the CPU time of them all.
+pub fn wrk_with(
+    servers: &[&Server],
+    connections: usize,
+    load: Load,
+    seconds: u32,
+) -> Result<Round> {
+    let (server, spent) = (servers[0], || servers.iter().map(|s| s.cpu_seconds()).sum::<f64>());
     let (kind, numbers) = match load {
         Load::Get(count, size) => ("get", [count, size, 0]),
         Load::Put(size, after) => ("put", [0, size, after]),
         Load::Mix(count, size, seed) => ("mix", [count, size, seed]),
     };
     let mut command = pinned("1", "wrk");
-    command.args(["-t1", &format!("-c{CONNECTIONS}"), &format!("-d{seconds}s"), "--timeout=30s"]);
+    command.args(["-t1", &format!("-c{connections}"), &format!("-d{seconds}s"), "--timeout=30s"]);
     command.args(["-s", concat!(env!("CARGO_MANIFEST_DIR"), "/benches/rivals/load.lua")]);
     command.args([&format!("http://127.0.0.1:{}/", server.port), kind]);
-    let (ours, theirs) = (cpu_seconds("self", 16), server.cpu_seconds());
+    let (ours, theirs) = (cpu_seconds("self", 16), spent());
     let output = command.args(numbers.map(|number| number.to_string())).output()?;
-    let (ours, theirs) = (cpu_seconds("self", 16) - ours, server.cpu_seconds() - theirs);
+    let (ours, theirs) = (cpu_seconds("self", 16) - ours, spent() - theirs);
     let report = String::from_utf8_lossy(&output.stdout);
     let figures = report.rsplit("result").next().unwrap_or_default().split_whitespace();
     let figures: Vec<f64> = figures.filter_map(|figure| figure.parse().ok()).collect();

@@ -5,6 +5,7 @@
 mod chart;
 mod client;
 mod costs;
+mod forwarding;
 mod load;
 mod origin;
 mod peers;
@@ -28,6 +29,7 @@ const PARTS: &[(&str, Part)] = &[
     ("memcached", races::memcached),
     ("redis", races::redis),
     ("shadows", races::shadows),
+    ("forwarded", forwarding::forwarded),
     ("overhead", costs::overhead),
     ("scale", costs::scale),
     ("idle", strain::idle),

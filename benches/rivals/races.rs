@@ -1,11 +1,9 @@
 //! Requests a second, with each server taking its turn in every round.
 
-use std::net::TcpListener;
-
 use crate::client::{Client, put_all, set_all, verify_all};
 use crate::load::{Load, Round, exchange, wrk};
 use crate::origin::{Origin, body, key, path};
-use crate::server::Server;
+use crate::server::{Server, free_port};
 use crate::{Bench, Result, median, peers, spread};
 
 pub const DISK_ALONE: &str = "[[provider]]\ntype = 'disk'\ncapacity = '4GiB'\n";
@@ -32,10 +30,9 @@ impl Bench {
         mut round: impl FnMut(&Server, u32) -> Result<Round>,
     ) -> Result<Race> {
         let mut rounds = vec![Vec::new(); servers.len()];
+        rustix::fs::sync();
         for _ in 0..self.options.rounds {
             for (server, rounds) in servers.iter().zip(&mut rounds) {
-                // No server pays for another's writes.
-                rustix::fs::sync();
                 rounds.push(round(server, self.options.seconds)?);
             }
         }
@@ -141,6 +138,8 @@ pub fn put_4k(bench: &mut Bench) -> Result {
     let mut after = 0;
     let race = bench.race("4 KiB PUT to disk", &servers.each_ref(), |server, seconds| {
         after += 100_000_000;
+        // No server pays for another's writes.
+        rustix::fs::sync();
         let round = wrk(server, Load::Put(SIZE, after), seconds)?;
         // wrk makes its first request only to look at it.
         let (mut client, count) = (Client::new(server.port)?, round.rate as usize / 2);
@@ -167,8 +166,7 @@ pub fn disk_1m(bench: &mut Bench) -> Result {
 }
 
 pub fn memcached(bench: &mut Bench) -> Result {
-    let (count, size, port) =
-        (1000, 1 << 10, TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
+    let (count, size, port) = (1000, 1 << 10, free_port()?);
     let config = format!("[cacheorbust]\nlisten = '127.0.0.1:{port}'\nserver_threads = 1\n");
     let (ours, theirs) = (Server::terrace("Terrace", &config)?, peers::memcached()?);
     put_all(ours.port, 0..count, size)?;

@@ -1,4 +1,4 @@
-//! A server process on core 0, and what the kernel has counted for it.
+//! A pinned server process, and what the kernel has counted for it.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -33,6 +33,10 @@ pub fn cpu_seconds(process: impl std::fmt::Display, field: usize) -> f64 {
     fields.take(2).filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>() / TICKS_PER_SECOND
 }
 
+pub fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
 pub struct Server {
     pub name: String,
     pub port: u16,
@@ -44,9 +48,16 @@ pub struct Server {
 impl Server {
     /// Starts the command that `prepare` makes from a folder and a port.
     pub fn start(name: &str, prepare: impl FnOnce(&Path, u16) -> Result<Command>) -> Result<Self> {
+        Self::start_at(name, free_port()?, prepare)
+    }
+
+    fn start_at(
+        name: &str,
+        port: u16,
+        prepare: impl FnOnce(&Path, u16) -> Result<Command>,
+    ) -> Result<Self> {
         let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         fs::set_permissions(&dir, fs::Permissions::from_mode(0o755))?;
-        let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let (mut command, log) =
             (prepare(dir.path(), port)?, File::create(dir.path().join("log"))?);
         command.current_dir(&dir).process_group(0).stdout(log.try_clone()?).stderr(log);
@@ -56,9 +67,13 @@ impl Server {
     }
 
     pub fn terrace(name: &str, config: &str) -> Result<Self> {
-        let server = Self::start(name, |dir, port| {
+        Self::terrace_at(name, "0", free_port()?, config)
+    }
+
+    pub fn terrace_at(name: &str, core: &str, port: u16, config: &str) -> Result<Self> {
+        let server = Self::start_at(name, port, |dir, port| {
             fs::write(dir.join("terrace.toml"), config)?;
-            let mut command = pinned("0", env!("CARGO_BIN_EXE_terrace"));
+            let mut command = pinned(core, env!("CARGO_BIN_EXE_terrace"));
             command.args(["--config", "terrace.toml", "--port", &port.to_string()]);
             Ok(command)
         })?;

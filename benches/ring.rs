@@ -2,6 +2,10 @@
 //!
 //! The traffic is a model of hot copies under their default settings. Nothing here is timed.
 
+#[path = "../src/cluster/ring.rs"]
+#[allow(dead_code, unused_imports, reason = "only part of it is used here")]
+mod ring;
+
 use std::collections::HashMap;
 
 use rand::rngs::SmallRng;
@@ -16,7 +20,7 @@ const WRITE_PART: f64 = 0.01;
 const LEASE_SECONDS: f64 = 2.0;
 const HOT_AFTER: u8 = 2;
 
-pub fn run() {
+fn main() {
     let keys: Vec<_> = (0..KEYS).map(|n| format!("object/{n}")).collect();
     let owners = |nodes| {
         let labels: Vec<_> = (1..=nodes).map(|n| format!("peer{n}")).collect();
