@@ -130,7 +130,7 @@ fn indexes(criterion: &mut Criterion, keys: &[Key]) {
     for (name, tier) in [("memory", &memory as &dyn Provider), ("disk", &disk)] {
         let (held, absent) = keys.split_at(KEYS / 2);
         let fill = async |key| _ = put(tier, key, 1, &body(1, 10)).await;
-        block_on(stream::iter(held).for_each_concurrent(256, |key| fill(key)));
+        block_on(stream::iter(held).for_each_concurrent(256, fill));
         for (kind, keys) in [("held", held), ("absent", absent)] {
             let mut keys = keys.iter().cycle();
             criterion.bench_function(&format!("index/{name}/{kind}"), |bencher| {
