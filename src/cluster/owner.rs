@@ -94,6 +94,7 @@ impl Cluster {
         } else if let Op::Explain(scope, probe) = *op {
             let mut plan = self.engine.explain(key, scope, probe).await;
             plan.notes.push(format!("The key's owner is the node {}.", self.me.label));
+            plan.moving_from = view.source(key).map(|source| source.label.clone());
             return Ok(Some(Reply::Explained(serde_json::json!(plan).to_string())));
         }
         if let Some(source) = view.source(key) {

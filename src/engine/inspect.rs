@@ -47,6 +47,7 @@ impl Engine {
             order: readable.map(|tier| tiers[tier].name.clone()).collect(),
             tiers: join_all(planned).await,
             notes: policy.oracle.describe(),
+            moving_from: None,
         }
     }
 

@@ -22,6 +22,9 @@ pub(crate) struct Explanation {
     pub tiers: Vec<TierPlan>,
     /// What a policy that learns currently does, and why.
     pub notes: Vec<String>,
+    /// During a migration, the node that may still hold the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moving_from: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

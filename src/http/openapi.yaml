@@ -563,6 +563,7 @@ components:
         policy: { type: string }
         order: { $ref: "#/components/schemas/Texts" }
         notes: { $ref: "#/components/schemas/Texts" }
+        moving_from: { type: string, description: "During a migration, the node that may still hold the key." }
         tiers:
           type: array
           items:

@@ -33,6 +33,9 @@ pub(crate) fn run(args: Args) -> Result {
             [tier.name, optional(tier.quality), tier.provider, tier.verdict, present.to_owned()]
         });
         output::table(["TIER", "QUALITY", "PROVIDER", "VERDICT", "PRESENT"], rows)?;
-        plan.notes.iter().try_for_each(|note| output::print(printable(note)))
+        let moving = plan.moving_from.map(|node| {
+            format!("The key is migrating, so a read would first take any copy that {node} has.")
+        });
+        plan.notes.iter().chain(&moving).try_for_each(|note| output::print(printable(note)))
     })
 }

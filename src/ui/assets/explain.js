@@ -59,9 +59,11 @@ async function explain() {
   ];
 }
 
-function outcome({ order, tiers }) {
+function outcome({ order, tiers, moving_from }) {
   const tried = order.map((name) => tiers.find((tier) => tier.name === name));
   const first = tried.findIndex((tier) => tier.present !== false);
+  if (first < 0 && moving_from)
+    return `The key is migrating, so a read would ask ${moving_from}, which may have it.`;
   if (first < 0) return "No tier that is tried has it, so a read would miss.";
   if (tried[first].present === null)
     return `A read would ask ${tried[first].name}, which may have it.`;

@@ -54,9 +54,12 @@ pub fn abort(mut cluster: Cluster) {
     let load = grow_halfway(&mut cluster);
     assert_reply(cluster.begin(1, &[1, 2]), 409, "is already running");
     load.wait_for(300);
+    let moving_from = || cluster[2].json(&format!("/v1/explain/{BLOCKER}"))["moving_from"].clone();
+    assert!(moving_from().as_str().is_some_and(|node| node != "peer4"));
     assert_reply(cluster.step(4, "abort"), 200, "abort");
     assert_eq!(cluster.settle(&[1, 2, 3])["kind"], "abort");
     assert_eq!(cluster.stored(4), 0.0);
+    assert!(moving_from().is_null());
     load.wait_for(300);
     load.finish();
     assert!(cluster[2].read(BLOCKER).unwrap() == body(1, 1 << 20));
