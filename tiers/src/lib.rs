@@ -2,24 +2,32 @@
 //!
 //! A provider is pure mechanism: it keeps what it is given and says what it holds. It knows
 //! nothing of other tiers, of placement policy or of HTTP.
+//!
+//! Only what is documented here is the API. The built-in stores are public for the server's sake,
+//! and are hidden: a config file is the way to use them.
 
+#[doc(hidden)]
 pub mod blob;
 mod body;
 mod bounded;
+#[doc(hidden)]
 pub mod disk;
 mod error;
+#[doc(hidden)]
 pub mod eviction;
 mod head;
 mod key;
 mod labels;
 mod layout;
 mod lock;
+#[doc(hidden)]
 pub mod memory;
 #[doc(hidden)]
 pub mod model;
 #[doc(hidden)]
 pub mod net;
 mod provider;
+#[doc(hidden)]
 pub mod redis;
 mod sink;
 #[cfg(any(test, feature = "testing"))]
@@ -28,11 +36,13 @@ mod time;
 
 pub use async_trait::async_trait;
 pub use body::{Body, ByteRange, ByteStream, Checksum, Object, Payload, PayloadFile, Want};
+#[doc(hidden)]
 pub use bounded::{Bounded, Bounds};
 pub use error::{Error, ErrorKind, Result};
 pub use head::{Head, Version};
 pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};
+#[doc(hidden)]
 pub use layout::{Layout, is_till_key, set_till_metadata};
 pub use provider::{
     Context, Durability, Listed, Medium, Page, Profile, Provider, Removal, Retime, Usage,
