@@ -108,7 +108,7 @@ impl Gate {
         let weight = self.rate.max(1e-9) / offers.len() as f64;
         let room = terms.room.unwrap_or(f64::INFINITY) / weight;
         let shortest = room / offers.iter().map(|offer| offer.size.max(1) as f64).sum::<f64>();
-        let first = age_bucket((shortest as u32).min(horizon)).max(1);
+        let first = age_bucket((shortest as u32).min(horizon)).clamp(1, AGES - 2);
         let buckets = first..=age_bucket(horizon).clamp(first, AGES - 2);
         let stays: Vec<_> = buckets.take(STAYS).map(bucket_start).collect();
         let mut weighed = vec![Vec::with_capacity(offers.len()); stays.len()];
@@ -142,4 +142,20 @@ impl Gate {
 /// The key breaks ties, so that of a loop too long for the tier the same part is always kept.
 fn merit(offer: &Offer, saved: f64, space: f64) -> f64 {
     saved / space * (1.0 + f64::from(offer.hash as u16) / f64::from(u16::MAX) / 8.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_horizon_gives_a_stay() {
+        let (mut offers, mut gate) = (Offers::default(), Gate::default());
+        (0..100).for_each(|hash| offers.push(Offer { class: 0, age: 0, size: 1, hash }));
+        gate.terms = Terms { gain: 1.0, second_cost: 1.0, room: Some(1e12), ..Terms::default() };
+        for horizon in (0..AGES).map(bucket_start).chain([u32::MAX]) {
+            gate.tune(&Odds::default(), &offers, horizon);
+            assert!(gate.stay.is_some(), "{horizon}");
+        }
+    }
 }
