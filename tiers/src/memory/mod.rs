@@ -2,6 +2,7 @@
 
 mod buffer;
 mod entry;
+mod room;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -15,11 +16,12 @@ use tokio::sync::Semaphore;
 use crate::eviction::{Algorithm, Evictor};
 use crate::lock::SpreadLock;
 use crate::{
-    Body, Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
-    Profile, Provider, Removal, Result, Retime, Usage, Want,
+    Body, Context, Durability, Head, Key, Listed, Medium, Object, Page, Payload, Profile, Provider,
+    Removal, Result, Retime, Usage, Want,
 };
 pub(crate) use entry::cost;
 use entry::{Entry, NEVER};
+use room::{Arrival, Books};
 use shard::Shard;
 
 /// A tier up to this size has one shard, and so one exact eviction order.
@@ -28,10 +30,6 @@ const SMALL_ITEMS: u64 = 1 << 16;
 const SHARDS: usize = 32;
 /// A body that is being loaded from a file is not yet in the budget.
 const LOADS_AT_ONCE: usize = 2;
-/// The entries that each put checks for expiry.
-const SWEEP_STEPS: usize = 4;
-/// The evictions that a put tries before it gives up the version that it replaces.
-const PATIENT_ROUNDS: usize = 1 << 14;
 /// The most entries that one page of a listing looks at.
 const LIST_STEPS: usize = 1 << 14;
 
@@ -68,13 +66,8 @@ pub struct Memory {
     /// Taken last, and never on a hit.
     books: CachePadded<Mutex<Books>>,
     loads: Semaphore,
-}
-
-#[derive(Default)]
-struct Books {
-    bytes: u64,
-    objects: u64,
-    evictions: u64,
+    /// Held by the one put that is saving up room.
+    saving: Semaphore,
 }
 
 impl Memory {
@@ -91,6 +84,7 @@ impl Memory {
             shards,
             books: Default::default(),
             loads: Semaphore::new(LOADS_AT_ONCE),
+            saving: Semaphore::new(1),
         }
     }
 
@@ -118,102 +112,6 @@ impl Memory {
         let (head, body) = opened?;
         Ok(live.then(|| Object { head, body: Body::Bytes(want.slice(body)) }))
     }
-
-    fn store(&self, key: &Key, entry: Entry) -> Result<()> {
-        if entry.cost() > self.options.capacity || self.options.max_items == Some(0) {
-            return Err(Error::new(
-                ErrorKind::TooLarge,
-                "the object is larger than the whole tier",
-            ));
-        }
-        let (home, now) = (self.shard_of(key), self.context.clock.now());
-        let mut admission = None;
-        for round in 0.. {
-            let mut shard = self.shards[home].write();
-            shard.sweep(SWEEP_STEPS, now, |expired| self.refund(&expired));
-            let old = shard.find(key.as_bytes()).map(|(id, old)| (id, old.cost()));
-            let admission = *admission
-                .get_or_insert_with(|| shard.evictor.admit(key.stable_hash(), entry.cost()));
-            if self.charge(entry.cost(), old.map(|(_, cost)| cost)) {
-                match old {
-                    Some((id, _)) => shard.replace(id, entry),
-                    None => shard.insert(entry, admission),
-                }
-                break;
-            }
-            // Two growing objects could each wait for ever for the room of the other's old version.
-            if let Some((id, _)) = old.filter(|_| round >= PATIENT_ROUNDS) {
-                self.remove(&mut shard, id);
-            }
-            drop(shard);
-            if self.options.eviction != Algorithm::None {
-                // Taking turns spreads the room for a large object over all the shards.
-                self.evict_one(&self.shards[(home + round) % self.shards.len()], key);
-            } else if round == 0 {
-                for shard in &self.shards {
-                    shard.write().sweep(usize::MAX, now, |expired| self.refund(&expired));
-                }
-            } else {
-                return Err(Error::new(
-                    ErrorKind::Full,
-                    "the tier is full, and its eviction is \"none\"",
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// Evicts by the steps of [`EvictionSink`](crate::EvictionSink), to make room for `incoming`.
-    fn evict_one(&self, lock: &SpreadLock<Shard>, incoming: &Key) {
-        let victim = {
-            let mut shard = lock.write();
-            shard.evictor.victim().and_then(|id| Some((id, shard.entries[id as usize].clone()?)))
-        };
-        let Some((id, victim)) = victim else {
-            // Other writers hold the remaining victims, for a moment.
-            return std::thread::yield_now();
-        };
-        if victim.key() == incoming.as_bytes() {
-            return;
-        }
-        let live = self.is_live(&victim);
-        let claim = victim.open().ok().filter(|_| live).and_then(|(head, body)| {
-            let key = Key::new(victim.key().to_vec()).ok()?;
-            Some((self.context.evictions.evicting(&key, &head)?, body))
-        });
-        let mut shard = lock.write();
-        if shard.entries[id as usize].as_ref().is_some_and(|stored| stored.is(&victim)) {
-            if let Some((demotion, body)) = claim {
-                // The engine holds writers back when the queue is full, so nothing waits here.
-                drop(demotion.deliver(Body::Bytes(body)));
-            }
-            self.remove(&mut shard, id);
-            self.books.lock().evictions += u64::from(live);
-        }
-    }
-
-    /// Books an entry in place of one that cost `replaced`, if it fits.
-    fn charge(&self, cost: u64, replaced: Option<u64>) -> bool {
-        let mut books = self.books.lock();
-        let bytes = books.bytes - replaced.unwrap_or(0) + cost;
-        let objects = books.objects + u64::from(replaced.is_none());
-        let most_objects = self.options.max_items.unwrap_or(u64::MAX).min(u64::from(u32::MAX - 1));
-        let fits = bytes <= self.options.capacity && objects <= most_objects;
-        if fits {
-            (books.bytes, books.objects) = (bytes, objects);
-        }
-        fits
-    }
-
-    fn refund(&self, entry: &Entry) {
-        let mut books = self.books.lock();
-        books.bytes -= entry.cost();
-        books.objects -= 1;
-    }
-
-    fn remove(&self, shard: &mut Shard, id: u32) {
-        shard.remove(id).iter().for_each(|entry| self.refund(entry));
-    }
 }
 
 #[async_trait]
@@ -229,7 +127,7 @@ impl Provider for Memory {
     }
 
     fn usage(&self) -> Usage {
-        let Books { bytes, objects, evictions } = *self.books.lock();
+        let Books { bytes, objects, evictions, .. } = *self.books.lock();
         Usage { bytes: Some(bytes), objects: Some(objects), evictions, corrupt: 0 }
     }
 
@@ -249,11 +147,12 @@ impl Provider for Memory {
     async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
         let _loading = self.loads.acquire().await;
         let chunks = body.read(0..head.size).into_stream();
-        self.store(key, Entry::from_stream(key, head, chunks).await?)
+        self.store(key, Entry::from_stream(key, head, chunks).await?).await
     }
 
     fn put_now(&self, key: &Key, head: &Head, body: &Bytes) -> Option<Result<()>> {
-        Some(Entry::new(key, head, body).and_then(|entry| self.store(key, entry)))
+        let stored = |entry| self.store_now(key, &mut Arrival::new(entry));
+        Entry::new(key, head, body).map_or_else(|error| Some(Err(error)), stored)
     }
 
     async fn delete(&self, key: &Key, _: Removal, _: Durability) -> Result<()> {
@@ -272,7 +171,7 @@ impl Provider for Memory {
         if !change.apply(&mut head) {
             return Ok(false);
         }
-        self.store(key, Entry::new(key, &head, &body)?).map(|()| true)
+        self.store(key, Entry::new(key, &head, &body)?).await.map(|()| true)
     }
 
     /// A cursor is a shard and an id in it, as two big-endian `u32`. An object keeps its id.

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::testing::{Bench, body, head, key, put, read};
-use crate::{Clock, Demotion, EvictionSink, Version};
+use crate::{Clock, Demotion, ErrorKind, EvictionSink, Version};
 
 fn memory(bench: &Bench, capacity: u64, eviction: Algorithm) -> Memory {
     Memory::new(MemoryOptions { eviction, ..MemoryOptions::new(capacity) }, bench.context())
@@ -50,6 +50,38 @@ async fn the_budget_holds_and_every_object_is_either_kept_or_signalled() {
             assert_eq!(copies, [body(n as u64, size)], "{algorithm:?}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_large_put_evicts_in_batches_and_keeps_its_room_until_it_is_cancelled() {
+    let (bench, large) = (Bench::default(), body(1, 900_000));
+    let memory = memory(&bench, 1 << 20, Algorithm::Lru);
+    let small = async |n: u64| put(&memory, &key(n.to_string()), n, &body(n, 1)).await;
+    let (name, evictions) = (key("large"), || memory.usage().evictions);
+    let mut count = 0;
+    for is_cancelled in [true, false] {
+        let full = evictions();
+        while evictions() == full {
+            count += 1;
+            small(count).await;
+        }
+        let (before, mut putting) = (evictions(), Box::pin(put(&memory, &name, 1, &large)));
+        while evictions() == before {
+            tokio::task::yield_now().await;
+            assert!(futures::poll!(&mut putting).is_pending());
+        }
+        assert_eq!(evictions() - before, room::BATCH as u64);
+        let left = memory.usage().bytes.unwrap();
+        for _ in 0..10 {
+            count += 1;
+            small(count).await;
+        }
+        assert!(memory.usage().bytes.unwrap() <= left);
+        if !is_cancelled {
+            putting.await;
+        }
+    }
+    assert!(read(&memory, &name).await == Some(large));
 }
 
 #[tokio::test]

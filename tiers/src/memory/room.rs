@@ -1,0 +1,175 @@
+//! Making room in the memory tier's budget.
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::Memory;
+use super::entry::Entry;
+use super::shard::Shard;
+use crate::eviction::{Admission, Algorithm};
+use crate::lock::SpreadLock;
+use crate::{Body, Error, ErrorKind, Key, Result};
+
+/// The entries that each put checks for expiry.
+const SWEEP_STEPS: usize = 4;
+/// The evictions that a put makes before it waits for their demotions to drain.
+pub(super) const BATCH: usize = 1 << 10;
+/// The evictions that a put tries before it gives up the version that it replaces.
+const PATIENT_ROUNDS: usize = 1 << 14;
+
+/// Ends when the queue that a demotion joined has room.
+type Pace = BoxFuture<'static, ()>;
+
+#[derive(Default)]
+pub(super) struct Books {
+    pub bytes: u64,
+    pub objects: u64,
+    pub evictions: u64,
+    /// Room that a large put has made so far, which small ones would otherwise take as it waits.
+    saved: u64,
+}
+
+/// A put, from one batch of evictions to the next.
+pub(super) struct Arrival<'a> {
+    entry: Entry,
+    admission: Option<Admission>,
+    rounds: usize,
+    pace: Option<Pace>,
+    savings: Option<Savings<'a>>,
+}
+
+impl Arrival<'_> {
+    pub fn new(entry: Entry) -> Self {
+        Self { entry, admission: None, rounds: 0, pace: None, savings: None }
+    }
+}
+
+/// The right to [`Books::saved`], which is given back if the put is cancelled.
+struct Savings<'a>(&'a Mutex<Books>);
+
+impl Drop for Savings<'_> {
+    fn drop(&mut self) {
+        self.0.lock().saved = 0;
+    }
+}
+
+impl Memory {
+    pub(super) async fn store(&self, key: &Key, entry: Entry) -> Result<()> {
+        // Declared first, so that it outlives the savings.
+        let mut turn = None;
+        let mut arrival = Arrival::new(entry);
+        loop {
+            if let Some(result) = self.store_now(key, &mut arrival) {
+                return result;
+            }
+            if turn.is_none() {
+                turn = Some(self.saving.acquire().await);
+                arrival.savings = Some(Savings(&self.books));
+            }
+            self.save_up_to(arrival.entry.cost());
+            if let Some(pace) = arrival.pace.take() {
+                pace.await;
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Gives `None` if one batch of evictions did not make the room.
+    pub(super) fn store_now(&self, key: &Key, arrival: &mut Arrival<'_>) -> Option<Result<()>> {
+        let Arrival { entry, admission, rounds, pace, savings } = arrival;
+        if entry.cost() > self.options.capacity || self.options.max_items == Some(0) {
+            let cause = "the object is larger than the whole tier";
+            return Some(Err(Error::new(ErrorKind::TooLarge, cause)));
+        }
+        let (home, now) = (self.shard_of(key), self.context.clock.now());
+        for round in *rounds..*rounds + BATCH {
+            let mut shard = self.shards[home].write();
+            shard.sweep(SWEEP_STEPS, now, |expired| self.refund(&expired));
+            let old = shard.find(key.as_bytes()).map(|(id, old)| (id, old.cost()));
+            let admission = *admission
+                .get_or_insert_with(|| shard.evictor.admit(key.stable_hash(), entry.cost()));
+            if self.charge(entry.cost(), old.map(|(_, cost)| cost), savings.is_some()) {
+                match old {
+                    Some((id, _)) => shard.replace(id, entry.clone()),
+                    None => shard.insert(entry.clone(), admission),
+                }
+                return Some(Ok(()));
+            }
+            // Two growing objects could each wait for ever for the room of the other's old version.
+            if let Some((id, _)) = old.filter(|_| round >= PATIENT_ROUNDS) {
+                self.remove(&mut shard, id);
+            }
+            drop(shard);
+            if self.options.eviction != Algorithm::None {
+                // Taking turns spreads the room for a large object over all the shards.
+                let from = &self.shards[(home + round) % self.shards.len()];
+                *pace = self.evict_one(from, key).or(pace.take());
+            } else if round == 0 {
+                for shard in &self.shards {
+                    shard.write().sweep(usize::MAX, now, |expired| self.refund(&expired));
+                }
+            } else {
+                let cause = "the tier is full, and its eviction is \"none\"";
+                return Some(Err(Error::new(ErrorKind::Full, cause)));
+            }
+        }
+        *rounds += BATCH;
+        None
+    }
+
+    /// Evicts by the steps of [`EvictionSink`](crate::EvictionSink), to make room for `incoming`.
+    fn evict_one(&self, lock: &SpreadLock<Shard>, incoming: &Key) -> Option<Pace> {
+        let victim = {
+            let mut shard = lock.write();
+            shard.evictor.victim().and_then(|id| Some((id, shard.entries[id as usize].clone()?)))
+        };
+        let Some((id, victim)) = victim else {
+            // Other writers hold the remaining victims, for a moment.
+            std::thread::yield_now();
+            return None;
+        };
+        if victim.key() == incoming.as_bytes() {
+            return None;
+        }
+        let live = self.is_live(&victim);
+        let claim = victim.open().ok().filter(|_| live).and_then(|(head, body)| {
+            let key = Key::new(victim.key().to_vec()).ok()?;
+            Some((self.context.evictions.evicting(&key, &head)?, body))
+        });
+        let mut shard = lock.write();
+        shard.entries[id as usize].as_ref().filter(|stored| stored.is(&victim))?;
+        let pace = claim.map(|(demotion, body)| demotion.deliver(Body::Bytes(body)));
+        self.remove(&mut shard, id);
+        self.books.lock().evictions += u64::from(live);
+        pace
+    }
+
+    fn save_up_to(&self, cost: u64) {
+        let mut books = self.books.lock();
+        books.saved = cost.min(self.options.capacity - books.bytes);
+    }
+
+    /// Books an entry in place of one that cost `replaced`, if it fits.
+    fn charge(&self, cost: u64, replaced: Option<u64>, is_saver: bool) -> bool {
+        let mut books = self.books.lock();
+        let bytes = books.bytes - replaced.unwrap_or(0) + cost;
+        let objects = books.objects + u64::from(replaced.is_none());
+        let most_objects = self.options.max_items.unwrap_or(u64::MAX).min(u64::from(u32::MAX - 1));
+        let saved = if is_saver { 0 } else { books.saved };
+        let fits = bytes <= self.options.capacity - saved && objects <= most_objects;
+        if fits {
+            (books.bytes, books.objects, books.saved) = (bytes, objects, saved);
+        }
+        fits
+    }
+
+    fn refund(&self, entry: &Entry) {
+        let mut books = self.books.lock();
+        books.bytes -= entry.cost();
+        books.objects -= 1;
+    }
+
+    pub(super) fn remove(&self, shard: &mut Shard, id: u32) {
+        shard.remove(id).iter().for_each(|entry| self.refund(entry));
+    }
+}
