@@ -4,7 +4,7 @@
 //! outlives a restart or is ever demoted.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -27,6 +27,7 @@ pub(super) struct HotCopies {
     hot_after: u8,
     period: Duration,
     started: Instant,
+    closed: AtomicBool,
 }
 
 #[derive(Default)]
@@ -68,6 +69,7 @@ impl HotCopies {
             hot_after,
             period,
             started: Instant::now(),
+            closed: false.into(),
         }
     }
 
@@ -75,9 +77,15 @@ impl HotCopies {
         self.shard_capacity > 0
     }
 
+    /// Serves no copy from now on.
+    pub fn close(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
     pub fn get(&self, key: &Key, want: Want, now: Instant) -> Option<Hit> {
         let copies = self.shard(key).copies.read();
-        let copy = copies.by_key.get(key).filter(|copy| now < copy.until)?;
+        let copy =
+            copies.by_key.get(key).filter(|copy| now < copy.until && !self.closed.load(SeqCst))?;
         Some(Hit {
             head: copy.head.clone(),
             body: Body::Bytes(want.slice(copy.body.clone())),
@@ -195,6 +203,15 @@ mod tests {
         let (hot, key) = (HotCopies::new(1 << 20, 1, LEASE), Key::new("k").unwrap());
         let ticket = hot.count(&key, Instant::now()).unwrap();
         hot.invalidate(&key);
+        hot.keep(&key, &hit(None), ticket, LEASE);
+        assert!(hot.get(&key, Want::Whole, ticket.asked).is_none());
+    }
+
+    #[test]
+    fn a_stopping_node_serves_no_copy() {
+        let (hot, key) = (HotCopies::new(1 << 20, 1, LEASE), Key::new("k").unwrap());
+        let ticket = hot.count(&key, Instant::now()).unwrap();
+        hot.close();
         hot.keep(&key, &hit(None), ticket, LEASE);
         assert!(hot.get(&key, Want::Whole, ticket.asked).is_none());
     }

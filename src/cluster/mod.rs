@@ -210,6 +210,8 @@ impl Cluster {
 
     /// Ends the other nodes' links, once their requests in flight are done.
     pub(crate) fn close_links(&self) {
+        // An owner takes a refused link to mean that this node serves no copies.
+        self.hot.close();
         self.openings.close();
     }
 

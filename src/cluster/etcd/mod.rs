@@ -6,6 +6,7 @@
 
 mod changed;
 mod client;
+mod quorum;
 mod session;
 
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};

@@ -6,8 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
@@ -19,9 +17,9 @@ use crate::cluster::peer::Peer;
 use crate::cluster::state::Step;
 use crate::engine::Error;
 
-const RETRY: Duration = Duration::from_millis(250);
+pub(super) const RETRY: Duration = Duration::from_millis(250);
 /// How many times within its life a lease is renewed.
-const RENEWALS: u32 = 5;
+pub(super) const RENEWALS: u32 = 5;
 
 /// The labels of the nodes that hold leases.
 type Members = Mutex<BTreeSet<String>>;
@@ -141,6 +139,7 @@ impl Etcd {
     /// Takes this node's keys back, and has the others cover for the dead. One node does the latter.
     async fn supervise(&self, cluster: &Cluster, members: &Members) -> Infallible {
         let (me, since) = (&cluster.me.label, Instant::now());
+        let mut warned = false;
         cluster.announce_address().await;
         loop {
             let view = cluster.view.load_full();
@@ -162,37 +161,21 @@ impl Etcd {
             for step in steps {
                 let applies =
                     view.state.after(&step, &Default::default()).is_ok_and(|it| it.is_some());
-                if applies && let Err(cause) = cluster.decide(step).await {
+                if !applies {
+                    continue;
+                }
+                if matches!(step, Step::Fail(_)) && !self.may_cover(cluster, &view).await {
+                    if !std::mem::replace(&mut warned, true) {
+                        tracing::warn!("most nodes are silent and may be serving; none is covered");
+                    }
+                    break;
+                }
+                warned = false;
+                if let Err(cause) = cluster.decide(step).await {
                     tracing::debug!(cause = cause.to_string(), "a step will be tried again");
                 }
             }
             sleep(RETRY).await;
-        }
-    }
-
-    /// While most nodes cannot reach etcd either, none of them can declare this one dead.
-    async fn lean_on_peers(&self, cluster: &Cluster) {
-        self.tried.wait().await;
-        loop {
-            if !self.connected.load(SeqCst) {
-                let (asked, view) = (Instant::now(), cluster.view.load_full());
-                let voters = view.state.participants();
-                let peers = voters.iter().filter_map(|&label| view.peers.get(label));
-                let mut answers: FuturesUnordered<_> =
-                    peers.map(|peer| cluster.exchange(peer)).collect();
-                let mut votes = usize::from(voters.contains(&*cluster.me.label));
-                let poll = async {
-                    while votes <= voters.len() / 2 {
-                        let answer = answers.next().await?;
-                        votes += usize::from(answer.is_ok_and(|status| !status.reaches_etcd));
-                    }
-                    Some(())
-                };
-                if let Ok(Some(())) = timeout(self.options.lease / 2, poll).await {
-                    self.renew(cluster, asked);
-                }
-            }
-            sleep(RETRY.min(self.options.lease / RENEWALS / 2)).await;
         }
     }
 }

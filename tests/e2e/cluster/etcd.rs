@@ -92,6 +92,20 @@ fn a_dead_nodes_keys_come_from_the_shared_tier_and_it_returns_with_nothing_stale
     }
 }
 
+/// To the third, two frozen nodes look like two that are cut off from it and from etcd.
+#[test]
+#[ignore = "needs etcd; run tests/run"]
+fn a_silent_majority_is_covered_only_once_it_is_known_to_be_dead() {
+    let etcd = Etcd::start();
+    let mut cluster = cluster(&etcd, "");
+    [1, 2].into_iter().for_each(|node| cluster[node].signal("STOP"));
+    eventually("it holds back", || cluster[3].log().contains("most nodes are silent"));
+    assert_eq!(cluster[3].object("PUT", KEYS[0], &[]).body("v").send().unwrap().status(), 503);
+    [1, 2].into_iter().for_each(|node| _ = cluster.node(node).stop("KILL"));
+    [1, 2].into_iter().for_each(|node| wait_until_covered(&cluster[3], node));
+    cluster[3].put(KEYS[0], "v");
+}
+
 #[test]
 #[ignore = "needs etcd; run tests/run"]
 fn nodes_serve_on_while_etcd_is_down() {
