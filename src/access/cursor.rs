@@ -1,4 +1,4 @@
-//! A listing's cursor may hold the last key that was scanned, which a rule may hide.
+//! A listing's cursor may hold the last key that was scanned, which the caller may not see.
 
 use std::sync::LazyLock;
 

@@ -30,7 +30,7 @@ pub(crate) use token::{Permission, Token};
 /// What a caller wants to do. The bytes are a key, or the prefix of many.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Action<'a> {
-    /// Anything at all, such as loading a page. Any token will do, and rules do not apply.
+    /// Anything at all. Any token will do, and rules do not apply.
     Enter,
     Get(&'a [u8]),
     Head(&'a [u8]),
@@ -184,7 +184,8 @@ impl Guard {
         let access = self.access.load();
         page.objects
             .retain(|object| access.judge(caller, Action::Inspect(object.key.as_bytes())).is_ok());
-        if access.rules.iter().any(Rule::can_hide_keys) {
+        let is_confined = access.judge(caller, Action::Inspect(b"")).is_err();
+        if is_confined || access.rules.iter().any(Rule::can_hide_keys) {
             page.cursor = page.cursor.take().map(cursor::seal);
         }
     }

@@ -129,6 +129,21 @@ fn a_cursor_gives_away_no_hidden_key() {
 }
 
 #[test]
+fn a_cursor_gives_away_no_key_outside_a_tokens_prefix() {
+    use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+    let store = "[[provider]]\ntype = 'sqlite'\npath = 'db'\nlayout = 'shardcache'\n";
+    let server = Terrace::start(&(tokens() + store));
+    for key in ["AAAA", "AAAAA", "ci/1"] {
+        let put = server.object("PUT", key, &[]).bearer_auth(ROOT).body("v");
+        assert_eq!(put.send().unwrap().status(), 201);
+    }
+    let reply = server.request("GET", "/v1/objects?limit=1").bearer_auth(CI).send().unwrap();
+    let page: serde_json::Value = reply.json().unwrap();
+    let cursor = BASE64_URL_SAFE_NO_PAD.decode(page["cursor"].as_str().unwrap()).unwrap();
+    assert!(cursor.starts_with(b"\xffsealed"), "{}", cursor.escape_ascii());
+}
+
+#[test]
 fn rules_tell_ipv6_clients_apart() {
     let server = Terrace::start(
         "[http]\nlisten = '[::1]:0'\n\
