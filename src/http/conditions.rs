@@ -31,7 +31,7 @@ pub(super) fn modified_seconds(head: &Head) -> Option<u64> {
         .then(|| (head.version.time.0 / 1_000_000).min(LAST_DATE_SECONDS))
 }
 
-pub(super) fn date(seconds: u64) -> Option<HeaderValue> {
+fn date(seconds: u64) -> Option<HeaderValue> {
     httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds)).try_into().ok()
 }
 

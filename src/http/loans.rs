@@ -13,24 +13,26 @@ const STREAM_BYTES: u64 = 256 << 10;
 
 static BYTES: AtomicU64 = AtomicU64::new(0);
 /// The downloads of each buffer, by its address and length, so that a shared one counts once.
-static BUFFERS: Mutex<BTreeMap<(usize, usize), usize>> = Mutex::new(BTreeMap::new());
+static BUFFERS: Mutex<BTreeMap<(u64, u64), usize>> = Mutex::new(BTreeMap::new());
 
 pub(super) fn bytes() -> u64 {
     BYTES.load(Relaxed)
 }
 
 /// One download's share.
-pub(super) struct Loan(Option<(usize, usize)>);
+pub(super) struct Loan(Option<(u64, u64)>);
 
 impl Loan {
-    pub fn of(body: &Body) -> Self {
+    /// A `body` in memory holds all of its object, which has `size` bytes, and begins at `start`.
+    pub fn of(body: &Body, start: u64, size: u64) -> Self {
         let Body::Bytes(bytes) = body else {
             BYTES.fetch_add(STREAM_BYTES, Relaxed);
             return Self(None);
         };
-        let (buffer, mut buffers) = ((bytes.as_ptr() as usize, bytes.len()), BUFFERS.lock());
+        let buffer = ((bytes.as_ptr() as u64).wrapping_sub(start), size);
+        let mut buffers = BUFFERS.lock();
         *buffers.entry(buffer).or_insert_with(|| {
-            BYTES.fetch_add(bytes.len() as u64, Relaxed);
+            BYTES.fetch_add(size, Relaxed);
             0
         }) += 1;
         Self(Some(buffer))
@@ -46,7 +48,7 @@ impl Drop for Loan {
         let mut buffers = BUFFERS.lock();
         if *buffers.entry(buffer).and_modify(|downloads| *downloads -= 1).or_default() == 0 {
             buffers.remove(&buffer);
-            BYTES.fetch_sub(buffer.1 as u64, Relaxed);
+            BYTES.fetch_sub(buffer.1, Relaxed);
         }
     }
 }

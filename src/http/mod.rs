@@ -17,7 +17,7 @@ pub(crate) mod server;
 mod target;
 mod till;
 mod turborepo;
-mod upload;
+pub(crate) mod upload;
 mod webdav;
 
 use std::io;

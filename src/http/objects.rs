@@ -68,7 +68,7 @@ impl Call<'_> {
                 return Err(problem.with(CONTENT_RANGE, content_range("*".into())));
             }
             (None, Want::Range(_)) => {
-                let body = reply::object(body, Some(part.end - part.start));
+                let body = reply::part(body, part.clone(), size);
                 let mut response = HttpResponse::with_body(StatusCode::PARTIAL_CONTENT, body);
                 let range = content_range(format!("{}-{}", part.start, part.end - 1));
                 response.headers_mut().insert(CONTENT_RANGE, range);

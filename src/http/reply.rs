@@ -1,5 +1,6 @@
 //! Response bodies.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -11,8 +12,10 @@ use terrace_tiers::{Body, Error};
 
 use super::loans::Loan;
 
-/// The server copies each chunk into its write buffer, so a large body goes in slices.
+/// The server may copy a chunk into its write buffer, so a large body goes in slices.
 const CHUNK_BYTES: usize = 128 << 10;
+/// A range up to this size is copied, so that it does not keep its whole object in memory.
+const COPIED_BYTES: usize = 256 << 10;
 
 pub(super) fn text(body: Bytes) -> HttpResponse {
     HttpResponse::Ok().content_type("text/plain; charset=utf-8").body(body)
@@ -24,7 +27,24 @@ pub(crate) fn object(body: Body, length: Option<u64>) -> BoxBody {
         Body::Bytes(bytes) if bytes.len() <= CHUNK_BYTES && length == Some(bytes.len() as u64) => {
             bytes.boxed()
         }
-        body => MessageBody::boxed(ObjectBody { _loan: Loan::of(&body), body, length }),
+        body => {
+            let size = if let Body::Bytes(bytes) = &body { bytes.len() as u64 } else { 0 };
+            MessageBody::boxed(ObjectBody { _loan: Loan::of(&body, 0, size), body, length })
+        }
+    }
+}
+
+/// The bytes in `range` of an object that has `size`.
+pub(super) fn part(body: Body, range: Range<u64>, size: u64) -> BoxBody {
+    let length = Some(range.end - range.start);
+    match body {
+        Body::Bytes(bytes) if bytes.len() <= COPIED_BYTES => {
+            object(Body::Bytes(Bytes::copy_from_slice(&bytes)), length)
+        }
+        body => {
+            let _loan = Loan::of(&body, range.start, size);
+            MessageBody::boxed(ObjectBody { _loan, body, length })
+        }
     }
 }
 

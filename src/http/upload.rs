@@ -21,21 +21,27 @@ impl Call<'_> {
         server::declared_length(sent).filter(|_| !sent.contains_key(TRANSFER_ENCODING))
     }
 
-    /// The body as it arrives. A long pause is an error.
     pub(super) fn chunks_of(
         &self,
         body: &mut Payload,
     ) -> impl Stream<Item = Result<Bytes, String>> {
-        let patience = self.worker.options.limits.stall_timeout;
-        let chunks = stream::unfold(body, move |body| async move {
-            let chunk = match tokio::time::timeout(patience, body.next()).await {
-                Ok(chunk) => chunk?.map_err(|error| error.to_string()),
-                Err(_) => Err(format!("nothing arrived for {patience:?}")),
-            };
-            Some((chunk, body))
-        });
-        chunks.fuse()
+        chunks(body, self.worker.options.limits.stall_timeout)
     }
+}
+
+/// The body as it arrives. A pause longer than `patience` is an error.
+pub(crate) fn chunks(
+    body: &mut Payload,
+    patience: Duration,
+) -> impl Stream<Item = Result<Bytes, String>> {
+    let chunks = stream::unfold(body, move |body| async move {
+        let chunk = match tokio::time::timeout(patience, body.next()).await {
+            Ok(chunk) => chunk?.map_err(|error| error.to_string()),
+            Err(_) => Err(format!("nothing arrived for {patience:?}")),
+        };
+        Some((chunk, body))
+    });
+    chunks.fuse()
 }
 
 pub(super) async fn json<T: DeserializeOwned>(body: &mut Payload) -> Result<T, Problem> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::TcpListener;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -25,7 +26,7 @@ use super::paths::{Bases, Target, content_type};
 use crate::access::Tokenless;
 use crate::engine::Error;
 use crate::gateway::Caller;
-use crate::http::{reply, server};
+use crate::http::{reply, server, upload};
 use crate::server::Stop;
 
 pub(crate) struct HttpOptions {
@@ -84,7 +85,7 @@ impl Site {
         Ok(ServiceResponse::new(request, response))
     }
 
-    async fn route(&self, request: &HttpRequest, body: Payload) -> Result<HttpResponse, Error> {
+    async fn route(&self, request: &HttpRequest, mut body: Payload) -> Result<HttpResponse, Error> {
         let caller =
             self.shard.gateway.guard().caller(request.head()).or_tokenless(Tokenless::Shardcache);
         let Some(target) = self.options.bases.resolve(request.uri().path()) else {
@@ -109,6 +110,8 @@ impl Site {
             (&Method::GET | &Method::HEAD, _) => return self.get(&caller, request, &key).await,
             (&Method::PUT, None | Some(0)) => return Ok(refusal(StatusCode::BAD_REQUEST)),
             (&Method::PUT, Some(size)) => {
+                let body =
+                    pin!(upload::chunks(&mut body, self.options.server.limits.stall_timeout));
                 self.shard.set(&caller, &key, self.shard.write(size, None, false), body).await?;
             }
             (&Method::DELETE, _) => self.shard.delete(&caller, &key).await?,

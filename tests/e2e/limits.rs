@@ -132,6 +132,20 @@ fn a_thousand_slow_uploads_fit_under_a_memory_cap() {
     eventually("the spool is empty", || spool.read_dir().unwrap().count() == 0);
 }
 
+#[test]
+fn a_stalled_range_counts_as_the_whole_object_that_it_holds() {
+    let config = "limits.stall_timeout = '1h'\n\
+                  [[provider]]\ntype = 'memory'\ncapacity = '70MiB'\nmax_object_size = '64MiB'";
+    let (server, whole) = (Terrace::start(config), body(1, 60 << 20));
+    let _stalled = [(); 3].map(|()| {
+        server.put("k", whole.clone());
+        let mut raw = Raw::connect(&server);
+        raw.head("GET", "k", "Range: bytes=1-16000000\r\n");
+        raw
+    });
+    eventually("a download is cut to free memory", || dropped(&server, "stall") > 0.0);
+}
+
 /// Each download is of a new version, so that it holds memory which no tier accounts for.
 #[test]
 fn a_thousand_stalled_downloads_fit_under_a_memory_cap() {

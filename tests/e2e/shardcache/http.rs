@@ -5,7 +5,7 @@ use std::fs;
 use reqwest::blocking::RequestBuilder;
 
 use super::{Shardcached, free_address};
-use crate::support::{client, eventually, header};
+use crate::support::{Raw, Terrace, client, eventually, header};
 
 const INI: &str = "\
 ; Saved on Windows\r\n[http]\r\nbasepath = data\r\nbaseadminpath: admin ; pages\r\nacl_default = deny\r\n\
@@ -90,4 +90,15 @@ fn the_admin_pages_show_keys_as_text() {
     let statuses =
         [("DELETE", "/admin/__index__"), ("GET", "/admin/k"), ("GET", "/data/__stats__")];
     assert_eq!(statuses.map(|(method, path)| outcome(request(method, path)).0), [403, 404, 404]);
+}
+
+#[test]
+fn a_stalled_upload_is_let_go() {
+    let address = free_address();
+    let config = format!(
+        "limits.stall_timeout = 1\n[shardcache]\nlisten = '127.0.0.1:0'\nhttp_listen = '{address}'"
+    );
+    let (server, mut upload) = (Terrace::start(&config), Raw::connect_to(&address));
+    upload.write("PUT /k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\nhalf");
+    assert_eq!((upload.response().0, server.read("k")), (400, None));
 }

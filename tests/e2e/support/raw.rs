@@ -9,7 +9,11 @@ pub struct Raw(BufReader<TcpStream>);
 
 impl Raw {
     pub fn connect(server: &Terrace) -> Self {
-        let stream = TcpStream::connect(&server.address).unwrap();
+        Self::connect_to(&server.address)
+    }
+
+    pub fn connect_to(address: &str) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
