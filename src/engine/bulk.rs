@@ -104,6 +104,9 @@ impl Core {
 
     /// Says whether there was anything to copy.
     async fn copy_one(self: &Arc<Self>, key: &Key, from: usize, to: usize) -> Result<bool, String> {
+        if !self.may_keep(key) {
+            return Ok(false);
+        }
         let state = self.fence.enter(key);
         let turn = state.turn.lock().await;
         let pass = state.pass_in_turn();

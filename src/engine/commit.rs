@@ -230,7 +230,7 @@ impl<'a> Commit<'a> {
         for volume in behind.iter() {
             let queued = placed.targets.contains(volume) && {
                 let parcel = parcel.get_or_insert_with(|| {
-                    let (head, payload) = (placed.head.clone(), placed.payload.clone());
+                    let (head, payload) = (placed.head.clone(), detached(&placed.payload));
                     Parcel::new(&self.state.pass_in_turn(), Source::Volume(done), head, payload)
                 });
                 core.send(parcel, volume, Reason::WriteBehind, ())
@@ -251,6 +251,14 @@ impl<'a> Commit<'a> {
             self.core.journal.flush(self.sync).await.map_err(Error::Unavailable)?;
         }
         if self.failures.is_empty() { Ok(()) } else { Err(refusal(self.failures)) }
+    }
+}
+
+/// A small upload is a slice of its connection's buffer, which a queue must not keep alive.
+fn detached(payload: &Payload) -> Payload {
+    match payload {
+        Payload::Bytes(bytes) if bytes.len() < 256 << 10 => Payload::Bytes(bytes.to_vec().into()),
+        other => other.clone(),
     }
 }
 

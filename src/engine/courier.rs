@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_oracle::IdSet;
-use terrace_tiers::{Body, Clock, Durability, Head, Object, Payload, Result, Want};
+use terrace_tiers::{Body, Clock, Durability, Head, Key, Object, Payload, Result, Want};
 
 use super::budget::Lease;
 use super::fence::{Inbound, KeyState, Pass, Ticket};
@@ -43,9 +43,14 @@ impl Parcel {
 }
 
 impl Core {
+    /// Nothing would invalidate a copy of another node's key.
+    pub(super) fn may_keep(&self, key: &Key) -> bool {
+        self.owns.get().is_none_or(|owns| owns(key))
+    }
+
     /// Sends what a read found to the volumes that it claimed.
     pub(super) fn copy(self: &Arc<Self>, parcel: Arc<Parcel>, inbound: Inbound) {
-        if self.owns.get().is_some_and(|owns| !owns(&parcel.state.key)) {
+        if !self.may_keep(&parcel.state.key) {
             return self.count_undelivered(parcel.source, inbound.targets, Delivery::Superseded);
         }
         let inbound = Arc::new(inbound);

@@ -14,7 +14,7 @@ use super::fence::Pass;
 use super::fill::Fill;
 use super::tally::Delivery;
 use super::walk::{Found, Walk};
-use super::{Core, Error, Hit, Lookup, Origin, OriginMode, Policy, Source};
+use super::{Core, Error, Get, Hit, Lookup, Origin, OriginMode, Policy, Source};
 
 /// How often a reader starts again because the object moved, before it holds writers back.
 const RESTARTS: usize = 2;
@@ -142,10 +142,21 @@ impl Pilot {
         let policy = Arc::clone(&self.policy);
         match (self.search().await, policy.origin_for(&self.pass.state.key)) {
             (Some(found), _) => self.serve(found).await,
-            (None, Some(origin)) => self.fetch(origin).await,
-            (None, None) => self.miss(),
+            (None, Some(origin)) if self.may_fetch().await => self.fetch(origin).await,
+            (None, _) => self.miss(),
         }
         self.pass.state.close_flight(&self.flight);
+    }
+
+    /// A read that is kept to some volumes must not put the origin's copy over what the others
+    /// hold. A HEAD of that kind only asks what is there.
+    async fn may_fetch(&mut self) -> bool {
+        let (Get { want, scope }, state) = (self.walk.get, &self.pass.state);
+        if scope == IdSet::ALL || want == Want::Head {
+            return scope == IdSet::ALL;
+        }
+        let _turn = state.turn.lock().await;
+        matches!(self.core.stored_head(state, IdSet::EMPTY).await, Ok(None))
     }
 
     /// A miss counts only if the object cannot have slipped from a tier not yet read into one

@@ -206,6 +206,18 @@ impl Core {
         }
     }
 
+    /// The journal is also asked first, since a note may be settled during the read.
+    async fn trusted_copy_in(
+        &self,
+        volume: usize,
+        key: &Key,
+        want: Want,
+    ) -> Result<Option<Object>, Error> {
+        let was_trusted = self.journal.trusted_from(volume, key).is_some();
+        let copy = self.copy_in(volume, key, want).await?;
+        Ok(copy.filter(|copy| was_trusted && self.journal.trusts(volume, key, copy.head.version)))
+    }
+
     async fn export(
         self: &Arc<Self>,
         state: &Arc<KeyState>,
@@ -218,10 +230,7 @@ impl Core {
             let (pass, mut found, mut holders) = (state.pass_in_turn(), None, IdSet::EMPTY);
             for &volume in &volumes {
                 let want = if found.is_none() { want } else { Want::Head };
-                let copy = self.copy_in(volume, key, want).await?;
-                if let Some(copy) =
-                    copy.filter(|c| self.journal.trusts(volume, key, c.head.version))
-                {
+                if let Some(copy) = self.trusted_copy_in(volume, key, want).await? {
                     holders.insert(volume);
                     found.get_or_insert(copy);
                 }
@@ -250,8 +259,8 @@ impl Core {
         let _lane = state.lanes[0].lock().await;
         self.clock.witness(head.version);
         for volume in own.iter().filter(|_| head.version != Version::UNKNOWN) {
-            let here = self.copy_in(volume, key, Want::Head).await?.map(|copy| copy.head.version);
-            if here.is_some_and(|v| v > head.version && self.journal.trusts(volume, key, v)) {
+            let here = self.trusted_copy_in(volume, key, Want::Head).await?;
+            if here.is_some_and(|here| here.head.version > head.version) {
                 return Ok(());
             }
         }

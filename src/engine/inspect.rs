@@ -100,6 +100,9 @@ impl Core {
         if let Some(present) = self.view(key).presence(volume) {
             return Some(present);
         }
+        if self.journal.trusted_from(volume, key).is_none() {
+            return Some(false);
+        }
         let stored = self.slots[volume].get(key, Want::Head).await.ok()?;
         Some(stored.is_some_and(|stored| self.journal.trusts(volume, key, stored.head.version)))
     }
@@ -132,7 +135,7 @@ impl Core {
         for _ in 0..MAX_SCANS {
             let room = limit.saturating_sub(listing.objects.len());
             let Some(&volume) = volumes.get(place).filter(|_| room > 0) else { break };
-            let slot = &self.slots[volume];
+            let (slot, settled) = (&self.slots[volume], self.journal.watch(volume));
             match slot
                 .call(&slot.reads, 0, slot.provider.list(prefix, inner.as_deref(), room))
                 .await
@@ -141,7 +144,13 @@ impl Core {
                     let own =
                         stream::iter(page.objects).map(|listed| self.own(volume, &volumes, listed));
                     let own: Vec<_> = own.buffered(PROBES_AT_ONCE).collect().await;
-                    listing.objects.extend(own.into_iter().flatten());
+                    for listed in own.into_iter().flatten() {
+                        // The page may be from before a delete that has since reached the store.
+                        let is_suspect = settled.lock().contains(&listed.key);
+                        if !is_suspect || self.holds(volume, &listed.key).await != Some(false) {
+                            listing.objects.push(listed);
+                        }
+                    }
                     inner = page.cursor;
                 }
                 Err(cause) => {

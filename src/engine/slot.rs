@@ -155,6 +155,12 @@ impl Slot {
     /// Reads without waiting, where the provider vouches for its bytes.
     pub fn get_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
         let result = self.provider.get_now(key, want)?;
+        if let Ok(Some(Object { head, body: Body::Stream(_) })) = &result {
+            let range = want.resolve(head.size);
+            if range.end - range.start <= COLLECT_BYTES {
+                return None;
+            }
+        }
         Some(result.inspect_err(|error| self.log_failure(error)))
     }
 

@@ -167,7 +167,7 @@ impl Walk {
                 let slot = &core.slots[volume];
                 let just_read =
                     verdict.reads() && (slot.is_own_memory || self.holders.contains(volume));
-                if !just_read && slot.provider.presence(key) == Some(false)
+                if (!just_read && slot.provider.presence(key) == Some(false))
                     || core.journal.trusted_from(volume, key).is_none()
                 {
                     self.lacking.insert(volume);

@@ -104,7 +104,7 @@ impl Shard {
     }
 
     async fn is_volatile(&self, key: &Key) -> bool {
-        let get = Get { want: Want::Head, scope: only_or_all(self.roles.cache) };
+        let get = Get { want: Want::Head, scope: self.roles.cache.into_iter().collect() };
         let found = self.gateway.get(&Caller::TRUSTED, key, get).await;
         matches!(found, Ok(Lookup::Hit(hit)) if hit.head.volatile)
     }

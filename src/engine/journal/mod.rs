@@ -11,10 +11,11 @@ mod ledger;
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use foldhash::HashSet;
 use parking_lot::Mutex;
 use terrace_tiers::{Durability, Key, Version};
 use tokio::sync::oneshot;
@@ -41,7 +42,11 @@ struct Book {
     ledger: Mutex<Ledger>,
     /// Lets reads skip the lock.
     clean: AtomicBool,
+    watchers: Mutex<Vec<Weak<Settled>>>,
 }
+
+/// The keys whose notes were settled since [`Journal::watch`].
+type Settled = Mutex<HashSet<Key>>;
 
 #[derive(Default)]
 struct Batch {
@@ -80,6 +85,7 @@ impl Journal {
             provider,
             clean: ledger.is_clean().into(),
             ledger: Mutex::new(ledger),
+            watchers: Mutex::default(),
         });
         let files = Mutex::new(Files::new(dir, Arc::clone(node), &loaded));
         let damaged_files = loaded.damaged.len() as u64;
@@ -108,6 +114,14 @@ impl Journal {
         self.trusted_from(volume, key).is_some_and(|lowest| version >= lowest)
     }
 
+    /// For a reader that cannot ask before it reads, since it does not yet know the keys.
+    pub fn watch(&self, volume: usize) -> Arc<Settled> {
+        let (settled, mut watchers) = (Arc::default(), self.books[volume].watchers.lock());
+        watchers.retain(|watcher| watcher.strong_count() > 0);
+        watchers.push(Arc::downgrade(&settled));
+        settled
+    }
+
     /// Notes that `volume` may hold `key` below `version`. It is durable after a flush.
     pub fn note(&self, volume: usize, key: &Key, version: Version) {
         let book = &self.books[volume];
@@ -130,6 +144,9 @@ impl Journal {
             self.record(book, &mut ledger, Entry::Note(key.clone(), version));
             ledger.confirm_in_doubt(key, version);
         } else if ledger.owed(key).is_some() {
+            for settled in book.watchers.lock().iter().filter_map(Weak::upgrade) {
+                settled.lock().insert(key.clone());
+            }
             self.record(book, &mut ledger, Entry::Settled(key.clone(), version));
         } else {
             return false;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use terrace_oracle::{Cascade, Inclusive};
+use terrace_oracle::{Cascade, IdSet, Inclusive};
 use terrace_tiers::testing::{head, key};
 use terrace_tiers::{Medium, Provider};
 
@@ -17,6 +17,17 @@ fn over(far: &Arc<Gated>) -> Vec<ProviderSpec> {
 
 fn synced() -> Put {
     Put { change: Change { sync: true, ..Change::default() }, ..Put::default() }
+}
+
+#[tokio::test]
+async fn a_queued_write_does_not_hold_the_buffer_that_it_arrived_in() {
+    let (far, buffer) = (Gated::new(Medium::Remote), bytes::Bytes::from(vec![7; 8192]));
+    let rig = Rig::new(over(&far), policy(Inclusive)).await;
+    far.writes.shut();
+    let put = Put { size: Some(10), ..Put::default() };
+    rig.try_put("k", buffer.slice(..10), put).await.unwrap();
+    far.writes.holds_a_call().await;
+    assert!(buffer.is_unique());
 }
 
 #[tokio::test]
@@ -33,6 +44,27 @@ async fn a_remote_tier_is_written_behind_unless_the_client_asks_to_wait() {
     assert!(far.has("synced"));
     far.down.store(true, SeqCst);
     assert!(matches!(rig.try_put("k", "v", synced()).await, Err(Error::NotStored(_))));
+}
+
+#[tokio::test]
+async fn a_listing_leaves_out_a_deleted_key_whose_note_is_settled_meanwhile() {
+    let far = Gated::new(Medium::Remote);
+    let rig = Rig::new(over(&far), policy(Inclusive)).await;
+    rig.try_put("k", "v", synced()).await.unwrap();
+    far.down.store(true, SeqCst);
+    rig.delete("k").await;
+    rig.drain().await;
+    far.down.store(false, SeqCst);
+    far.lists.shut();
+    let settle = async {
+        far.lists.holds_a_call().await;
+        assert!(far.has("k"));
+        rig.drain().await;
+        assert!(!far.has("k"));
+        far.lists.open();
+    };
+    let (listing, ()) = tokio::join!(rig.engine.list(b"", None, 10, IdSet::ALL), settle);
+    assert!(listing.unwrap().objects.is_empty());
 }
 
 #[tokio::test]

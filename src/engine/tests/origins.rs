@@ -7,11 +7,11 @@ use futures::StreamExt;
 use futures::future::join_all;
 use terrace_oracle::Inclusive;
 use terrace_tiers::testing::key;
-use terrace_tiers::{ByteRange, Want};
+use terrace_tiers::{ByteRange, Medium, Want};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
-use super::rig::{Gate, Rig, policy, ram};
+use super::rig::{Gate, Gated, Rig, policy, ram};
 use crate::engine::{Error, Get, Lookup, Origin, OriginMode, Policy};
 
 /// An origin that sends `first`, waits at the gate, sends `rest` and closes.
@@ -38,7 +38,8 @@ async fn with_origin(
         }
     });
     let origins = vec![Origin::new(Vec::new(), &url, None, mode, None).unwrap()];
-    (Rig::new(vec![ram(1 << 20)], Policy { origins, ..policy(Inclusive) }).await, gate)
+    let providers = vec![ram(1 << 20), Gated::new(Medium::Disk).spec("disk", 1)];
+    (Rig::new(providers, Policy { origins, ..policy(Inclusive) }).await, gate)
 }
 
 const HALF: &str = "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nab";
@@ -76,6 +77,20 @@ async fn a_fetch_does_not_replace_a_write_that_overlapped_it() {
         (rig.read("k").await.unwrap(), rig.read("other").await.unwrap()),
         ("written".into(), "abcd".into())
     );
+}
+
+#[tokio::test]
+async fn a_read_of_some_tiers_does_not_fetch_over_what_the_others_hold() {
+    let (rig, gate) = with_origin(OriginMode::Wait, HALF, "cd").await;
+    rig.put("k", "written").await;
+    rig.evict("k", 0).await;
+    let is_hit = async |name, want| {
+        let in_ram = Get { want, scope: [0].into_iter().collect() };
+        matches!(rig.engine.get(&key(name), in_ram).await.unwrap(), Lookup::Hit(_))
+    };
+    assert!(!is_hit("k", Want::Whole).await && !is_hit("other", Want::Head).await);
+    assert_eq!((rig.read("k").await.unwrap(), gate.calls.load(SeqCst)), ("written".into(), 0));
+    assert!(is_hit("other", Want::Whole).await);
 }
 
 #[tokio::test]

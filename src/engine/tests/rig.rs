@@ -53,6 +53,7 @@ pub struct Gated {
     medium: Medium,
     pub reads: Gate,
     pub writes: Gate,
+    pub lists: Gate,
     pub down: AtomicBool,
     /// Makes a put fail after it has taken effect.
     pub fails_late: AtomicBool,
@@ -60,8 +61,8 @@ pub struct Gated {
 
 impl Gated {
     pub fn new(medium: Medium) -> Arc<Self> {
-        let (inner, reads, writes, down, fails_late) = Default::default();
-        Arc::new(Self { inner, medium, reads, writes, down, fails_late })
+        let (inner, reads, writes, lists, down, fails_late) = Default::default();
+        Arc::new(Self { inner, medium, reads, writes, lists, down, fails_late })
     }
 
     pub fn store(&self) -> Result<&Memory> {
@@ -117,7 +118,9 @@ impl Provider for Gated {
     }
 
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
-        self.store()?.list(prefix, cursor, limit).await
+        let page = self.store()?.list(prefix, cursor, limit).await;
+        self.lists.pass().await;
+        page
     }
 
     async fn ping(&self) -> Result<()> {

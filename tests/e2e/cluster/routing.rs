@@ -183,3 +183,21 @@ fn a_link_needs_the_secret_and_a_client_its_token() {
     let abort = cluster[1].request("POST", "/v1/admin/migration/abort");
     assert_eq!(abort.header(token[0].0, token[0].1).send().unwrap().status(), 403);
 }
+
+#[test]
+fn a_copy_from_a_shared_store_takes_only_the_nodes_own_keys() {
+    let store = tempfile::tempdir().unwrap();
+    let path = store.path().display();
+    let cluster = Cluster::of_three(&format!(
+        "shared = ['far']\n[[provider]]\nname = 'far'\ntype = 'file'\nquality = 0\npath = '{path}'"
+    ));
+    for key in KEYS {
+        let put = cluster[1].object("PUT", key, &[("x-terrace-providers", "far")]);
+        assert_eq!(put.body("v").send().unwrap().status(), 201);
+    }
+    let start = cluster[2].request("POST", "/v1/admin/copy?from=far&to=disk");
+    assert_eq!(start.send().unwrap().status(), 202);
+    eventually("it is done", || cluster[2].json("/v1/admin/copy")["state"] == "done");
+    assert_eq!(cluster[2].json("/v1/admin/copy")["skipped"], 2);
+    assert_eq!(cluster.stored(2), 1.0);
+}

@@ -1,6 +1,7 @@
 //! Flipped bits, and truncated, missing and foreign files.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rand::Rng;
@@ -179,4 +180,16 @@ fn damage_to_the_journal_uncovers_no_older_version() {
         server.stop("TERM");
         assert_eq!(verify(&server).0, 0);
     }
+}
+
+#[test]
+fn damage_in_a_short_body_is_a_miss_even_while_its_file_is_open() {
+    let server = Terrace::start("[[provider]]\ntype = 'disk'\ncapacity = '64MiB'");
+    server.put("k", value("k", 1, 200_000));
+    assert!(server.read("k").is_some());
+    let mut paths = files(server.path(DISK), "").into_iter();
+    let path = paths.find(|path| path.metadata().unwrap().len() >= 200_000).unwrap();
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(b"damage", 150_000).unwrap();
+    assert_eq!(server.read("k"), None);
 }
