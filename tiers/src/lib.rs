@@ -32,6 +32,7 @@ pub mod redis;
 mod sink;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
+mod threads;
 mod time;
 
 pub use async_trait::async_trait;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 
 use crate::net::unavailable;
 use crate::{Body, ByteStream, Durability, Error, Labels, Medium, Result, Timestamp};
@@ -88,6 +89,29 @@ impl<'a> Upload<'a> {
     }
 }
 
+/// Removes the pieces of an upload that fails or is given up on, in a task of its own.
+pub(super) struct Leftovers(Option<BoxFuture<'static, ()>>);
+
+impl Leftovers {
+    pub fn new(remove: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(Some(Box::pin(remove)))
+    }
+
+    /// From now on the pieces may be in use.
+    pub fn keep(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Leftovers {
+    fn drop(&mut self) {
+        if let (Some(remove), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(remove);
+        }
+    }
+}
+
 /// Names are UTF-8 paths with no empty, `.` or `..` segment.
 #[async_trait]
 pub(super) trait Bucket: Send + Sync + 'static {
@@ -103,6 +127,11 @@ pub(super) trait Bucket: Send + Sync + 'static {
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool>;
 
     async fn delete(&self, name: &str, stat: &Stat, sync: Durability) -> Result<()>;
+
+    /// Makes an earlier, unsynced removal of `name` survive a power cut.
+    async fn sync_absence(&self, _name: &str) -> Result<()> {
+        Ok(())
+    }
 
     /// The first `limit` names that start with `prefix` and sort after `after`.
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names>;

@@ -15,7 +15,7 @@ use tempfile::NamedTempFile;
 
 use super::bucket::{Bucket, Names, Part, Stat, Upload};
 use super::naming::RESERVED;
-use crate::net::unavailable;
+use crate::threads::Threads;
 use crate::{Body, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result};
 
 const ATTRIBUTE: &str = "user.terrace";
@@ -27,18 +27,7 @@ pub(super) struct Folder {
     root: Arc<Path>,
     /// Whether a slash makes a subfolder. If not it is `%2F`, so that `a` can stand beside `a/b`.
     nested: bool,
-}
-
-pub(super) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> Result<T> {
-    let done = tokio::task::spawn_blocking(work).await.map_err(unavailable)?;
-    done.map_err(|error| match error.kind() {
-        NotADirectory | IsADirectory | AlreadyExists => {
-            Error::new(ErrorKind::TooLarge, "the key's path is in use, as a file or a folder")
-        }
-        _ => error.into(),
-    })
+    threads: Threads,
 }
 
 pub(super) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -77,7 +66,19 @@ pub(super) fn install(file: NamedTempFile, path: &Path, sync: Durability) -> io:
 
 impl Folder {
     pub fn new(root: PathBuf, nested: bool) -> Self {
-        Self { root: root.into(), nested }
+        Self { root: root.into(), nested, threads: Threads::default() }
+    }
+
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.threads.run(|| Ok(work())).await?.map_err(|error| match error.kind() {
+            NotADirectory | IsADirectory | AlreadyExists => {
+                Error::new(ErrorKind::TooLarge, "the key's path is in use, as a file or a folder")
+            }
+            _ => error.into(),
+        })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -124,9 +125,9 @@ impl Folder {
     /// A new file that holds `body`, and has no name of its own yet.
     pub async fn fill(&self, body: Body) -> Result<NamedTempFile> {
         let (folder, mut chunks) = (self.clone(), body.into_stream());
-        let mut file = blocking(move || folder.create()).await?;
+        let mut file = self.blocking(move || folder.create()).await?;
         while let Some(chunk) = chunks.try_next().await? {
-            file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
+            file = self.blocking(move || file.write_all(&chunk).map(|()| file)).await?;
         }
         Ok(file)
     }
@@ -184,7 +185,7 @@ impl Bucket for Folder {
 
     async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
         let (folder, path) = (self.clone(), self.path(name));
-        let Some((stat, file)) = blocking(move || folder.open(path)).await? else {
+        let Some((stat, file)) = self.blocking(move || folder.open(path)).await? else {
             return Ok(None);
         };
         let range = part.within(stat.size);
@@ -194,7 +195,7 @@ impl Bucket for Folder {
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
         let (path, file) = (self.path(name), self.fill(body).await?);
         let Upload { stamp, sync, .. } = upload;
-        blocking(move || {
+        self.blocking(move || {
             stamp.map_or(Ok(()), |stamp| set_stamp(&file, &stamp))?;
             install(file, &path, sync).map(|()| true)
         })
@@ -203,16 +204,23 @@ impl Bucket for Folder {
 
     async fn delete(&self, name: &str, _: &Stat, sync: Durability) -> Result<()> {
         let path = self.path(name);
-        blocking(move || {
+        self.blocking(move || {
             unless_absent(fs::remove_file(&path))?.map_or(Ok(()), |()| sync_folder_of(&path, sync))
         })
         .await
     }
 
+    async fn sync_absence(&self, name: &str) -> Result<()> {
+        let path = self.path(name);
+        self.blocking(move || unless_absent(sync_folder_of(&path, Durability::Power)).map(drop))
+            .await
+    }
+
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let (folder, wanted, mut names) =
             (self.clone(), (prefix.into(), after.into(), limit), BTreeSet::new());
-        let names = blocking(move || folder.walk("", &wanted, &mut names).map(|()| names)).await?;
+        let names =
+            self.blocking(move || folder.walk("", &wanted, &mut names).map(|()| names)).await?;
         Ok(Names::up_to(limit, names))
     }
 }

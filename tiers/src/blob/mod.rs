@@ -165,7 +165,12 @@ impl Provider for Blobs {
         let served = |stat: &bucket::Stat| {
             stat.stamp.is_some() || self.objects.options.layout.serves_others()
         };
-        let Some(stat) = self.objects.stat(&name).await?.filter(served) else { return Ok(()) };
+        let Some(stat) = self.objects.stat(&name).await?.filter(served) else {
+            return match sync {
+                Durability::Power => self.objects.bucket.sync_absence(&name).await,
+                Durability::Process => Ok(()),
+            };
+        };
         let version =
             Objects::old_stamp(&stat)?.map(|stamp| stamp.head().version).unwrap_or_default();
         let goes = match removal {

@@ -9,8 +9,8 @@ use super::stamp::Stamp;
 use super::{BlobOptions, naming};
 use crate::net::unavailable;
 use crate::{
-    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Layout, Object, Result,
-    Version, Want, set_till_metadata,
+    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Layout, Medium, Object,
+    Result, Version, Want, set_till_metadata,
 };
 
 /// How often a call starts again because the object changed under it.
@@ -237,10 +237,11 @@ impl Objects {
 
     /// Removes the expired objects that Terrace, or Till in its own layout, wrote.
     pub async fn sweep(&self) -> Result<()> {
-        const PAGE: usize = 1000;
+        // A folder reads all its names for each page.
+        let page = if self.bucket.medium() == Medium::Remote { 1000 } else { 50_000 };
         let mut cursor = None;
         loop {
-            let (names, next) = self.names(b"", cursor.as_deref(), PAGE).await?;
+            let (names, next) = self.names(b"", cursor.as_deref(), page).await?;
             for name in names {
                 let Ok(_alone) = self.stripe(&name).try_write() else { continue };
                 if let Some(stat) = self.stat(&name).await?

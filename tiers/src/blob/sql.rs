@@ -9,7 +9,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool};
 use tokio::sync::OnceCell;
 
-use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
+use super::bucket::{Bucket, Leftovers, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Medium, Result};
 
@@ -98,18 +98,23 @@ impl Sql {
 
     async fn put_chunks(&self, id: &[u8], mut parts: Parts) -> Result<()> {
         let (pool, mut number) = (self.pool().await?, 0_i64);
+        let (own, unused) = (pool.clone(), id.to_vec());
+        let leftovers = Leftovers::new(async move { own.delete_chunks(&unused, u64::MAX).await });
         while !parts.is_done() {
             let chunk = parts.next().await?;
             sql!(change pool, "INSERT INTO terrace_chunks_1 VALUES (?, ?, ?)", id, number, &chunk[..]).map_err(failure)?;
             number += 1;
         }
+        leftovers.keep();
         Ok(())
     }
+}
 
+impl Pool {
     /// Chunks that stay behind are never read.
     async fn delete_chunks(&self, id: &[u8], size: u64) {
         if size > CHUNK_BYTES {
-            let _ = sql!(change & self.pool, "DELETE FROM terrace_chunks_1 WHERE id = ?", id);
+            let _ = sql!(change self, "DELETE FROM terrace_chunks_1 WHERE id = ?", id);
         }
     }
 }
@@ -176,9 +181,6 @@ impl Bucket for Sql {
             true => self.put_chunks(&id, parts).await.map(|()| Bytes::new()),
             false => parts.next().await,
         };
-        if body.is_err() {
-            self.delete_chunks(&id, upload.size).await;
-        }
         let (name, size, stamp, body) =
             (name.as_bytes(), upload.size as i64, upload.stamp.unwrap_or_default(), body?);
         let changed = match upload.over {
@@ -193,11 +195,16 @@ impl Bucket for Sql {
         };
         let stored = match changed {
             Err(sqlx::Error::Database(error)) if error.is_unique_violation() => false,
+            // The database has refused, so the statement is known to have done nothing.
+            Err(refusal @ sqlx::Error::Database(_)) => {
+                pool.delete_chunks(&id, upload.size).await;
+                return Err(failure(refusal));
+            }
             changed => changed.map_err(failure)? == 1,
         };
         match upload.over {
-            _ if !stored => self.delete_chunks(&id, upload.size).await,
-            Some(old) => self.delete_chunks(id_of(old), old.size).await,
+            _ if !stored => pool.delete_chunks(&id, upload.size).await,
+            Some(old) => pool.delete_chunks(id_of(old), old.size).await,
             None => {}
         }
         Ok(stored)
@@ -208,7 +215,7 @@ impl Bucket for Sql {
             ("DELETE FROM terrace_objects_1 WHERE name = ? AND (id = ? OR ?)", stat.tag.is_none());
         sql!(change self.pool().await?, text, name.as_bytes(), id_of(stat), any)
             .map_err(failure)?;
-        self.delete_chunks(id_of(stat), stat.size).await;
+        self.pool.delete_chunks(id_of(stat), stat.size).await;
         Ok(())
     }
 
@@ -225,8 +232,34 @@ impl Bucket for Sql {
 
 #[cfg(test)]
 mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+    use crate::Labels;
     use crate::blob::{BlobOptions, Blobs};
-    use crate::testing::Bench;
+    use crate::testing::{Bench, body};
+
+    #[tokio::test]
+    async fn an_upload_that_is_given_up_on_leaves_no_chunks() {
+        let (dir, labels) = (tempfile::tempdir().unwrap(), Labels::default());
+        let sql = Sql::sqlite(&dir.path().join("cache.db"), false);
+        let chunks_become = async |count: i64| loop {
+            let pool = sql.pool().await.unwrap();
+            let rows: Vec<(i64,)> =
+                sql!(all pool, "SELECT count(*) FROM terrace_chunks_1").unwrap();
+            if rows == [(count,)] {
+                break;
+            }
+        };
+        let stalls = stream::iter([Ok(body(1, 2 << 20))]).chain(stream::pending());
+        let upload = Upload::new(3 << 20, &labels, Durability::Process);
+        let put = sql.put("k", upload, Body::Stream(stalls.boxed()));
+        let steps = async {
+            drop(futures::future::select(put, chunks_become(2).boxed_local()).await);
+            chunks_become(0).await;
+        };
+        tokio::time::timeout(std::time::Duration::from_secs(60), steps).await.unwrap();
+    }
 
     crate::provider_contract!(async |bench: &Bench| {
         let dir = tempfile::tempdir().unwrap();

@@ -11,8 +11,8 @@ use reqwest::{Client, Method, Response, StatusCode, Url, redirect};
 use ring::hmac;
 use serde_json::{Value, json};
 
-use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
-use super::naming::RESERVED;
+use super::bucket::{Bucket, Leftovers, Names, Part, Parts, Stat, Upload};
+use super::naming::{RESERVED, hex};
 use super::swift_login::{Session, SwiftLogin, header, log_in};
 use crate::net::{http_failure, install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Label, Result, Timestamp};
@@ -57,10 +57,11 @@ pub struct SwiftOptions {
     pub temp_url_key: Option<String>,
 }
 
+#[derive(Clone)]
 pub(super) struct Swift {
     client: Client,
-    options: SwiftOptions,
-    session: tokio::sync::Mutex<Option<Arc<Session>>>,
+    options: Arc<SwiftOptions>,
+    session: Arc<tokio::sync::Mutex<Option<Arc<Session>>>>,
 }
 
 type Headers = Vec<(&'static str, String)>;
@@ -91,7 +92,7 @@ impl Swift {
             Client::builder().redirect(redirect::Policy::none()).read_timeout(READ_TIMEOUT);
         Ok(Self {
             client: client.build().map_err(http_failure)?,
-            options,
+            options: options.into(),
             session: Default::default(),
         })
     }
@@ -249,14 +250,19 @@ impl Bucket for Swift {
             .collect();
 
         let mut parts = Parts::new(body, upload.size, part_bytes);
+        let leftovers = segments.clone().map(|segments| {
+            let swift = self.clone();
+            Leftovers::new(async move { swift.delete_segments(Some(&segments)).await })
+        });
         let (query, body) = match segments {
-            Some(_) => ("?multipart-manifest=put", self.put_segments(&id, parts, &expiry).await),
-            None => ("", parts.next().await),
+            Some(_) => ("?multipart-manifest=put", self.put_segments(&id, parts, &expiry).await?),
+            None => ("", parts.next().await?),
         };
-        if body.is_err() {
+        leftovers.into_iter().for_each(Leftovers::keep);
+        let response = self.send(Method::PUT, &self.object(name), query, &headers, body).await?;
+        if response.status().is_client_error() {
             self.delete_segments(segments.as_deref()).await;
         }
-        let response = self.send(Method::PUT, &self.object(name), query, &headers, body?).await?;
         if response.status() == StatusCode::PRECONDITION_FAILED {
             return Ok(false);
         }
@@ -297,7 +303,7 @@ impl Bucket for Swift {
             format!("GET\n{expires}\n{}", percent_decode_str(url.path()).decode_utf8_lossy());
         let signature =
             hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), signed.as_bytes());
-        let hex: String = signature.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        let hex = hex(signature.as_ref());
         Ok(Some(format!("{url}?temp_url_sig={hex}&temp_url_expires={expires}")))
     }
 }

@@ -14,7 +14,7 @@ use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use super::bucket::{Bucket, Names, Part, Stat, Upload};
-use super::folder::{Folder, blocking, install, set_stamp, sync_folder_of, unless_absent};
+use super::folder::{Folder, install, set_stamp, sync_folder_of, unless_absent};
 use super::naming::RESERVED;
 use crate::{
     Body, Checksum, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result, Timestamp,
@@ -118,7 +118,8 @@ impl Bucket for TillFolder {
             return self.root.get(name, part).await;
         }
         let (folder, name) = (self.clone(), name.to_owned());
-        let Some((mut stat, file, json)) = blocking(move || folder.open(&name)).await? else {
+        let Some((mut stat, file, json)) = self.root.blocking(move || folder.open(&name)).await?
+        else {
             return Ok(None);
         };
         match TillRecord::decode(&json) {
@@ -140,14 +141,15 @@ impl Bucket for TillFolder {
         let record =
             TillRecord { expires_at: deadline, metadata: till_metadata.unwrap_or_default() };
         let (folder, name) = (self.clone(), name.to_owned());
-        blocking(move || {
-            let mut file = folder.root.create()?;
-            file.write_all(record.encode().as_bytes())?;
-            // Without extended attributes, the object is served as if Till had written it.
-            let _ = stamp.map(|stamp| set_stamp(&file, &stamp));
-            folder.swap(&name, body, file, sync).map(|()| true)
-        })
-        .await
+        self.root
+            .blocking(move || {
+                let mut file = folder.root.create()?;
+                file.write_all(record.encode().as_bytes())?;
+                // Without extended attributes, the object is served as if Till had written it.
+                let _ = stamp.map(|stamp| set_stamp(&file, &stamp));
+                folder.swap(&name, body, file, sync).map(|()| true)
+            })
+            .await
     }
 
     async fn delete(&self, name: &str, stat: &Stat, sync: Durability) -> Result<()> {
@@ -155,13 +157,18 @@ impl Bucket for TillFolder {
             return self.root.delete(name, stat, sync).await;
         }
         let (folder, name) = (self.clone(), name.to_owned());
-        blocking(move || {
-            let ((body, record), _alone) = (folder.paths(&name), folder.stripe(&name).write());
-            unless_absent(fs::remove_file(&record))?;
-            unless_absent(fs::remove_file(body))?;
-            unless_absent(sync_folder_of(&record, sync)).map(drop)
-        })
-        .await
+        self.root
+            .blocking(move || {
+                let ((body, record), _alone) = (folder.paths(&name), folder.stripe(&name).write());
+                unless_absent(fs::remove_file(&record))?;
+                unless_absent(fs::remove_file(body))?;
+                unless_absent(sync_folder_of(&record, sync)).map(drop)
+            })
+            .await
+    }
+
+    async fn sync_absence(&self, name: &str) -> Result<()> {
+        if name.starts_with(RESERVED) { &self.root } else { &self.records }.sync_absence(name).await
     }
 
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {

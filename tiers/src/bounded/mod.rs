@@ -62,6 +62,11 @@ struct Keeper {
     evictions: AtomicU64,
 }
 
+enum Victim {
+    Expired(Key),
+    Oldest(Key),
+}
+
 /// Room for one write. One that is given up on may still land, so it stays counted.
 struct Room<'a> {
     keeper: &'a Keeper,
@@ -128,24 +133,33 @@ impl Keeper {
                         let cause = "the tier is full, and its eviction is \"none\"";
                         return Err(Error::new(ErrorKind::Full, cause));
                     }
-                    expired => expired.or_else(|| ledger.oldest(Some(key))),
+                    None => ledger.oldest(Some(key)).map(Victim::Oldest),
+                    Some(expired) => Some(Victim::Expired(expired)),
                 }
             };
             match victim {
-                Some(victim) => self.evict(&victim).await?,
+                Some(victim) => self.evict(victim).await?,
                 None => self.written.notified().await,
             }
         }
     }
 
-    /// The caller holds the door, so no write of `key` can be admitted meanwhile.
-    async fn evict(&self, key: &Key) -> Result<()> {
+    /// The caller holds the door, so no write of the victim can be admitted meanwhile.
+    async fn evict(&self, victim: Victim) -> Result<()> {
+        let (Victim::Expired(key) | Victim::Oldest(key)) = &victim;
         let _alone = self.lock(key).await;
         let Some(entry) = self.ledger.lock().get(key) else { return Ok(()) };
         let head = match self.store.get(key, Want::Head).await {
             Err(error) if error.is_unreadable() => None,
             found => found?.map(|object| object.head),
         };
+        // It was renewed while this waited for the lock, or by another process.
+        if let (Victim::Expired(_), Some(head)) = (&victim, &head)
+            && !head.is_expired(self.context.clock.now())
+        {
+            self.ledger.lock().add_newest(key, Entry::new(key, head));
+            return Ok(());
+        }
         if let Some(head) = &head
             && let Some(demotion) = self.context.evictions.evicting(key, head)
             && let Ok(Some(Object { head: current, body })) = self.store.get(key, Want::Whole).await
@@ -184,12 +198,11 @@ impl Keeper {
         let victim = {
             let ledger = self.ledger.lock();
             let over = !self.bounds.refuse_when_full && !self.holds(ledger.bytes, ledger.objects());
-            ledger
-                .expired(self.context.clock.now())
-                .or_else(|| ledger.oldest(None).filter(|_| over))
+            let expired = ledger.expired(self.context.clock.now()).map(Victim::Expired);
+            expired.or_else(|| ledger.oldest(None).filter(|_| over).map(Victim::Oldest))
         };
         let Some(victim) = victim else { return Ok(false) };
-        self.evict(&victim).await.map(|()| true)
+        self.evict(victim).await.map(|()| true)
     }
 
     async fn scan(&self) -> Result<()> {

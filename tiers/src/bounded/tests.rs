@@ -75,3 +75,15 @@ async fn what_was_there_at_start_up_is_counted_oldest_first() {
     while store.keeper.trim().await.unwrap() {}
     assert_eq!(held(&store).await, ["b", "d"]);
 }
+
+#[tokio::test]
+async fn what_another_process_has_renewed_outlives_its_old_expiry() {
+    let bench = Bench::default();
+    let (store, dir) = open(&bench, items(2));
+    let brief = Head { expires_at: Some(bench.clock.now().after(TICK)), ..head(1, b"v") };
+    store.put(&key("k"), &brief, &Payload::Bytes("v".into()), Durability::Process).await.unwrap();
+    put(&*folder(&bench, dir.path()), &key("k"), 2, &"renewed".into()).await;
+    bench.clock.advance(TICK);
+    while store.keeper.trim().await.unwrap() {}
+    assert_eq!(read(&store, &key("k")).await.unwrap(), "renewed");
+}

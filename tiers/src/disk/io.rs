@@ -6,8 +6,6 @@ use std::os::unix::fs::FileExt;
 
 use tokio::runtime::Handle;
 
-use crate::{Error, ErrorKind, Result};
-
 /// Up to `length` bytes at `offset`; fewer only at the end of the file.
 pub(super) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; length];
@@ -41,15 +39,7 @@ pub(super) fn read_cached(_file: &File, _offset: u64, _length: usize) -> Option<
     None
 }
 
-/// Runs `work` on the blocking pool, or right here on a thread outside any runtime.
-pub(super) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let Ok(runtime) = Handle::try_current() else { return work() };
-    runtime.spawn_blocking(work).await.map_err(|error| Error::new(ErrorKind::Unavailable, error))?
-}
-
-/// Does [`blocking`] without waiting for the result.
+/// Runs `work` on the blocking pool, if there is one, without waiting for it.
 pub(super) fn detach(work: impl FnOnce() + Send + 'static) {
     match Handle::try_current() {
         Ok(runtime) => drop(runtime.spawn_blocking(work)),

@@ -11,7 +11,7 @@ use futures::stream::{self, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::folder::Name;
-use super::io::{blocking, detach, read_at, read_cached};
+use super::io::{detach, read_at, read_cached};
 use super::options::{PAGE_BYTES, allocated};
 use super::read::Flaw;
 use super::record::Place;
@@ -183,16 +183,19 @@ impl Blocks {
         if let Some(block) = cached.filter(|block| self.is_intact(start, length, block)) {
             return Ok(block.into());
         }
-        blocking(move || {
-            let block = read_at(self.file(), start, length);
-            let block = block.map_err(|error| self.store.folder.error("read", error))?;
-            if self.is_intact(start, length, &block) {
-                return Ok(block.into());
-            }
-            self.store.discard(self.hash, self.place, Flaw::Damaged)?;
-            Err(self.store.damage())
-        })
-        .await
+        self.store
+            .threads
+            .clone()
+            .run(move || {
+                let block = read_at(self.file(), start, length);
+                let block = block.map_err(|error| self.store.folder.error("read", error))?;
+                if self.is_intact(start, length, &block) {
+                    return Ok(block.into());
+                }
+                self.store.discard(self.hash, self.place, Flaw::Damaged)?;
+                Err(self.store.damage())
+            })
+            .await
     }
 
     fn file(&self) -> &File {

@@ -94,9 +94,13 @@ impl Ledger {
 
     /// What counts against the capacity. It leaves room for a snapshot and its replacement.
     pub fn used_bytes(&self) -> u64 {
-        let next = snapshot::length(self.segments.len() as u64, self.objects);
+        let next = self.next_snapshot_bytes();
         let snapshots = next.max(self.snapshot_bytes) + next.max(self.draft_bytes);
         self.file_bytes + self.reserved_bytes + snapshots
+    }
+
+    pub fn next_snapshot_bytes(&self) -> u64 {
+        snapshot::length(self.segments.len() as u64, self.objects)
     }
 
     pub fn insert(&mut self, id: u32, segment: Segment) {

@@ -41,7 +41,6 @@ use self::folder::Folder;
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use self::fuzz::DISK_FOLDER;
-use self::io::blocking;
 use self::large::{Gate, Staged};
 use self::ledger::Footprint;
 use self::log::Change;
@@ -117,7 +116,7 @@ impl Disk {
         work: impl FnOnce(Arc<Store>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = Arc::clone(&self.store);
-        blocking(move || work(store)).await
+        self.store.threads.run(move || work(store)).await
     }
 
     /// Does the slow part of a put. It changes no object, so it is safe to abandon.

@@ -31,17 +31,14 @@ pub(super) fn length(segments: u64, objects: u64) -> u64 {
     (SHARDS as u64 + 1) * FRAME_BYTES + 8 + segments * SEGMENT_BYTES + objects * ENTRY_BYTES
 }
 
-fn next_length(log: &Log) -> u64 {
-    length(log.ledger.segments().len() as u64, log.ledger.objects)
-}
-
 pub(super) fn is_due(log: &Log) -> bool {
-    log.replay_bytes >= MIN_REPLAY_BYTES.max(8 * next_length(log))
+    log.replay_bytes >= MIN_REPLAY_BYTES.max(8 * log.ledger.next_snapshot_bytes())
 }
 
 /// Replaces a snapshot of many objects that are gone, since its space cannot be evicted.
 pub(super) fn remove_if_oversized(store: &Store, log: &mut Log) {
-    let oversized = log.ledger.snapshot_bytes > next_length(log) + store.limits.segment_bytes;
+    let oversized =
+        log.ledger.snapshot_bytes > log.ledger.next_snapshot_bytes() + store.limits.segment_bytes;
     if oversized && store.folder.remove(Name::Snapshot).is_ok() {
         log.ledger.snapshot_bytes = 0;
         let whole_log = log.ledger.segments().values().map(|segment| segment.length).sum();
@@ -92,7 +89,7 @@ fn save(store: &Store) -> Result<Vec<u32>> {
             summary.put_u64_le(field);
         }
     }
-    log.ledger.draft_bytes = next_length(&log);
+    log.ledger.draft_bytes = log.ledger.next_snapshot_bytes();
     let draft = store.folder.temporary();
     let written = MutexGuard::unlocked(&mut log, || write(store, draft, &summary, end));
     log.ledger.draft_bytes = 0;

@@ -13,6 +13,7 @@ use super::folder::Folder;
 use super::log::Log;
 use super::options::Limits;
 use super::{reclaim, snapshot};
+use crate::threads::Threads;
 use crate::{Context, Error, ErrorKind, Key, Result};
 
 /// Allows for a new block of a segment, and for a segment's line in the snapshots.
@@ -48,6 +49,7 @@ pub(super) struct Store {
     pub directory: Directory,
     pub abandoned: Abandoned,
     pub counters: Counters,
+    pub threads: Threads,
     pub log: Mutex<Log>,
     /// Set while the files may hold a live record that the directory lacks.
     pub in_doubt: AtomicBool,
@@ -72,6 +74,7 @@ impl Store {
             directory: Directory::new(),
             abandoned: Abandoned::default(),
             counters: Counters::default(),
+            threads: Threads::default(),
             log: Mutex::default(),
             in_doubt: AtomicBool::new(false),
             closed: AtomicBool::new(false),
