@@ -60,9 +60,9 @@ pub(super) fn run(Args { plex, port, database, dmn, ignored, drop_in, .. }: Args
             "-dmn: Terrace stays in the foreground; run it under a service manager",
         ));
     }
-    let data_dir = drop_in.data_dir;
+    let data_dir = drop_in.data_dir.clone();
     let ktserver = Ktserver { plex, database, http_port: port, data_dir, ignored };
-    let config = Config::default().translated(move |_| translate(&ktserver));
+    let config = drop_in.translated(Config::default(), move |_| translate(&ktserver));
     match drop_in.print_config {
         true => drop_in::print(&config),
         false => serve::serve(Terrace::builder(config), &drop_in.logs),

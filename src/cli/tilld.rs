@@ -53,7 +53,7 @@ fn find_config(named: Option<PathBuf>) -> Result<Config> {
 
 pub(super) fn run(Args { config, port, mut drop_in }: Args) -> Result {
     let flags = Flags { port, data_dir: drop_in.data_dir.clone() };
-    let config = find_config(config)?.translated(move |json| translate(json, &flags));
+    let config = drop_in.translated(find_config(config)?, move |json| translate(json, &flags));
     if drop_in.print_config {
         return super::drop_in::print(&config);
     }

@@ -128,7 +128,7 @@ pub(super) fn run(args: Args) -> Result {
     let (keys, data_dir) = (keys.written(), drop_in.data_dir.clone());
     let flags = Flags { keys, nodes, migrate, no_storage: nostorage, api, data_dir };
     let (file, for_reloads) = (cfgfile.map(Config::from_file).unwrap_or_default(), flags.clone());
-    let config = file.clone().translated(move |text| translate(text, &for_reloads));
+    let config = drop_in.translated(file.clone(), move |text| translate(text, &for_reloads));
     if drop_in.print_config {
         return drop_in::print(&config);
     }

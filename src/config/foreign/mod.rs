@@ -44,6 +44,20 @@ impl Toml {
         }
     }
 
+    /// Adds the names by which browsers may reach the server.
+    pub(crate) fn with_hosts(mut self, hosts: &[String]) -> Self {
+        if !hosts.is_empty() {
+            let access = |toml: &Self| toml.lines.iter().position(|(_, line)| line == "[access]");
+            if access(&self).is_none() {
+                self.section("--hosts", "[access]");
+            }
+            self.set("--hosts", "hosts", hosts);
+            let first_key = access(&self).map_or(0, |header| header + 1);
+            self.lines[first_key..].rotate_right(1);
+        }
+        self
+    }
+
     pub(crate) fn text(&self) -> String {
         self.lines.iter().flat_map(|(_, line)| [line, "\n"]).collect()
     }

@@ -186,7 +186,8 @@ pub(crate) fn translate(json: &str, flags: &Flags) -> Result<Toml> {
         toml.lines.extend(own.lines);
         toml.warnings.extend(own.warnings);
         toml.set("providers", "quality", 100 * rank);
-        let lifespan = provider.default_lifespan.or(default_lifespan).filter(|_| each_its_own);
+        // It also ends the copies of what has no expiry, such as Till's objects in S3.
+        let lifespan = provider.default_lifespan.or(default_lifespan);
         toml.set(&keys.name("default_lifespan"), "default_ttl", lifespan);
         for (from, to) in timeouts {
             toml.set(from, to, format!("{}ms", top.positive(from)?.unwrap_or(DEFAULT_TIMEOUT_MS)));

@@ -65,6 +65,19 @@ fn a_config_like_tills_sample_becomes_toml_that_passes_the_check() {
 }
 
 #[test]
+fn hosts_and_the_default_lifespan_reach_the_toml() {
+    for bind in ["127.0.0.1", "0.0.0.0"] {
+        let config = json!({ "bind": bind, "default_lifespan": 60, "providers": [file("a")] });
+        let mut command = Command::new(BINARY);
+        command.args(["tilld", "--print-config", "--hosts", "a.example,b.example"]);
+        let output = command.env("TILL_CONFIG", config.to_string()).output().unwrap();
+        let table: toml::Table = String::from_utf8(output.stdout).unwrap().parse().unwrap();
+        assert_eq!(table["access"]["hosts"][1].as_str(), Some("b.example"));
+        assert_eq!(table["provider"][0]["default_ttl"].as_integer(), Some(60));
+    }
+}
+
+#[test]
 fn a_config_that_cannot_be_honoured_names_its_key() {
     let with =
         |keys: &str| format!(r#"{{{keys}, "providers": [{{"type": "file", "name": "f"}}]}}"#);
