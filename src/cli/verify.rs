@@ -34,6 +34,10 @@ pub(super) fn run(args: Args) -> Result {
         None => (args.folder.unwrap_or_else(|| "terrace-data".into()), Vec::new()),
     };
     let unreadable = |cause| Failure::usage(format_args!("cannot verify {data_dir:?}: {cause}"));
+    if !data_dir.is_dir() {
+        let cause = "it is not a folder; name the data_dir, or give its config with --config";
+        return Err(unreadable(io::Error::other(cause)));
+    }
     let own = engine::audit(&data_dir).map_err(unreadable)?;
     if folders.is_empty() {
         folders = with_subfolders(&data_dir).map_err(unreadable)?;

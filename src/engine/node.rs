@@ -108,8 +108,9 @@ impl Saved {
 pub(super) fn in_use(error: TryLockError) -> io::Error {
     match error {
         TryLockError::Error(error) => error,
-        TryLockError::WouldBlock => io::Error::other(
-            "another Terrace process is using it; stop that one, or set another data_dir",
+        TryLockError::WouldBlock => io::Error::new(
+            io::ErrorKind::ResourceBusy,
+            "another Terrace process is using it; stop that one",
         ),
     }
 }

@@ -50,7 +50,12 @@ impl From<ConfigError> for Error {
 
 impl From<OpenError> for Error {
     fn from(error: OpenError) -> Self {
-        let remedy = match error {
+        let remedy = match &error {
+            OpenError::DataDir { cause, .. }
+                if cause.kind() == std::io::ErrorKind::ResourceBusy =>
+            {
+                return Self::unavailable(format_args!("{error}, or set another data_dir"));
+            }
             OpenError::DataDir { .. } => "set data_dir to a writable folder of this server's own",
             _ => "check its [[provider]] section, and that its store is writable and not in use",
         };

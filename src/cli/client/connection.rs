@@ -88,6 +88,9 @@ impl Connection {
             Failure::usage(format_args!("cannot send this: {cause}; use printable ASCII in flags"))
         })?;
         self.client.request(request).await.map_err(|error| match error.is_connect() {
+            true if root_cause(&error).to_string().contains("corrupt message") => Failure::new(
+                format_args!("{} does not speak TLS; give --server with http://", self.base),
+            ),
             true => Failure::new(format_args!(
                 "cannot reach a server at {}: {}; start one with `terrace serve`, or name \
                  another with --server",
