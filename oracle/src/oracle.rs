@@ -104,6 +104,8 @@ pub enum Event {
         /// The volumes that were sent it.
         volumes: IdSet,
     },
+    /// A client gave the object a new expiry, which is the request's `ttl`.
+    Retimed,
     /// A client deleted the object.
     Deleted,
     /// A volume evicted the object for space.

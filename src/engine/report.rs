@@ -82,8 +82,18 @@ pub(crate) struct TrialScore {
     /// Unknown unless the config has the latency of a miss and of each tier that was read.
     pub mean_latency_seconds: Option<f64>,
     pub cost: f64,
+    /// The decisions that a fallback made in its place.
+    pub failures: u64,
     pub notes: Vec<String>,
     pub tiers: Vec<TierScore>,
+}
+
+impl TrialScore {
+    /// Says so if the score is partly a fallback's.
+    pub fn warning(&self) -> Option<String> {
+        let cause = self.notes.first().map_or("", String::as_str);
+        (self.failures > 0).then(|| format!("{} is scored on its fallback. {cause}", self.name))
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

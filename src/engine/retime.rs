@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use terrace_tiers::{Clock, Durability, Head, Key, Removal, Result, Retime, Want};
+use terrace_oracle::{Event, Op};
+use terrace_tiers::{Clock, Durability, Head, Key, Removal, Result, Retime, Version, Want};
 
 use super::commit::Commit;
 use super::fence::KeyState;
@@ -54,6 +55,12 @@ impl Core {
         let tolerated = changed && (!change.sync || change.best_effort);
         let missed = if tolerated { std::mem::take(&mut commit.failures) } else { Vec::new() };
         commit.finish().await?;
+        if changed {
+            let mut head = head;
+            head.expires_at = expires_at;
+            let request = self.request_for(Op::Write, &state.key, &head, change.scope, now);
+            self.policy.load().observe(&request, Event::Retimed);
+        }
         if change.best_effort && !missed.is_empty() {
             return Err(Error::Partial(missed));
         }
@@ -76,7 +83,15 @@ impl Core {
         if slot.provider.presence(key) == Some(false) {
             return Ok(false);
         }
-        if self.journal.trusted_from(volume, key).is_some() {
+        let is_trusted = match self.journal.trusted_from(volume, key) {
+            None => false,
+            Some(Version::UNKNOWN) => true,
+            // A store renews another program's copy whatever `from` is, and that may be stale.
+            Some(lowest) => {
+                slot.get(key, Want::Head).await?.is_some_and(|copy| copy.head.version >= lowest)
+            }
+        };
+        if is_trusted {
             let retime = async |from| {
                 let call = slot.provider.retime(key, Retime { from, ..change }, sync);
                 self.doubt_if_late(volume, key, slot.call(&slot.writes, current.size, call).await)

@@ -116,8 +116,9 @@ impl Spooler<'_> {
         self.buffer.extend_from_slice(chunk);
         let buffered = self.buffer.len() as u64;
         let limit = if self.small && self.file.is_none() { IN_MEMORY_BYTES } else { WRITE_BYTES };
-        let fits = || buffered <= limit && self.memory.grow_to(self.buffer.capacity() as u64);
-        if buffered <= FREE_BYTES || { fits }() { Ok(()) } else { self.flush().await }
+        let fits = buffered <= FREE_BYTES
+            || (buffered <= limit && self.memory.grow_to(self.buffer.capacity() as u64));
+        if fits { Ok(()) } else { self.flush().await }
     }
 
     /// The file, once the body has outgrown memory.

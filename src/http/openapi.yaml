@@ -621,6 +621,7 @@ components:
         byte_hit_ratio: { $ref: "#/components/schemas/Ratio" }
         mean_latency_seconds: { $ref: "#/components/schemas/Seconds" }
         cost: { type: number }
+        failures: { $ref: "#/components/schemas/Count" }
         notes: { $ref: "#/components/schemas/Texts" }
         tiers:
           type: array

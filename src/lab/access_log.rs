@@ -1,4 +1,4 @@
-//! The access log: a line for each read, write and delete, in a form that `simulate` replays.
+//! The access log: a line for each read, write, renewal and delete, in a form that `simulate` replays.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -133,6 +133,7 @@ impl Writer {
         let op = match access.op {
             Op::Read => "get",
             Op::Write | Op::Refill => "put",
+            Op::Touch => "touch",
             Op::Delete => "delete",
         };
         write!(line, "{}.{:06},{op},", time.as_secs(), time.subsec_micros())?;

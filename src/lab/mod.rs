@@ -6,6 +6,7 @@ mod access_log;
 mod feed;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
+mod refills;
 mod replica;
 mod score;
 mod shadows;
@@ -17,7 +18,8 @@ use std::time::Duration;
 use terrace_oracle::{Event, Request};
 
 pub(crate) use access_log::LogSettings;
-pub(crate) use replica::{Refills, Replica, Store, Trial};
+pub(crate) use refills::Refills;
+pub(crate) use replica::{Replica, Store, Trial};
 pub(crate) use score::Score;
 pub(crate) use shadows::LIVE;
 
@@ -41,6 +43,8 @@ pub(crate) enum Op {
     Write,
     /// A write that follows a miss of its key, and that a hit would have spared.
     Refill,
+    /// A new expiry.
+    Touch,
     Delete,
 }
 
@@ -51,6 +55,7 @@ impl<'a> Access<'a> {
             Event::Hit { .. } => (Op::Read, request.size),
             Event::Miss => (Op::Read, None),
             Event::Stored { .. } => (Op::Write, request.size),
+            Event::Retimed => (Op::Touch, None),
             Event::Deleted => (Op::Delete, None),
             _ => return None,
         };

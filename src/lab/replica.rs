@@ -15,7 +15,6 @@ use super::{Access, Op, Score};
 const SWEEP_STEPS: usize = 4;
 /// The most demotions that one request may cause, since a custom oracle could send them in circles.
 const MAX_DEMOTIONS: usize = 1 << 24;
-const REFILL_SLOTS: usize = 1 << 16;
 
 /// What a replica needs to know of one provider.
 #[derive(Debug, Clone, Copy)]
@@ -111,6 +110,12 @@ impl Tiers {
         request
     }
 
+    /// When a copy that `volume` takes now must end.
+    fn deadline(&self, volume: usize, expiry: Option<Duration>) -> Option<Duration> {
+        let own_end = self.stores[volume].max_ttl.map(|ttl| self.now.saturating_add(ttl));
+        expiry.into_iter().chain(own_end).min()
+    }
+
     fn takers(&self, volumes: IdSet, size: u64) -> IdSet {
         volumes.filter(|id| {
             let volume = self.topology.volumes().get(id);
@@ -172,6 +177,7 @@ impl Replica {
             Op::Read => !self.read(access),
             Op::Refill => self.tiers.view(access.hash).holders.is_empty(),
             Op::Write => false,
+            Op::Touch => return self.retime(access),
             Op::Delete => return self.delete(access),
         };
         if let Some(size) = access.size.filter(|_| is_refill || access.op == Op::Write) {
@@ -255,6 +261,19 @@ impl Replica {
         self.trial.oracle.observe(&request, Event::Stored { volumes });
     }
 
+    fn retime(&mut self, access: &Access<'_>) {
+        let (now, holders) = (self.tiers.now, self.tiers.view(access.hash).holders);
+        let expiry = access.ttl.map(|ttl| now.saturating_add(ttl));
+        self.any_expire |= expiry.is_some();
+        for volume in holders.iter() {
+            let deadline = self.tiers.deadline(volume, expiry).unwrap_or(Duration::MAX);
+            if let Some(held) = self.tiers.models[volume].peek_mut(access.hash) {
+                let object = Object { key: access.key.into(), expiry, ..*held.object };
+                *held = Held { object: Arc::new(object), deadline };
+            }
+        }
+    }
+
     fn delete(&mut self, access: &Access<'_>) {
         self.tiers.models.iter_mut().for_each(|model| model.remove(access.hash));
         let request = Request::new(oracle::Op::Write, access.key, access.hash, self.tiers.now);
@@ -262,9 +281,7 @@ impl Replica {
     }
 
     fn store(&mut self, object: &Arc<Object>, volume: usize) {
-        let now = self.tiers.now;
-        let own_end = self.tiers.stores[volume].max_ttl.map(|ttl| now.saturating_add(ttl));
-        let deadline = object.expiry.into_iter().chain(own_end).min();
+        let (now, deadline) = (self.tiers.now, self.tiers.deadline(volume, object.expiry));
         let mut head = Head::new(Version::UNKNOWN, object.size, Some(0));
         head.expires_at = deadline.map(|_| Timestamp(0));
         let model = &mut self.tiers.models[volume];
@@ -285,26 +302,6 @@ impl Replica {
             let demoted_to = self.tiers.takers(chosen, object.size).filter(|id| id != volume);
             oracle.observe(&request, Event::Evicted { volume, demoted_to });
             self.demotions.extend(demoted_to.iter().map(|target| (Arc::clone(&object), target)));
-        }
-    }
-}
-
-/// Tells the writes that only refill a miss from those that change an object.
-pub(crate) struct Refills(Box<[u64]>);
-
-impl Default for Refills {
-    fn default() -> Self {
-        Self(vec![0; REFILL_SLOTS].into())
-    }
-}
-
-impl Refills {
-    pub fn mark(&mut self, access: &mut Access<'_>) {
-        let missed = &mut self.0[access.hash as usize % REFILL_SLOTS];
-        match (access.op, access.size) {
-            (Op::Read, None) => *missed = access.hash,
-            (Op::Write, _) if *missed == access.hash => (*missed, access.op) = (0, Op::Refill),
-            _ => {}
         }
     }
 }

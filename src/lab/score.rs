@@ -94,6 +94,7 @@ impl Score {
             byte_hit_ratio: share(hit_bytes, bytes),
             mean_latency_seconds: waits.sum::<Option<f64>>().filter(|_| reads > 0.0),
             cost: tiers.iter().map(|tier| tier.cost).sum::<f64>() + self.misses * miss.read_cost,
+            failures: trial.oracle.failures(),
             notes: trial.oracle.describe(),
             tiers,
         }

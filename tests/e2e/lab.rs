@@ -223,3 +223,28 @@ fn a_script_places_reloads_and_falls_back() {
     assert!(server.metric("terrace_oracle_failures_total", &[]) >= 3.0);
     assert!(server.json("/v1/stats")["notes"][0].as_str().unwrap().contains("Too many operations"));
 }
+
+#[test]
+fn a_new_expiry_is_logged_and_replayed() {
+    let server = Terrace::start("access_log.path = 'log.csv'");
+    server.put("k", "v");
+    server.object("PATCH", "k", &[("x-terrace-ttl", "1h")]).send().unwrap();
+    server.admin("drain");
+    let log = fs::read_to_string(server.path("log.csv")).unwrap();
+    assert!(log.ends_with(",touch,k,,3600.000000,\n"), "{log}");
+    let trace = "time,key,op,ttl\n0,k,put,5\n4,k,touch,5\n8,k,get,\n9,k,get,";
+    fs::write(server.path("trace.csv"), trace).unwrap();
+    assert_eq!(hits(&simulate(&server.path(""), "trace.csv")), [1, 0]);
+}
+
+#[test]
+fn a_script_that_fails_is_not_ranked_without_a_word() {
+    let dir = tempfile::tempdir().unwrap();
+    let write = |name, text: &str| fs::write(dir.path().join(name), text).unwrap();
+    write("terrace.toml", "[[shadow]]\nname = 'mine'\nscript = 'mine.rhai'");
+    write("mine.rhai", "fn plan(request, tiers) { 7 }");
+    write("trace.csv", "key\na\na");
+    let output = run(dir.path(), "simulate -c terrace.toml -t trace.csv --compare").stdout;
+    let output = String::from_utf8(output).unwrap();
+    assert!(output.contains("mine is scored on its fallback. The script has failed"), "{output}");
+}

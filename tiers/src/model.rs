@@ -103,6 +103,11 @@ impl<T> Model<T> {
         Some(&self.slots[*self.index.get(&hash)? as usize].as_ref()?.item)
     }
 
+    /// The same, to change.
+    pub fn peek_mut(&mut self, hash: u64) -> Option<&mut T> {
+        Some(&mut self.slots[*self.index.get(&hash)? as usize].as_mut()?.item)
+    }
+
     /// Counts a read of the object with `hash`.
     pub fn touch(&mut self, hash: u64) {
         match (self.index.get(&hash), &mut self.order, self.design.manner) {

@@ -70,7 +70,7 @@ impl Learner {
     pub fn observe(&self, request: &Request<'_>, event: Event) {
         let (hash, tier_of) = (request.key_hash, |volume| self.topology.tier_of(volume));
         let mark = match (event, self.history.get(hash)) {
-            (Event::Deleted | Event::Evicted { .. }, _) => None,
+            (Event::Retimed | Event::Deleted | Event::Evicted { .. }, _) => None,
             (_, None) => Some(self.odds.first(hash)),
             (Event::Stored { .. }, Some(mark)) => Some(mark.rewritten(self.odds.now())),
             (_, Some(mark)) => self.odds.reread(mark),

@@ -135,7 +135,9 @@ fn show(stats: &Stats, period: &Period) -> Result {
         });
         output::table(["SHADOW", "POLICY", "HIT RATIO", "BY TIER", "MEAN READ", "OF KEYS"], rows)?;
     }
-    stats.notes.iter().try_for_each(|note| output::print(printable(note)))
+    let shadows = stats.shadows.iter().filter(|shadow| !shadow.live);
+    let warnings = shadows.filter_map(|shadow| shadow.score.warning());
+    warnings.chain(stats.notes.iter().cloned()).try_for_each(|note| output::print(printable(&note)))
 }
 
 fn percent(part: u64, whole: u64) -> String {

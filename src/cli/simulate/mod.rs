@@ -79,6 +79,9 @@ fn replay(path: &Path, lineup: &mut Lineup) -> Result {
     let bar = progress::bytes(length);
     let bad = |mistake| Failure::usage(format_args!("{name}, {mistake}"));
     let mut trace = Trace::open(bar.wrap_read(input), lineup.expires).map_err(bad)?;
+    if let Some(warning) = &trace.warning {
+        bar.suspend(|| eprintln!("terrace: {warning}"));
+    }
     let (mut refills, mut reads, mut stride) = (Refills::default(), 0u64, 1);
     while let Some(mut access) = trace.next_access().map_err(bad)? {
         access.ttl = access.ttl.or(lineup.default_ttl);

@@ -97,7 +97,9 @@ fn ranking(outcomes: &[Outcome], is_timed: bool) -> Result {
     output::table(
         ["POLICY", "SWEPT", "HIT RATIO", "BYTE RATIO", "MEAN LATENCY", "COST", "HITS", "WRITTEN"],
         rows,
-    )
+    )?;
+    let mut warnings = outcomes.iter().filter_map(|outcome| outcome.score.warning());
+    warnings.try_for_each(|warning| output::print(printable(&warning)))
 }
 
 fn latency(seconds: Option<f64>) -> String {

@@ -1,5 +1,6 @@
 //! From the flags to the caches that are replayed side by side.
 
+use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -107,8 +108,8 @@ fn rivals(setup: &Setup) -> Vec<String> {
     }
     let others = ["inclusive", "cascade", "frequency", "adaptive"].into_iter();
     let shadows = setup.lab.trials.iter().map(|trial| trial.name.as_str());
-    let others = others.chain(shadows).filter(|&name| name != setup.policy.name && name != LIVE);
-    [setup.policy.name.as_str()].into_iter().chain(others).map(Into::into).collect()
+    let (all, mut seen) = ([setup.policy.name.as_str()].into_iter(), BTreeSet::from([LIVE]));
+    all.chain(others).chain(shadows).filter(|&name| seen.insert(name)).map(Into::into).collect()
 }
 
 /// A shadow, or a policy, an eviction, or both joined by `+`.

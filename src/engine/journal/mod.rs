@@ -215,8 +215,8 @@ impl Journal {
                 }
                 std::mem::replace(&mut *batch, Batch { writing: true, ..Batch::default() })
             };
-            let strongest = waiters.iter().map(|(sync, _)| *sync).find(|&s| s == Durability::Power);
-            let sync = strongest.unwrap_or_default();
+            let must_sync = waiters.iter().any(|(sync, _)| *sync == Durability::Power);
+            let sync = if must_sync { Durability::Power } else { Durability::Process };
             let result = self.write(&records, sync);
             for (_, waiter) in waiters {
                 let _ = waiter.send(result.as_ref().map_err(io::Error::to_string).copied());

@@ -5,11 +5,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use terrace_oracle::{Cascade, IdSet, Inclusive};
+use terrace_tiers::blob::{BlobOptions, Blobs};
 use terrace_tiers::testing::{head, key};
-use terrace_tiers::{Medium, Provider};
+use terrace_tiers::{Layout, Medium, Provider};
 
-use super::rig::{Gated, Rig, policy, ram};
-use crate::engine::{Change, Error, Get, Limits, Policy, ProviderSpec, Put, ReadMode, Unreachable};
+use super::rig::{Gated, Rig, policy, ram, spec};
+use crate::engine::{
+    Change, Error, Get, Limits, Lookup, Policy, ProviderSpec, Put, ReadMode, Ttl, Unreachable,
+};
 
 fn over(far: &Arc<Gated>) -> Vec<ProviderSpec> {
     vec![ram(1 << 20), far.spec("far", 1)]
@@ -195,4 +198,21 @@ async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
     far.writes.open();
     rig.drain().await;
     assert!(far.has("0") && !far.has("199"), "a dropped write must take the old version with it");
+}
+
+#[tokio::test]
+async fn a_new_expiry_does_not_lift_another_programs_stale_copy_over_the_floor() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, mut options) = (dir.path().to_owned(), BlobOptions::default());
+    options.layout = Layout::Raw;
+    let raw = spec("raw", 1, |context| Ok(Arc::new(Blobs::folder(path, options, context))));
+    let limits = Limits { journal: 1, ..Limits::default() };
+    let rig = Rig::limited(vec![ram(1 << 20), raw], policy(Cascade), limits).await;
+    let written = rig.try_put("k", "new", Put::default()).await.unwrap();
+    // As if the store had been down during that write.
+    std::fs::write(dir.path().join("k"), "old").unwrap();
+    rig.engine.0.journal.note(1, &key("k"), written.version);
+    assert!(rig.engine.retime(&key("k"), Ttl::Never, Change::default()).await.unwrap());
+    let stored = Get { scope: [1].into_iter().collect(), ..Get::default() };
+    assert!(matches!(rig.engine.get(&key("k"), stored).await, Ok(Lookup::Miss(_))));
 }

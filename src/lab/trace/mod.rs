@@ -1,11 +1,13 @@
 //! Reading a trace: CSV or TSV with a `key` column, or Terrace's own access log.
 
+mod columns;
 mod rows;
 #[cfg(test)]
 mod tests;
 mod values;
 
 use std::io::Read;
+use std::ops::Range;
 use std::time::Duration;
 
 use percent_encoding::percent_decode;
@@ -14,6 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::access_log::{FORMAT, TITLE};
 use super::{Access, Op};
+use columns::Columns;
 use rows::{Lines, Row};
 
 /// How far down the header may be.
@@ -22,6 +25,8 @@ const DELIMITERS: [u8; 4] = *b",\t;|";
 const DEFAULT_SIZE: u64 = 4096;
 /// The gap between requests where a trace has no times.
 const DEFAULT_GAP: Duration = Duration::from_millis(10);
+/// The years 2000 to 2099, as a spreadsheet counts days.
+const SERIAL_DAYS: Range<u64> = 36_526..73_051;
 const SHOWN_CHARS: usize = 40;
 
 /// What is wrong with a trace, and where.
@@ -30,38 +35,6 @@ const SHOWN_CHARS: usize = 40;
 pub(crate) struct TraceError {
     line: u64,
     cause: String,
-}
-
-struct Columns {
-    key: usize,
-    time: Option<usize>,
-    size: Option<usize>,
-    op: Option<usize>,
-    ttl: Option<usize>,
-    count: usize,
-}
-
-impl Columns {
-    fn of(header: &Row) -> Option<Self> {
-        let find = |names: &[&str]| {
-            let named = |name: &&str| {
-                (0..header.fields).find(|&at| {
-                    let field = header.get(at);
-                    let field = field.strip_prefix(b"#").unwrap_or(field).trim_ascii();
-                    field.eq_ignore_ascii_case(name.as_bytes())
-                })
-            };
-            names.iter().find_map(named)
-        };
-        Some(Self {
-            key: find(&["key", "obj_id"])?,
-            time: find(&["time", "timestamp"]),
-            size: find(&["size", "obj_size", "bytes"]),
-            op: find(&["op", "operation", "method"]),
-            ttl: find(&["ttl"]),
-            count: header.fields,
-        })
-    }
 }
 
 /// A trace, read a row at a time.
@@ -76,6 +49,10 @@ pub(crate) struct Trace<'a> {
     expires: bool,
     key: Vec<u8>,
     time: Duration,
+    /// The first row's time.
+    began: Option<Duration>,
+    /// What may have been misread in the header.
+    pub warning: Option<String>,
 }
 
 impl<'a> Trace<'a> {
@@ -102,6 +79,8 @@ impl<'a> Trace<'a> {
                 let expires = expires || columns.ttl.is_some();
                 let (key, time) = Default::default();
                 return Ok(Self {
+                    warning: columns.doubt(&row),
+                    began: None,
                     lines,
                     row,
                     columns,
@@ -131,6 +110,12 @@ impl<'a> Trace<'a> {
             let text = &self.lines.text;
             match (is_more, self.row.is_open) {
                 (false, true) => return Err(fail("a quote is never closed")),
+                (false, false) if self.may_count_days() => {
+                    return Err(fail(
+                        "`time` may be a spreadsheet's count of days; save it as a date and time, \
+                         or as seconds from 0",
+                    ));
+                }
                 (false, false) => return Ok(None),
                 (true, false) if *text == self.header || text.starts_with(TITLE.as_bytes()) => {}
                 (true, _) => {
@@ -142,6 +127,14 @@ impl<'a> Trace<'a> {
                 }
             }
         }
+    }
+
+    /// Whether the whole trace would fit in one year of such days, and the difference matters.
+    fn may_count_days(&self) -> bool {
+        let is_serial = |began: Duration| {
+            SERIAL_DAYS.contains(&began.as_secs()) && self.time.abs_diff(began).as_secs() <= 366
+        };
+        self.expires && self.began.is_some_and(is_serial)
     }
 
     fn access(&mut self) -> Result<Access<'_>, String> {
@@ -161,6 +154,7 @@ impl<'a> Trace<'a> {
         let time = value(row, "time", columns.time, |t| values::time(t, comma, self.expires))?;
         let counted = columns.time.is_none().then(|| self.time + DEFAULT_GAP);
         self.time = time.or(counted).ok_or("`time` is empty")?;
+        self.began.get_or_insert(self.time);
         let ttl = value(row, "ttl", columns.ttl, |text| values::ttl(text, comma))?.flatten();
         let mut key = row.get(columns.key);
         if self.is_access_log {

@@ -32,6 +32,7 @@ fn traces_as_people_save_them_read_as_the_clean_one() {
         CLEAN.replace(',', " , ").replace("b c", "\"b c\""),
         CLEAN.replace(',', ";").replace('.', ",").replace("4096", "4.096"),
         CLEAN.replace("time,key,size", "Time,\"KEY\",Size").replace("get", "GET"),
+        CLEAN.replace("time,key,size,op,ttl", "Time (s),key,size_bytes,Action,TTL (seconds)"),
         CLEAN.replace("4096", "\"4,096\"").replace("60", "1m"),
         format!("sep=,\nMonday's \"trace, by key order\n\n{CLEAN},,,,\n"),
         stamped("2023-11-14T22:13:20Z", "2023-11-14T23:13:21.5+01:00"),
@@ -70,19 +71,31 @@ fn a_bad_row_is_named_by_its_line() {
         assert!(error.starts_with("line 6: ") && error.contains(cause), "{row}: {error}");
     }
     assert!(read("key;ttl\na;3.600").unwrap_err().contains("thousands or decimals"));
+    assert!(read("time,key,ttl\n46023.5,a,60\n46023.75,a,60").unwrap_err().contains("of days"));
+    assert!(read("time,key,ttl\n46023.5,a,60\n50000,a,60").is_ok());
     assert!(read("1,2,3\n").unwrap_err().contains("no line names a `key` column"));
+}
+
+#[test]
+fn a_column_that_may_have_been_missed_is_named() {
+    let warning = |header: &str| Trace::open(header.as_bytes(), false).unwrap().warning;
+    let said = warning("key,Size (KB),time,op").unwrap();
+    assert!(said.contains("\"Size (KB)\"") && said.ends_with("size, ttl"), "{said}");
+    assert_eq!([warning("key,size,"), warning("key,size,time,op,ttl,user")], [None, None]);
 }
 
 #[test]
 fn format_1_of_the_access_log_is_read_and_a_newer_one_refused() {
     let log = "# Terrace access log, format 1\ntime,op,key,size,ttl,provider\n\
-               1.250000,get,a%2Cb,,,\n2.000000,put,a%2Cb,3,0.500,\n3.000000,delete,c,,,\n";
+               1.250000,get,a%2Cb,,,\n2.000000,put,a%2Cb,3,0.500,\n3.000000,delete,c,,,\n\
+               4.000000,touch,c,,2.000000,\n";
     let expected = [
         (1.25, Op::Read, "a,b".into(), None, None),
         (2.0, Op::Write, "a,b".into(), Some(3), Some(Duration::from_millis(500))),
         (3.0, Op::Delete, "c".into(), None, None),
+        (4.0, Op::Touch, "c".into(), None, Some(Duration::from_secs(2))),
     ];
     assert_eq!(read(log).unwrap(), expected);
-    assert_eq!(read(log.repeat(2)).unwrap().len(), 6);
+    assert_eq!(read(log.repeat(2)).unwrap().len(), 8);
     assert!(read(log.replace("format 1", "format 2")).unwrap_err().contains("newer"));
 }

@@ -23,10 +23,12 @@ pub(super) fn op(text: &str) -> Result<Op> {
         "put", "write", "set", "w", "post", "add", "replace", "cas", "append", "prepend",
     ]) {
         Ok(Op::Write)
+    } else if is(&["touch", "patch", "expire"]) {
+        Ok(Op::Touch)
     } else if is(&["delete", "del", "remove"]) {
         Ok(Op::Delete)
     } else {
-        Err("write get, put or delete".into())
+        Err("write get, put, touch or delete".into())
     }
 }
 
