@@ -1,7 +1,7 @@
 //! Terrace alone, under the loads that show up a cache's weak points.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -31,7 +31,15 @@ pub fn idle(_: &mut Bench) -> Result {
     Ok(())
 }
 
-/// Memory hits, beside a steady trickle of disk hits that the page cache has, or has not.
+#[derive(Clone, Copy, PartialEq)]
+enum Trickle {
+    Warm,
+    Cold,
+    /// Cold reads of the same files by another process: what the device alone costs the machine.
+    Elsewhere,
+}
+
+/// Memory hits, beside a steady trickle of disk reads.
 pub fn cold(bench: &mut Bench) -> Result {
     const READERS: usize = 4;
     const PAUSE: Duration = Duration::from_millis(4);
@@ -41,19 +49,32 @@ pub fn cold(bench: &mut Bench) -> Result {
     put_all(server.port, 0..hot, 1 << 10)?;
     put_all(server.port, hot..all, size)?;
     rustix::fs::sync();
-    let round = |is_cold: bool| {
-        if is_cold {
-            for entry in fs::read_dir(server.path("terrace-data/disk"))? {
-                fadvise(File::open(entry?.path())?, 0, None, Advice::DontNeed)?;
-            }
-        } else {
-            verify_all(server.port, hot..all, size)?;
+    let mut segments = Vec::new();
+    for entry in fs::read_dir(server.path("terrace-data/disk"))? {
+        let file = File::open(entry?.path())?;
+        let blocks = file.metadata()?.len() as usize / size;
+        fadvise(&file, 0, None, Advice::Random)?;
+        segments.extend((blocks > 0).then_some((file, blocks)));
+    }
+    let round = |kind: Trickle| {
+        match kind {
+            Trickle::Warm => verify_all(server.port, hot..all, size)?,
+            _ => segments
+                .iter()
+                .try_for_each(|(file, _)| fadvise(file, 0, None, Advice::DontNeed))?,
         }
         let (done, before) = (AtomicBool::new(false), server.figure("io", "read_bytes"));
         let trickle = |reader: usize| {
             let (mut client, mut step) = (Client::new(server.port)?, reader);
             while !done.load(Relaxed) {
-                client.get(&path(hot + step * 7919 % (all - hot)))?;
+                if kind == Trickle::Elsewhere {
+                    let (file, blocks) = &segments[step % segments.len()];
+                    let block = step / segments.len() * 7919 % blocks;
+                    file.read_exact_at(&mut vec![0; size], (block * size) as u64)?;
+                    client.get(&path(0))?;
+                } else {
+                    client.get(&path(hot + step * 7919 % (all - hot)))?;
+                }
                 step += READERS;
                 std::thread::sleep(PAUSE);
             }
@@ -67,13 +88,15 @@ pub fn cold(bench: &mut Bench) -> Result {
             Result::Ok((round?.p99_ms, (server.figure("io", "read_bytes") - before) / MIB))
         })
     };
-    let rounds = (0..bench.options.rounds).map(|_| Ok((round(false)?, round(true)?)));
-    let rounds = rounds.collect::<Result<Vec<_>>>()?;
-    let (warm, cold) = (median(rounds.iter().map(|r| r.0.0)), median(rounds.iter().map(|r| r.1.0)));
+    let kinds = [Trickle::Warm, Trickle::Cold, Trickle::Elsewhere];
+    let rounds = (0..bench.options.rounds).map(|_| kinds.into_iter().map(round).collect());
+    let rounds = rounds.collect::<Result<Vec<Vec<_>>>>()?;
+    let [warm, cold, elsewhere] = [0, 1, 2].map(|kind| median(rounds.iter().map(|r| r[kind].0)));
     println!(
         "\nThe p99 of memory hits is {warm:.2} ms beside warm disk reads, and {cold:.2} ms beside \
-         cold ones, which fetched {:.0} MiB a round from the device.",
-        median(rounds.iter().map(|r| r.1.1))
+         cold ones, which fetched {:.0} MiB a round from the device. Beside another process's cold \
+         reads it is {elsewhere:.2} ms.",
+        median(rounds.iter().map(|r| r[1].1))
     );
     Ok(())
 }

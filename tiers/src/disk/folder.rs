@@ -191,6 +191,11 @@ impl Folder {
     }
 
     pub fn keep_open(&self, name: Name, file: File) -> Arc<File> {
+        // Reading ahead of one record is wasted, and a worker's non-blocking read would set it up.
+        #[cfg(target_os = "linux")]
+        if matches!(name, Name::Segment(_)) {
+            let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
+        }
         let file = Arc::new(file);
         let mut open = self.shard(name).write();
         let surplus = (open.len() >= self.open_per_shard)
