@@ -130,7 +130,9 @@ impl Odds {
                 }
             }
         }
-        let due = now.wrapping_sub(self.fitted_at) >= (self.objects / 8).max(LEAST_OBJECTS / 4);
+        // A small cache is fitted often only while it has seen little.
+        let least = (now / 256).clamp(LEAST_OBJECTS / 4, 2 * LEAST_OBJECTS);
+        let due = now.wrapping_sub(self.fitted_at) >= (self.objects / 8).max(least);
         if due {
             self.fit();
         }

@@ -118,7 +118,7 @@ impl Consumer for Writer {
         }
         let written = formatted.and_then(|()| self.write());
         if let Err(cause) = &written {
-            self.lost.fetch_add(batch.iter().count() as u64, Relaxed);
+            self.lost.fetch_add(batch.len() as u64, Relaxed);
             if !self.is_failing {
                 tracing::warn!("cannot write the access log: {cause}");
             }

@@ -5,38 +5,66 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Access;
+use super::{Access, Op};
 
 /// The most that waits. Accesses beyond it are dropped, so a request never waits for the lab.
 const MAX_BYTES: usize = 8 << 20;
-const INTERVAL: Duration = Duration::from_millis(20);
+const INTERVAL: Duration = Duration::from_millis(50);
+const NONE: u64 = u64::MAX;
+
+/// An access in under half the space, since the request path writes each to memory that is cold.
+struct Packed {
+    micros: u64,
+    hash: u64,
+    size: u64,
+    ttl_micros: u64,
+    /// Where its key ends in the batch's keys.
+    key_end: u32,
+    op: Op,
+    served_by: Option<u8>,
+}
 
 #[derive(Default)]
 pub(super) struct Batch {
-    /// Each access, with its key left out, where that ends in `keys`, and the volume that hit.
-    accesses: Vec<(Access<'static>, u32, Option<u8>)>,
+    accesses: Vec<Packed>,
     keys: Vec<u8>,
     pub dropped: u64,
     pub dropped_reads: u64,
 }
 
 impl Batch {
+    pub fn len(&self) -> usize {
+        self.accesses.len()
+    }
+
     /// Each access, and the volume that served it.
     pub fn iter(&self) -> impl Iterator<Item = (Access<'_>, Option<u8>)> {
-        self.accesses.iter().scan(0, |start, &(access, end, served_by)| {
-            let key = &self.keys[std::mem::replace(start, end as usize)..end as usize];
-            Some((Access { key, ..access }, served_by))
+        self.accesses.iter().scan(0, |start, packed| {
+            let Packed { micros, hash, size, ttl_micros, key_end, op, served_by } = *packed;
+            let key = &self.keys[std::mem::replace(start, key_end as usize)..key_end as usize];
+            let (time, size) = (Duration::from_micros(micros), (size != NONE).then_some(size));
+            let ttl = (ttl_micros != NONE).then(|| Duration::from_micros(ttl_micros));
+            Some((Access { time, op, key, hash, size, ttl }, served_by))
         })
     }
 
     fn push(&mut self, access: Access<'_>, served_by: Option<u8>) {
         if size_of_val(&self.accesses[..]) + self.keys.len() >= MAX_BYTES {
             self.dropped += 1;
-            self.dropped_reads += u64::from(access.op == super::Op::Read);
+            self.dropped_reads += u64::from(access.op == Op::Read);
             return;
         }
         self.keys.extend_from_slice(access.key);
-        self.accesses.push((Access { key: &[], ..access }, self.keys.len() as u32, served_by));
+        let micros = |time: Duration| time.as_micros().try_into().unwrap_or(NONE);
+        self.accesses.push(Packed {
+            micros: micros(access.time),
+            hash: access.hash,
+            size: access.size.unwrap_or(NONE),
+            ttl_micros: access.ttl.map_or(NONE, micros),
+            key_end: self.keys.len() as u32,
+            op: access.op,
+            served_by,
+        });
     }
 
     fn clear(&mut self) {

@@ -53,7 +53,6 @@ pub(crate) struct Replica {
     evicted: Vec<Held>,
     /// How many requests each one stands for.
     weight: f64,
-    any_expire: bool,
 }
 
 struct Tiers {
@@ -61,6 +60,7 @@ struct Tiers {
     stores: Vec<Store>,
     models: Vec<Model<Held>>,
     now: Duration,
+    any_expire: bool,
 }
 
 /// The tiers as an oracle sees them for one key.
@@ -99,8 +99,11 @@ impl Tiers {
     }
 
     fn view(&self, hash: u64) -> View<'_> {
-        let holders = (0..self.models.len()).filter(|&id| self.find(id, hash).is_some()).collect();
-        View { tiers: self, holders }
+        let holds = |&volume: &usize| match self.any_expire {
+            true => self.find(volume, hash).is_some(),
+            false => self.models[volume].contains(hash),
+        };
+        View { tiers: self, holders: (0..self.models.len()).filter(holds).collect() }
     }
 
     fn request<'a>(&self, op: oracle::Op, object: &'a Object) -> Request<'a> {
@@ -141,11 +144,16 @@ impl Replica {
         Self {
             trial,
             score: Score::new(stores.len()),
-            tiers: Tiers { topology, stores: stores.to_vec(), models, now: Duration::ZERO },
+            tiers: Tiers {
+                topology,
+                stores: stores.to_vec(),
+                models,
+                now: Duration::ZERO,
+                any_expire: false,
+            },
             demotions: VecDeque::new(),
             evicted: Vec::new(),
             weight: 1.0,
-            any_expire: false,
         }
     }
 
@@ -156,6 +164,11 @@ impl Replica {
     /// About how much memory it takes.
     pub fn footprint(&self) -> u64 {
         self.tiers.models.iter().map(Model::footprint).sum()
+    }
+
+    /// How many objects its fullest store holds.
+    pub fn most_objects(&self) -> usize {
+        self.tiers.models.iter().map(Model::objects).max().unwrap_or(0)
     }
 
     /// Goes on with the half of its keys that pass `stays`, in stores of half the size.
@@ -264,7 +277,7 @@ impl Replica {
     fn retime(&mut self, access: &Access<'_>) {
         let (now, holders) = (self.tiers.now, self.tiers.view(access.hash).holders);
         let expiry = access.ttl.map(|ttl| now.saturating_add(ttl));
-        self.any_expire |= expiry.is_some();
+        self.tiers.any_expire |= expiry.is_some();
         for volume in holders.iter() {
             let deadline = self.tiers.deadline(volume, expiry).unwrap_or(Duration::MAX);
             if let Some(held) = self.tiers.models[volume].peek_mut(access.hash) {
@@ -285,8 +298,8 @@ impl Replica {
         let mut head = Head::new(Version::UNKNOWN, object.size, Some(0));
         head.expires_at = deadline.map(|_| Timestamp(0));
         let model = &mut self.tiers.models[volume];
-        self.any_expire |= deadline.is_some();
-        if self.any_expire {
+        self.tiers.any_expire |= deadline.is_some();
+        if self.tiers.any_expire {
             model.sweep(SWEEP_STEPS, |held| held.deadline <= now);
         }
         let held = Held { object: Arc::clone(object), deadline: deadline.unwrap_or(Duration::MAX) };

@@ -39,10 +39,19 @@ impl Score {
     }
 
     pub fn fade(&mut self) {
+        self.counts().for_each(|count| *count /= 2.0);
+    }
+
+    /// Adds `other`, so many `times`.
+    pub fn add(&mut self, other: &Self, times: f64) {
+        self.counts().zip(other.clone().counts()).for_each(|(count, more)| *count += *more * times);
+    }
+
+    fn counts(&mut self) -> impl Iterator<Item = &mut f64> {
         let counts = self.volumes.iter_mut().flat_map(|c| {
             [&mut c.hits, &mut c.hit_bytes, &mut c.asked, &mut c.writes, &mut c.written_bytes]
         });
-        counts.chain([&mut self.misses, &mut self.missed_bytes]).for_each(|count| *count /= 2.0);
+        counts.chain([&mut self.misses, &mut self.missed_bytes])
     }
 
     /// Scales a sample's score to the `reads` that there really were. A sample is off mostly by

@@ -98,6 +98,16 @@ impl<T> Model<T> {
         self.index.len() as u64 * OBJECT_BYTES + self.key_bytes
     }
 
+    /// How many objects it holds.
+    pub fn objects(&self) -> usize {
+        self.index.len()
+    }
+
+    /// Whether it has an object with `hash`.
+    pub fn contains(&self, hash: u64) -> bool {
+        self.index.contains_key(&hash)
+    }
+
     /// The object with `hash`, without counting a read.
     pub fn peek(&self, hash: u64) -> Option<&T> {
         Some(&self.slots[*self.index.get(&hash)? as usize].as_ref()?.item)

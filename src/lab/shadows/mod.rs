@@ -3,9 +3,10 @@
 //! The sample is of keys, so a sampled key is seen at every request, and each replica's stores are
 //! scaled down to match. It starts with every key, and halves when a replica outgrows its memory.
 
+mod pace;
+
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use terrace_oracle::{Event, Request, Topology};
@@ -14,6 +15,7 @@ use super::feed::{Batch, Consumer, Feed};
 use super::{Access, Op, Refills, Replica, Store, Trial};
 use crate::engine::{ShadowStats, Watcher};
 use crate::metrics::{Collect, Counter, Scrape};
+use pace::Pace;
 
 /// The name of the trial that runs the live policy.
 pub(crate) const LIVE: &str = "live";
@@ -26,7 +28,6 @@ const MAX_OVERFLOWS: u32 = 5;
 /// The bits of a key's hash that the sample looks at. Nothing else picks by them.
 const SAMPLE_SHIFT: u32 = 16;
 const MAX_HALVINGS: u32 = 24;
-const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Shadows {
     feed: Feed,
@@ -37,10 +38,10 @@ struct Shadows {
 struct Shared {
     /// A key is in the sample if its hash has none of these bits.
     mask: AtomicU64,
+    is_resting: AtomicBool,
     reads: Counter,
     dropped: AtomicU64,
-    /// When it was made, or `None` to have it made again at once.
-    report: Mutex<(Option<Instant>, Vec<ShadowStats>)>,
+    report: Mutex<Vec<ShadowStats>>,
 }
 
 struct Scorer {
@@ -53,6 +54,7 @@ struct Scorer {
     reads: f64,
     counted: u64,
     overflows: u32,
+    pace: Pace,
 }
 
 pub(super) fn start(
@@ -69,6 +71,7 @@ pub(super) fn start(
         reads: 0.0,
         counted: 0,
         overflows: 0,
+        pace: Pace::default(),
     };
     scorer.consume(&Batch::default());
     Ok(Arc::new(Shadows { feed: Feed::start("shadows", scorer)?, shared }))
@@ -80,19 +83,19 @@ impl Watcher for Shadows {
         if access.op == Op::Read {
             self.shared.reads.add(1);
         }
-        if access.hash & self.shared.mask.load(Relaxed) == 0 {
+        if access.hash & self.shared.mask.load(Relaxed) == 0
+            && !self.shared.is_resting.load(Relaxed)
+        {
             self.feed.push(access, None);
         }
     }
 
     fn flush(&self) {
         self.feed.flush();
-        self.shared.report.lock().0 = None;
-        self.feed.flush();
     }
 
     fn shadows(&self) -> Vec<ShadowStats> {
-        self.shared.report.lock().1.clone()
+        self.shared.report.lock().clone()
     }
 }
 
@@ -101,10 +104,12 @@ impl Consumer for Scorer {
         let mut mask = self.shared.mask.load(Relaxed);
         let counted = std::mem::replace(&mut self.counted, self.shared.reads.get());
         let unscored = batch.dropped_reads << mask.count_ones();
-        self.reads += self.counted.saturating_sub(counted).saturating_sub(unscored) as f64;
+        let reads = self.counted.saturating_sub(counted).saturating_sub(unscored) as f64;
+        self.reads += reads;
         self.shared.dropped.fetch_add(batch.dropped, Relaxed);
         self.overflows = if batch.dropped > 0 { self.overflows + 1 } else { 0 };
-        for (mut access, _) in batch.iter() {
+        let is_played = !self.pace.is_resting();
+        for (mut access, _) in batch.iter().take_while(|_| is_played) {
             if access.hash & mask != 0 {
                 continue;
             }
@@ -115,14 +120,15 @@ impl Consumer for Scorer {
                 mask = self.halve(mask);
             }
         }
+        self.pace.account(reads, batch.len(), &mut self.replicas);
+        self.shared.is_resting.store(self.pace.is_resting(), Relaxed);
         if self.reads >= FADE_READS {
+            self.pace.fade();
             self.reads /= 2.0;
             self.replicas.iter_mut().for_each(|replica| replica.score.fade());
         }
-        if self.shared.report.lock().0.is_none_or(|made| made.elapsed() >= REPORT_INTERVAL) {
-            let report = self.replicas.iter().map(|replica| self.stats(replica, mask)).collect();
-            *self.shared.report.lock() = (Some(Instant::now()), report);
-        }
+        let report = self.replicas.iter().map(|replica| self.stats(replica, mask)).collect();
+        *self.shared.report.lock() = report;
     }
 }
 

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_oracle::{Cascade, IdSet, Op, Volume};
@@ -7,22 +9,55 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::*;
 
-/// Keys are long, so that a few thousand of them outgrow a replica.
-#[test]
-fn a_sample_stays_within_its_memory_and_close_to_the_truth() {
+fn two_tiers(capacities: [u64; 2]) -> (Topology, [Store; 2]) {
     let volumes = vec![Volume::new("a", "memory", Some(2)), Volume::new("b", "memory", Some(1))];
-    let topology = Topology::new(volumes).unwrap();
-    let stores = [20 << 20, 150 << 20].map(|capacity| {
+    let stores = capacities.map(|capacity| {
         let (manner, capacity) = (Manner::Memory(Algorithm::Lru), Some(capacity));
         let design = Design { manner, capacity, max_items: None, max_object_size: None };
         Store { design, max_ttl: None }
     });
-    let trial = || Trial {
-        name: LIVE.into(),
-        policy: "c".into(),
-        oracle: Arc::new(Cascade),
-        eviction: None,
-    };
+    (Topology::new(volumes).unwrap(), stores)
+}
+
+fn trial() -> Trial {
+    Trial { name: LIVE.into(), policy: "c".into(), oracle: Arc::new(Cascade), eviction: None }
+}
+
+#[test]
+fn only_a_heavy_load_is_scored_in_stints_and_they_stay_close_to_the_truth() {
+    for (batch, batches, is_heavy) in [(2 * pace::HEAVY, 130, true), (pace::HEAVY - 1, 70, false)] {
+        let (topology, stores) = two_tiers([100, 400]);
+        let [mut whole, paced] = [(); 2].map(|()| Replica::new(trial(), &topology, &stores, true));
+        let (mut paced, mut pace, mut rests) = ([paced], Pace::default(), 0);
+        let mut rng = SmallRng::seed_from_u64(2);
+        for _ in 0..batches {
+            for _ in 0..batch {
+                let key = (5000f64.powf(rng.random()) as u64).to_le_bytes();
+                let mut request = Request::new(Op::Read, &key, xxh3_64(&key), Duration::ZERO);
+                request.size = Some(1);
+                let hit = Event::Hit { volume: 0, copied_to: IdSet::EMPTY };
+                let access = Access::observed(&request, hit).unwrap();
+                whole.play(&access);
+                if !pace.is_resting() {
+                    paced[0].play(&access);
+                }
+            }
+            rests += usize::from(pace.is_resting());
+            pace.account(batch as f64, batch, &mut paced);
+        }
+        assert_eq!(rests, if is_heavy { 96 } else { 0 });
+        let [estimate, truth] = [&paced[0], &whole].map(|it| it.score.report(&it.trial, &topology));
+        assert_eq!(estimate.requests, truth.requests);
+        for (estimate, truth) in estimate.tiers.iter().zip(&truth.tiers) {
+            assert!((estimate.hit_ratio - truth.hit_ratio).abs() < 0.01, "{estimate:?} {truth:?}");
+        }
+    }
+}
+
+/// Keys are long, so that a few thousand of them outgrow a replica.
+#[test]
+fn a_sample_stays_within_its_memory_and_close_to_the_truth() {
+    let (topology, stores) = two_tiers([20 << 20, 150 << 20]);
     let mut whole = Replica::new(trial(), &topology, &stores, false);
     let shadows = start(vec![trial()], &topology, &stores).unwrap();
     let (mut rng, mut key) = (SmallRng::seed_from_u64(1), [0; 4000]);
