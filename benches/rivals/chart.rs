@@ -17,7 +17,7 @@ pub fn draw(path: &Path, races: &[(String, Vec<(String, f64)>)]) -> Result {
     let rows = races.len().div_ceil(2);
     let page = SVGBackend::new(path, (2 * PANEL.0, rows as u32 * PANEL.1)).into_drawing_area();
     page.fill(&WHITE)?;
-    let text = |side| TextStyle::from(("sans-serif", 17)).pos(Pos::new(side, VPos::Center));
+    let text = |side| TextStyle::from(("sans-serif", 15)).pos(Pos::new(side, VPos::Center));
     for (panel, (title, bars)) in page.split_evenly((rows, 2)).into_iter().zip(races) {
         let heading = TextStyle::from(("sans-serif", 18, FontStyle::Bold));
         panel.draw_text(&format!("{title}, requests a second"), &heading, (14, 12))?;
