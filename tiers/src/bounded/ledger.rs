@@ -44,8 +44,13 @@ impl Ledger {
         self.entries.get(key).copied()
     }
 
-    /// The number that the next write gets.
-    pub fn next_number(&self) -> u64 {
+    /// The number of the first write that a scan which begins now could miss.
+    pub fn first_unfinished(&self) -> u64 {
+        let writing = self.entries.values().filter(|entry| entry.writing);
+        writing.map(|entry| entry.number).fold(self.next_number(), u64::min)
+    }
+
+    fn next_number(&self) -> u64 {
         MIDDLE + self.writes
     }
 

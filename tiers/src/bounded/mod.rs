@@ -207,7 +207,7 @@ impl Keeper {
 
     async fn scan(&self) -> Result<()> {
         let (began, mut found, mut cursor) =
-            (self.ledger.lock().next_number(), HashMap::new(), None);
+            (self.ledger.lock().first_unfinished(), HashMap::new(), None);
         loop {
             let page = self.store.list(b"", cursor.as_deref(), SCAN_PAGE).await?;
             let entries = stream::iter(page.objects).map(|listed| async move {

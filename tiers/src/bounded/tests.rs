@@ -48,6 +48,16 @@ async fn concurrent_writes_keep_to_the_budget() {
     assert_eq!(held(store).await.len(), 2);
 }
 
+#[test]
+fn a_write_that_lands_during_a_scan_stays_counted() {
+    let (mut ledger, name) = (Ledger::default(), key("k"));
+    ledger.add_newest(&name, Entry { writing: true, ..Entry::new(&name, &head(1, b"v")) });
+    let began = ledger.first_unfinished();
+    ledger.set(&name, ledger.get(&name).map(|entry| Entry { writing: false, ..entry }));
+    ledger.reconcile(HashMap::new(), began, crate::Timestamp(0));
+    assert_eq!(ledger.objects(), 1);
+}
+
 #[tokio::test]
 async fn a_store_that_never_evicts_refuses_until_something_expires() {
     let bench = Bench::default();
