@@ -151,12 +151,14 @@ impl Pilot {
     /// A read that is kept to some volumes must not put the origin's copy over what the others
     /// hold. A HEAD of that kind only asks what is there.
     async fn may_fetch(&mut self) -> bool {
-        let (Get { want, scope }, state) = (self.walk.get, &self.pass.state);
-        if scope == IdSet::ALL || want == Want::Head {
-            return scope == IdSet::ALL;
+        match self.walk.get {
+            Get { scope, .. } if scope == IdSet::ALL => true,
+            Get { want: Want::Head, .. } => false,
+            _ => {
+                let _turn = self.pass.state.turn.lock().await;
+                matches!(self.core.stored_head(&self.pass.state, IdSet::EMPTY).await, Ok(None))
+            }
         }
-        let _turn = state.turn.lock().await;
-        matches!(self.core.stored_head(state, IdSet::EMPTY).await, Ok(None))
     }
 
     /// A miss counts only if the object cannot have slipped from a tier not yet read into one

@@ -2,6 +2,7 @@
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::sync::SemaphorePermit;
 
 use super::Memory;
 use super::entry::Entry;
@@ -45,26 +46,27 @@ impl Arrival<'_> {
 }
 
 /// The right to [`Books::saved`], which is given back if the put is cancelled.
-struct Savings<'a>(&'a Mutex<Books>);
+struct Savings<'a> {
+    books: &'a Mutex<Books>,
+    _turn: Option<SemaphorePermit<'a>>,
+}
 
 impl Drop for Savings<'_> {
     fn drop(&mut self) {
-        self.0.lock().saved = 0;
+        self.books.lock().saved = 0;
     }
 }
 
 impl Memory {
     pub(super) async fn store(&self, key: &Key, entry: Entry) -> Result<()> {
-        // Declared first, so that it outlives the savings.
-        let mut turn = None;
         let mut arrival = Arrival::new(entry);
         loop {
             if let Some(result) = self.store_now(key, &mut arrival) {
                 return result;
             }
-            if turn.is_none() {
-                turn = Some(self.saving.acquire().await);
-                arrival.savings = Some(Savings(&self.books));
+            if arrival.savings.is_none() {
+                let _turn = self.saving.acquire().await.ok();
+                arrival.savings = Some(Savings { books: &self.books, _turn });
             }
             self.save_up_to(arrival.entry.cost());
             if let Some(pace) = arrival.pace.take() {
