@@ -1,5 +1,5 @@
 //! Replays real traces through `terrace simulate`, and checks eviction and `adaptive` against their
-//! targets. docs/choosing-a-policy.md says what the folder of traces must hold.
+//! targets. docs/guides/choosing-a-policy.md says what the folder of traces must hold.
 
 use std::collections::BTreeMap;
 use std::fs;

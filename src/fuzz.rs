@@ -3,7 +3,11 @@
 //! `fuzz/run` runs them under libFuzzer, and the test below on seeded mutations. An input that
 //! once failed belongs among its target's seeds.
 
-pub use terrace_tiers::testing::fuzz::Target;
+use tokio::runtime::Runtime;
+
+use crate::frontend::api;
+pub use crate::fuzzing::Target;
+use crate::{Config, Terrace};
 
 /// Every target.
 #[rustfmt::skip]
@@ -16,31 +20,31 @@ pub const TARGETS: &[Target] = &[
     crate::cluster::fuzz::LINK,
     crate::cluster::fuzz::NODE_LIST,
     crate::cluster::fuzz::RECORD,
-    crate::cacheorbust::protocol::MEMCACHED,
-    crate::config::foreign::cacheorbust::PLEX,
-    crate::config::foreign::till::TILL_CONFIG,
-    crate::config::fuzz::CONFIG,
+    crate::frontend::cacheorbust::protocol::MEMCACHED,
+    crate::frontend::cacheorbust::translate::PLEX,
+    crate::frontend::till::translate::TILL_CONFIG,
+    crate::server::setup::fuzz::CONFIG,
     crate::engine::fuzz::JOURNAL,
-    crate::http::fuzz::REQUEST,
-    crate::config::foreign::shardcached::INI,
-    crate::shardcache::codec::FRAMES,
-    crate::shardcache::paths::PATH,
-    crate::till::wire::PEER,
-    crate::lab::fuzz::TRACE,
+    Target {
+        name: "http-request",
+        run: |input| CACHE.with(|(cache, ..)| api::fuzz::run(&cache.gateway, input)),
+        seeds: api::fuzz::seeds,
+    },
+    crate::frontend::shardcache::translate::INI,
+    crate::frontend::shardcache::codec::FRAMES,
+    crate::frontend::shardcache::paths::PATH,
+    crate::frontend::till::wire::PEER,
+    crate::simulation::fuzz::TRACE,
 ];
 
-/// An HTTP request of a URL on the first line, and `name:value` on each of the others.
-pub(crate) fn request(input: &[u8]) -> Option<actix_web::HttpRequest> {
-    use actix_web::http::header::{HeaderName, HeaderValue};
-    let mut lines = input.split(|&byte| byte == b'\n');
-    let url = std::str::from_utf8(lines.next()?).ok()?;
-    url.parse::<actix_web::http::Uri>().ok()?;
-    let headers = lines.take(96).filter_map(|line| {
-        let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
-        HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(&value[1..]).ok())
-    });
-    let request = actix_web::test::TestRequest::with_uri(url);
-    Some(headers.fold(request, |request, header| request.append_header(header)).to_http_request())
+thread_local! {
+    /// For the targets that need a running cache.
+    static CACHE: (Terrace, Runtime, tempfile::TempDir) = {
+        let (folder, runtime) = (tempfile::tempdir().unwrap(), Runtime::new().unwrap());
+        let config = format!("data_dir = {:?}\n[[provider]]\nname = 'ram'\ntype = 'memory'", folder.path());
+        let terrace = runtime.block_on(Terrace::builder(Config::from_toml(config)).start()).unwrap();
+        (terrace, runtime, folder)
+    };
 }
 
 #[cfg(test)]

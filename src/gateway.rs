@@ -9,21 +9,31 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::Stream;
 use futures::future::BoxFuture;
+use serde::{Deserialize, Serialize};
 use terrace_oracle::{IdSet, Topology};
 use terrace_tiers::{Head, Key, Want};
 
 pub(crate) use crate::access::Caller;
-use crate::access::{Action, Guard};
-use crate::cluster::{Cluster, MigrationReport, Step};
+use crate::access::{Action, Denied, Guard};
+use crate::cluster::{Cluster, ClusterStats, MigrationReport, Step};
 use crate::engine::{
-    Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
-    Staged, Stats, Ttl,
+    self, Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
+    Staged, Ttl,
 };
 use crate::metrics::Registry;
 
 /// Reads the config again. It gives notices for the operator, or the mistake in the file.
 pub(crate) type Reload =
     Arc<dyn Fn() -> BoxFuture<'static, Result<Vec<String>, String>> + Send + Sync>;
+
+/// The body of `/v1/stats`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Stats {
+    #[serde(flatten)]
+    pub node: engine::Stats,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterStats>,
+}
 
 /// What front ends see of the cache. Cheap to clone.
 #[derive(Clone)]
@@ -56,7 +66,10 @@ impl Gateway {
 
     /// The access check. Each call below makes it; a front end does so for work of its own.
     pub(crate) fn check(&self, caller: &Caller, action: Action) -> Result<(), Error> {
-        self.guard.check(caller, action)
+        self.guard.check(caller, action).map_err(|denied| match denied {
+            Denied::Unauthenticated(cause) => Error::Unauthenticated(cause),
+            Denied::Forbidden(cause) => Error::Forbidden(cause),
+        })
     }
 
     pub(crate) async fn get(&self, caller: &Caller, key: &Key, get: Get) -> Result<Lookup, Error> {
@@ -184,7 +197,12 @@ impl Gateway {
             Some(cluster) if only_here => cluster.list_here(&prefix, cursor, limit, scope).await,
             Some(cluster) => Box::pin(cluster.list(&prefix, cursor, limit, scope)).await,
         }?;
-        self.guard.censor(caller, &mut listing);
+        self.guard.censor(
+            caller,
+            &mut listing.objects,
+            |it| it.key.as_bytes(),
+            &mut listing.cursor,
+        );
         Ok(listing)
     }
 
@@ -287,7 +305,10 @@ impl Gateway {
 
     pub(crate) fn stats(&self, caller: &Caller) -> Result<Stats, Error> {
         self.check(caller, Action::Stats)?;
-        Ok(Stats { cluster: self.cluster.as_deref().map(Cluster::stats), ..self.engine.stats() })
+        Ok(Stats {
+            node: self.engine.stats(),
+            cluster: self.cluster.as_deref().map(Cluster::stats),
+        })
     }
 
     /// Every metric, in Prometheus's text format.

@@ -6,27 +6,27 @@
 //! To embed it, start at [`Terrace::builder`].
 
 mod access;
-mod cacheorbust;
 mod cli;
 mod cluster;
 mod config;
+mod console;
 mod engine;
+mod frontend;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(any(test, feature = "fuzzing"))]
+mod fuzzing;
 mod gateway;
-mod http;
-mod lab;
 mod metrics;
-mod outbound;
+mod net;
 mod server;
-mod shardcache;
-mod till;
-mod ui;
+mod simulation;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use config::{Config, ConfigError, ProviderSettings, Secret, Section};
+pub use config::{Config, ConfigError, Secret, Section};
+pub use engine::config::ProviderSettings;
 pub use server::{Builder, Error, ErrorKind, Terrace};
 pub use terrace_oracle as oracle;
 pub use terrace_tiers as tiers;

@@ -1,6 +1,6 @@
 //! Terrace beside the caches that a user would pick instead. Run it with `benches/run`.
 //!
-//! Servers run on core 0 and the load on core 1. docs/performance.md has the method.
+//! Servers run on core 0 and the load on core 1. docs/reference/performance.md has the method.
 
 mod chart;
 mod client;

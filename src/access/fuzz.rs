@@ -1,7 +1,7 @@
 //! A fuzz target for the headers that say who is asking.
 
 use super::{Access, Action, Guard, Permission, Token};
-use crate::fuzz::{Target, request};
+use crate::fuzzing::{Target, request};
 
 /// No input gets in, since none of the seeds is near the secret.
 pub(crate) const CALLER: Target = Target {

@@ -4,6 +4,7 @@
 
 mod browser;
 mod caller;
+pub(crate) mod config;
 mod cursor;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
@@ -18,13 +19,12 @@ use arc_swap::ArcSwap;
 use rustls::server::ResolvesServerCert;
 use rustls::sign::CertifiedKey;
 
-use crate::engine::{Error, Listing};
 use crate::metrics::{Collect, Counter, Scrape};
 use caller::Credential;
 pub(crate) use caller::{Caller, Tokenless};
 pub(crate) use cursor::unseal;
 pub(crate) use rule::{Method, Rule};
-pub(crate) use tls::{CRYPTO, certified_key};
+pub(crate) use tls::certified_key;
 pub(crate) use token::{Permission, Token};
 
 /// What a caller wants to do. The bytes are a key, or the prefix of many.
@@ -94,6 +94,14 @@ const REASONS: [&str; 4] = ["token", "permission", "rule", "site"];
 
 type Refusal = (Reason, String);
 
+/// A request that the access check refused, with the reason to tell its caller.
+#[derive(Debug)]
+pub(crate) enum Denied {
+    /// The caller has no token that this server knows.
+    Unauthenticated(String),
+    Forbidden(String),
+}
+
 impl Access {
     /// Whether some caller could be refused for who it is.
     pub(crate) fn restricts(&self) -> bool {
@@ -159,34 +167,39 @@ impl Guard {
         self.enforcing.load(Ordering::Acquire)
     }
 
-    /// Fails with [`Error::Unauthenticated`] or [`Error::Forbidden`], and counts that.
+    /// Refuses what the caller may not do, and counts that.
     #[inline]
-    pub(crate) fn check(&self, caller: &Caller, action: Action) -> Result<(), Error> {
+    pub(crate) fn check(&self, caller: &Caller, action: Action) -> Result<(), Denied> {
         if !self.is_enforcing() && caller.foreign.is_none() {
             return Ok(());
         }
         self.enforce(caller, action)
     }
 
-    fn enforce(&self, caller: &Caller, action: Action) -> Result<(), Error> {
+    fn enforce(&self, caller: &Caller, action: Action) -> Result<(), Denied> {
         self.access.load().judge(caller, action).map_err(|(reason, cause)| {
             self.refused[reason as usize].add(1);
             tracing::debug!(client = caller.address.map(tracing::field::display), "{cause}");
             match reason {
-                Reason::Token => Error::Unauthenticated(cause),
-                _ => Error::Forbidden(cause),
+                Reason::Token => Denied::Unauthenticated(cause),
+                _ => Denied::Forbidden(cause),
             }
         })
     }
 
     /// Takes the keys that `caller` may not read out of a page, and out of its cursor.
-    pub(crate) fn censor(&self, caller: &Caller, page: &mut Listing) {
+    pub(crate) fn censor<T>(
+        &self,
+        caller: &Caller,
+        objects: &mut Vec<T>,
+        key_of: impl Fn(&T) -> &[u8],
+        cursor: &mut Option<Vec<u8>>,
+    ) {
         let access = self.access.load();
-        page.objects
-            .retain(|object| access.judge(caller, Action::Inspect(object.key.as_bytes())).is_ok());
+        objects.retain(|object| access.judge(caller, Action::Inspect(key_of(object))).is_ok());
         let is_confined = access.judge(caller, Action::Inspect(b"")).is_err();
         if is_confined || access.rules.iter().any(Rule::can_hide_keys) {
-            page.cursor = page.cursor.take().map(cursor::seal);
+            *cursor = cursor.take().map(cursor::seal);
         }
     }
 

@@ -1,17 +1,14 @@
 //! The server's certificate, which a reload replaces.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-#[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
-pub(crate) static CRYPTO: LazyLock<Arc<CryptoProvider>> =
-    LazyLock::new(|| Arc::new(rustls::crypto::ring::default_provider()));
+use crate::net::CRYPTO;
 
 /// Reads a chain and its key from PEM. A mistake names the setting, and quotes neither file.
 pub(crate) fn certified_key(

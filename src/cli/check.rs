@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::{Result, output};
-use crate::config::{Catalog, Config};
+use crate::config::Config;
+use crate::console::{Result, output};
+use crate::server::setup::Setup;
 
 /// Check a config and print its tiers, opening no store and no port
 #[derive(clap::Args)]
@@ -18,13 +19,15 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result {
     let config = Config::from_file(args.config).open(args.open);
-    let mut setup = config.parse(&config.read()?, &Catalog::default(), None)?;
-    let exposed = setup.exposed();
-    config.check_exposure(&mut setup, exposed)?;
+    let setup = Setup::check(&config, &config.read()?)?;
     setup
+        .notes
         .warnings
         .iter()
         .try_for_each(|warning| output::print(format_args!("Warning: {warning}")))?;
-    output::print(format_args!("The config is valid. Its policy is {}.", setup.policy.name))?;
-    output::tiers(&setup.topology)
+    output::print(format_args!(
+        "The config is valid. Its policy is {}.",
+        setup.engine.policy.name
+    ))?;
+    output::tiers(&setup.engine.topology)
 }

@@ -3,10 +3,9 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Cli, Failure, Result, output};
+use crate::console::{Failure, Result, output};
 
 /// Print shell completions, man pages or the config's JSON Schema
 #[derive(clap::Args)]
@@ -34,10 +33,10 @@ enum What {
 }
 
 pub(super) fn run(args: Args) -> Result {
-    let command = Cli::command().disable_help_subcommand(true);
+    let command = super::definition().disable_help_subcommand(true);
     let mut text = Vec::new();
     match args.what {
-        What::Schema => return output::print(format_args!("{:#}", crate::config::json_schema())),
+        What::Schema => return output::print(format_args!("{:#}", crate::server::json_schema())),
         What::Man { output: Some(folder) } => {
             let written = std::fs::create_dir_all(&folder)
                 .and_then(|()| clap_mangen::generate_to(command, &folder));

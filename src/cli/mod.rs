@@ -1,26 +1,23 @@
 //! The `terrace` command. A subcommand is a module with `Args` and `run`, and a line below.
+//! Those that stand in for other programs belong to their front ends.
 
-mod cacheorbust;
 mod check;
 mod client;
 mod demo;
-mod drop_in;
-mod failure;
 mod generate;
-mod logs;
-mod output;
 mod progress;
 mod serve;
-mod shardcached;
 mod simulate;
-mod tilld;
 mod verify;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
-use failure::{Failure, Result};
+use crate::console::{Failure, Result};
+use crate::frontend::drop_in;
+use crate::server::front_ends;
 
 /// Each line names a subcommand and its module. The doc comment of `Args` is its help.
 macro_rules! commands {
@@ -53,10 +50,7 @@ commands! {
     Stats => client::stats,
     Copy => client::copy,
     Migrate => client::migrate,
-    Tilld => tilld,
-    Cacheorbust => cacheorbust,
     Simulate => simulate,
-    Shardcached => shardcached,
     Generate => generate,
 }
 
@@ -78,18 +72,41 @@ struct Cli {
 
 /// Runs the `terrace` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::try_parse_from(cacheorbust::respell(std::env::args_os())) {
-        Ok(cli) => cli.command.unwrap_or(Command::Serve(cli.serve)).run(),
-        Err(wrong) if wrong.use_stderr() => Err(wrong.into()),
-        Err(help) => help.print().map_err(Failure::output),
-    };
-    outcome.map_or_else(
+    run(std::env::args_os().collect()).map_or_else(
         |failure| {
             failure.report();
             ExitCode::from(failure.status)
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+fn drop_ins() -> impl Iterator<Item = drop_in::Command> {
+    front_ends::all().into_iter().filter_map(|front_end| front_end.command())
+}
+
+/// Every command and flag.
+fn definition() -> clap::Command {
+    Cli::command().subcommands(drop_ins().map(|command| command.definition))
+}
+
+fn run(mut arguments: Vec<OsString>) -> Result {
+    let name = arguments.get(1).cloned().unwrap_or_default();
+    let drop_in = drop_ins().find(|command| name == command.definition.get_name());
+    if let Some(command) = &drop_in {
+        let flags = (command.respell)(arguments.split_off(2));
+        arguments.extend(flags);
+    }
+    let matches = match definition().try_get_matches_from(arguments) {
+        Ok(matches) => matches,
+        Err(wrong) if wrong.use_stderr() => return Err(wrong.into()),
+        Err(help) => return help.print().map_err(Failure::output),
+    };
+    if let Some((command, (_, flags))) = drop_in.zip(matches.subcommand()) {
+        return (command.run)(flags, &serve::ThisProcess);
+    }
+    let cli = Cli::from_arg_matches(&matches)?;
+    cli.command.unwrap_or(Command::Serve(cli.serve)).run()
 }
 
 /// Runs `work` on the runtime that `builder` describes.

@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::logs::Logs;
-use super::{Failure, Result, block_on, output};
+use super::block_on;
+use crate::console::Logs;
+use crate::console::{Failure, Result, output};
+use crate::frontend::drop_in::{Launcher, Work};
+use crate::server::setup::Setup;
 use crate::{Builder, Config, Terrace};
 
 /// Run the cache (the default)
@@ -33,8 +36,29 @@ pub(super) fn run(args: Args) -> Result {
     serve(Terrace::builder(config).port(args.port).join(args.join), &args.logs)
 }
 
+/// Runs the drop-in commands' servers.
+pub(super) struct ThisProcess;
+
+impl Launcher for ThisProcess {
+    fn check(&self, config: &Config) -> Result<String> {
+        let text = config.read()?;
+        let warnings = Setup::check(config, &text)?.notes.warnings;
+        let comment = |warning: &String| format!("# {}\n", warning.replace(char::is_control, " "));
+        let toml = config.translation(&text)?.map_or(text, |toml| toml.text());
+        Ok(warnings.iter().map(comment).chain([toml]).collect())
+    }
+
+    fn serve(&self, config: Config, logs: &Logs, work: Option<Work>) -> Result {
+        let builder = Terrace::builder(config);
+        match work {
+            Some(work) => serve_during(builder, logs, async |it| work(it.gateway.clone()).await),
+            None => serve(builder, logs),
+        }
+    }
+}
+
 /// Serves until SIGTERM or SIGINT.
-pub(super) fn serve(builder: Builder, logs: &Logs) -> Result {
+fn serve(builder: Builder, logs: &Logs) -> Result {
     serve_during(builder, logs, async |_| std::future::pending().await)
 }
 
@@ -97,7 +121,7 @@ fn announce(terrace: &Terrace) -> Result {
     terrace
         .addresses()
         .iter()
-        .filter(|(scheme, _)| crate::server::is_api(scheme))
+        .filter(|(scheme, _)| crate::frontend::api::is_api(scheme))
         .take(1)
         .try_for_each(|(scheme, address)| {
             output::print(format_args!("The dashboard is at {scheme}://{address}/ui"))

@@ -7,9 +7,10 @@ use bytesize::ByteSize;
 use serde_json::json;
 use terrace_tiers::disk::{self, Report};
 
-use super::{Failure, Result, output};
-use crate::config::{Catalog, Config};
+use crate::config::Config;
+use crate::console::{Failure, Result, output};
 use crate::engine;
+use crate::server::setup::{Features, Setup};
 
 /// Check every byte in a stopped server's data folder, changing nothing
 #[derive(clap::Args)]
@@ -28,7 +29,7 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Result {
     let (data_dir, mut folders) = match args.config.map(Config::from_file) {
         Some(config) => {
-            let setup = config.parse(&config.read()?, &Catalog::default(), None)?;
+            let setup = Setup::parse(&config, &config.read()?, &Features::default(), None)?.engine;
             (setup.settings.data_dir, setup.disks)
         }
         None => (args.folder.unwrap_or_else(|| "terrace-data".into()), Vec::new()),

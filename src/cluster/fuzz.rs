@@ -8,7 +8,7 @@ use super::ring::Ring;
 use super::state::{State, Step};
 use super::{Nodes, link};
 use crate::engine::{Error, Get, Put};
-use crate::fuzz::Target;
+use crate::fuzzing::Target;
 
 const LIST: &str = "peer1:127.0.0.1:4444,peer2:cache.example,c:[::1]:1";
 

@@ -1,11 +1,12 @@
 //! Many nodes as one cache: each key has an owner on a ring, and any node takes any request.
 //!
 //! [`route`] sends a request to the owner, where [`owner`] carries it out. [`agreement`] keeps the
-//! nodes in one [`state`], and [`handover`] moves keys when that changes. docs/cluster.md has the
+//! nodes in one [`state`], and [`handover`] moves keys when that changes. docs/guides/cluster.md has the
 //! guarantees.
 
 mod agreement;
 mod answer;
+pub(crate) mod config;
 mod etcd;
 mod fetches;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -1,7 +1,6 @@
 //! From the bytes of a file, as people save them, to a TOML table.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -9,6 +8,7 @@ use std::path::{Path, PathBuf};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::de::DeTable;
 
+use super::restart::Restarts;
 use super::section::Kind;
 use super::{ConfigError, Result};
 
@@ -21,22 +21,28 @@ pub(super) struct Document<'a> {
     pub text: &'a str,
     /// Where relative paths start.
     pub folder: &'a Path,
-    /// A digest of each setting that only a restart applies.
-    pub fixed: RefCell<BTreeMap<String, u64>>,
+    pub restarts: RefCell<Restarts>,
     /// The other files that were read, with a digest of each.
     pub files: RefCell<Vec<(PathBuf, u64)>>,
-    /// The folders of the disk tiers.
-    pub disks: RefCell<Vec<PathBuf>>,
     /// What is allowed, but probably not meant.
     pub warnings: RefCell<Vec<String>>,
-    /// The path of each key that was read, with its kind, or only looked for. See `schema`.
-    pub asked: RefCell<Vec<(String, Option<Kind>)>>,
+    /// Each key that was read, for the schema.
+    pub asked: RefCell<Vec<Asked>>,
+}
+
+/// A key that a reader asked for.
+pub(crate) struct Asked {
+    /// The keys that lead to its table, joined by dots.
+    pub table: String,
+    pub key: String,
+    pub kind: Kind,
+    pub is_required: bool,
 }
 
 impl<'a> Document<'a> {
     pub(super) fn new(name: String, text: &'a str, folder: &'a Path) -> Self {
-        let (fixed, files, disks, warnings, asked) = Default::default();
-        Self { name, text, folder, fixed, files, disks, warnings, asked }
+        let (restarts, files, warnings, asked) = Default::default();
+        Self { name, text, folder, restarts, files, warnings, asked }
     }
 
     pub(super) fn parse(&self) -> Result<DeTable<'a>> {
@@ -111,7 +117,7 @@ pub(super) fn read_text(path: &Path) -> Result<String, (Option<usize>, String)> 
     decode(&bytes)
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, String)> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, (Option<usize>, String)> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),

@@ -2,11 +2,12 @@
 
 use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::document::Document;
+use super::document::{Asked, Document};
 use super::error::{likely, suggest};
 use super::{ConfigError, Result};
 
@@ -26,14 +27,14 @@ pub struct Section<'a> {
 
 /// A key that was asked for.
 #[derive(Clone)]
-pub(super) struct Field {
+pub(crate) struct Field {
     key: String,
     kind: Kind,
 }
 
 /// What a key may hold.
 #[derive(Clone)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Text,
     Secret,
     Path,
@@ -55,7 +56,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         match self {
             Self::Text | Self::Secret => "text in quotes".to_owned(),
             Self::Path => "a path in quotes".to_owned(),
@@ -107,7 +108,14 @@ impl<'a> Section<'a> {
         key: &str,
         read: impl FnOnce(&mut Self, &str) -> Result<Option<T>>,
     ) -> Result<T> {
-        read(self, key)?.ok_or_else(|| {
+        let value = read(self, key);
+        self.document
+            .asked
+            .borrow_mut()
+            .last_mut()
+            .into_iter()
+            .for_each(|it| it.is_required = true);
+        value?.ok_or_else(|| {
             if let Some(slip) = likely(key, &self.unread()) {
                 return self.error(slip, format_args!("`{key}` is missing; did you mean it here?"));
             }
@@ -118,7 +126,7 @@ impl<'a> Section<'a> {
 
     /// Reads the table at `key` with `read`. One that is absent reads as empty.
     pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.note(key, Some(Kind::Table(Vec::new())));
+        self.note(key, Kind::Table(Vec::new()));
         let mut inner = self.inner(key, self.value(key), &Kind::Table(Vec::new()))?;
         let outcome = read(&mut inner)?;
         self.ask(key, Kind::Table(inner.finish()?));
@@ -131,7 +139,7 @@ impl<'a> Section<'a> {
         key: &str,
         mut read: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.note(key, Some(Kind::Tables(Vec::new())));
+        self.note(key, Kind::Tables(Vec::new()));
         let (mut outcomes, mut fields) = (Vec::new(), Vec::new());
         for value in self.value(key).map(items).unwrap_or_default() {
             let mut inner = self.inner(key, Some(value), &Kind::Tables(Vec::new()))?;
@@ -155,7 +163,7 @@ impl<'a> Section<'a> {
 
     /// Whether `key` is written.
     pub fn has(&self, key: &str) -> bool {
-        self.note(key, None);
+        self.document.restarts.borrow_mut().switches.insert(self.path_of(key));
         self.value(key).is_some()
     }
 
@@ -172,13 +180,14 @@ impl<'a> Section<'a> {
         self.document.warnings.borrow_mut().push(self.error(key, message).to_string());
     }
 
-    /// Notes that a reload cannot apply a change to `key`, and must say so.
-    pub(crate) fn needs_restart(&self, key: &str) {
-        if let Some(value) = self.value(key) {
-            let mut hasher = DefaultHasher::new();
-            hash_value(value.get_ref(), &mut hasher);
-            self.document.fixed.borrow_mut().insert(self.path_of(key), hasher.finish());
-        }
+    /// Declares that a reload applies a change to `key`. Any other change asks for a restart.
+    pub(crate) fn reloadable(&self, key: &str) {
+        self.document.restarts.borrow_mut().reloadable.insert(self.path_of(key));
+    }
+
+    /// Where relative paths start.
+    pub(crate) fn folder(&self) -> &Path {
+        self.document.folder
     }
 
     /// Runs `read`, and gives a digest of the keys and files that it read. Layout and comments
@@ -201,13 +210,15 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn ask(&mut self, key: &str, kind: Kind) -> Option<Value<'a>> {
-        self.note(key, Some(kind.clone()));
+        self.note(key, kind.clone());
         self.asked.push(Field { key: key.to_owned(), kind });
         self.value(key)
     }
 
-    fn note(&self, key: &str, kind: Option<Kind>) {
-        self.document.asked.borrow_mut().push((self.path_of(key), kind));
+    fn note(&self, key: &str, kind: Kind) {
+        let asked =
+            Asked { table: self.path.clone(), key: key.to_owned(), kind, is_required: false };
+        self.document.asked.borrow_mut().push(asked);
     }
 
     pub(super) fn value(&self, key: &str) -> Option<Value<'a>> {
@@ -257,7 +268,7 @@ pub(super) fn items(value: Value<'_>) -> &[Spanned<DeValue<'_>>] {
     value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items)
 }
 
-fn hash_value(value: &DeValue<'_>, hasher: &mut DefaultHasher) {
+pub(super) fn hash_value(value: &DeValue<'_>, hasher: &mut DefaultHasher) {
     value.type_str().hash(hasher);
     match value {
         DeValue::Array(items) => items.iter().for_each(|item| hash_value(item.get_ref(), hasher)),

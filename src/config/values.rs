@@ -126,7 +126,7 @@ pub(super) fn path(text: &str, folder: &Path) -> Result<PathBuf> {
     }
 }
 
-pub(super) fn address(text: &str) -> Result<SocketAddr> {
+pub(crate) fn address(text: &str) -> Result<SocketAddr> {
     // `localhost` may name both kinds, and clients that try only one try IPv4.
     let found = text.trim().to_socket_addrs().ok();
     let address = found.and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
@@ -134,14 +134,14 @@ pub(super) fn address(text: &str) -> Result<SocketAddr> {
 }
 
 /// The two as one address, with an IPv6 host in brackets.
-pub(super) fn host_and_port(host: &str, port: u16) -> String {
+pub(crate) fn host_and_port(host: &str, port: u16) -> String {
     match host.contains(':') && !host.starts_with('[') {
         true => format!("[{host}]:{port}"),
         false => format!("{host}:{port}"),
     }
 }
 
-pub(super) fn regex(text: &str) -> Result<Regex> {
+pub(crate) fn regex(text: &str) -> Result<Regex> {
     if text.len() > MAX_REGEX_BYTES {
         return Err(format!("the pattern is over {MAX_REGEX_BYTES} bytes; shorten or split it"));
     }
@@ -178,6 +178,11 @@ mod tests {
         for text in ["", "0", "0s", "-1", "5M", "1,5h", "nan", "inf", "1e30", "999years", "soon"] {
             assert!(duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_secret_is_hidden_from_debug() {
+        assert!(!format!("{:?}", Secret("hunter2".into())).contains("hunter2"));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! The mechanism: reads, writes and copies, as the oracle directs.
 //!
 //! [`fence`] keeps copies from undoing changes, and [`journal`] does the same for changes that a
-//! provider has not confirmed. docs/architecture.md follows a request through the rest.
+//! provider has not confirmed. docs/internals/architecture.md follows a request through the rest.
 
 mod audit;
 mod breaker;
@@ -9,6 +9,7 @@ mod budget;
 mod bulk;
 mod clock;
 mod commit;
+pub(crate) mod config;
 mod courier;
 mod demotion;
 mod error;
@@ -56,12 +57,11 @@ pub(crate) use handover::Staged;
 pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
 pub(crate) use report::{
-    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, ShadowStats, Stats, TierPlan,
-    TierScore, TierStats, TrialScore,
+    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
 };
 pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
 pub(crate) use settings::{
-    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable, Watcher,
+    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
 };
 
 /// A running cache. Cheap to clone.

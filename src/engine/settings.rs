@@ -7,8 +7,8 @@ use std::time::Duration;
 use terrace_oracle::{Event, Figures, Oracle, Request};
 use terrace_tiers::{Clock, Context, Provider};
 
-use super::{Origin, ShadowStats};
-use crate::metrics::Collect;
+use super::Origin;
+use crate::simulation::Watcher;
 
 /// Opens a provider. It runs on the blocking pool, and a remote store need not be up.
 pub(crate) type OpenProvider =
@@ -81,19 +81,6 @@ impl Policy {
     pub(super) fn observe(&self, request: &Request<'_>, event: Event) {
         self.oracle.observe(request, event);
         self.watchers.iter().for_each(|watcher| watcher.observe(request, event));
-    }
-}
-
-/// Hears what the oracle hears, and decides nothing.
-pub(crate) trait Watcher: Collect {
-    /// Runs on the request path, so it must not wait.
-    fn observe(&self, request: &Request<'_>, event: Event);
-
-    /// Deals with all that it has heard. It may block.
-    fn flush(&self);
-
-    fn shadows(&self) -> Vec<ShadowStats> {
-        Vec::new()
     }
 }
 

@@ -25,7 +25,6 @@ impl Engine {
             hit_ratio: ratio(hits, hits + misses),
             writes: core.tally.writes.get(),
             deletes: core.tally.deletes.get(),
-            cluster: None,
             spool_bytes: core.spool.disk.used(),
             tiers,
             copies: core.copy_stats(),

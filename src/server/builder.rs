@@ -5,14 +5,16 @@ use std::sync::Arc;
 use terrace_oracle::{Oracle, Topology};
 use terrace_tiers::{Context, Provider};
 
+use super::setup::Features;
 use super::{Error, Terrace};
-use crate::config::{Catalog, Config, ConfigError, ProviderSettings, Section};
+use crate::config::{Config, ConfigError, Section};
+use crate::engine::config::ProviderSettings;
 
 /// Sets up a [`Terrace`].
 #[must_use]
 pub struct Builder {
     pub(super) config: Config,
-    pub(super) catalog: Catalog,
+    pub(super) features: Features,
     pub(super) listen: bool,
     pub(super) port: Option<u16>,
     pub(super) join: bool,
@@ -28,7 +30,7 @@ impl Builder {
         name: &str,
         build: impl Fn(&mut Section<'_>, &Topology) -> Result<O, ConfigError> + Send + Sync + 'static,
     ) -> Self {
-        self.catalog.policies.insert(
+        self.features.catalog.policies.insert(
             name.to_owned(),
             Box::new(move |section, topology, _| Ok(Arc::new(build(section, topology)?))),
         );
@@ -47,7 +49,7 @@ impl Builder {
         F: FnOnce(Context) -> terrace_tiers::Result<P> + Send + 'static,
         P: Provider,
     {
-        self.catalog.providers.insert(
+        self.features.catalog.providers.insert(
             name.to_owned(),
             Box::new(move |section, settings| {
                 let open = read(section, settings)?;

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use crate::config::ConfigError;
+use crate::console::Failure;
 use crate::engine::{self, OpenError};
 
 /// What went wrong, as far as the caller needs to know.
@@ -72,5 +73,11 @@ impl From<engine::Error> for Error {
             _ => ErrorKind::Unavailable,
         };
         Self::new(kind, error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        if error.kind() == ErrorKind::Config { Self::usage(error) } else { Self::new(error) }
     }
 }

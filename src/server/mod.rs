@@ -2,7 +2,10 @@
 
 mod builder;
 mod error;
+pub(crate) mod front_ends;
 mod reload;
+mod schema;
+pub(crate) mod setup;
 mod watch;
 mod writers;
 
@@ -13,38 +16,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{BoxFuture, join_all};
+use futures::future::join_all;
 use futures::{FutureExt, stream};
 use terrace_oracle::Topology;
 use terrace_tiers::{Key, Object};
 use tokio::task::JoinHandle;
 
 use crate::cluster::{Cluster, Join};
-use crate::config::{Catalog, Config};
+use crate::config::Config;
 use crate::engine::{Change, Engine, Get, Lookup, Put, Ttl};
+use crate::frontend::Listener;
+use crate::frontend::api::is_api;
 use crate::gateway::{Caller, Gateway};
 use crate::metrics::Registry;
+use crate::net::Stop;
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};
 use reload::Reloader;
-
-/// Stops a front end when it is awaited, letting the requests in flight finish.
-pub(crate) type Stop = BoxFuture<'static, ()>;
-
-/// An address, and the front end that will serve it.
-pub(crate) struct Listener {
-    /// Shown before the address at start-up.
-    pub scheme: &'static str,
-    /// What to change if the address cannot be used.
-    pub setting: &'static str,
-    pub address: SocketAddr,
-    pub start: Box<dyn FnOnce(TcpListener, Gateway) -> io::Result<Stop> + Send>,
-}
-
-/// Whether `scheme` is that of Terrace's own HTTP API, which comes first if it is served.
-pub(crate) fn is_api(scheme: &str) -> bool {
-    matches!(scheme, "http" | "https")
-}
+pub(crate) use schema::json_schema;
+use setup::Features;
 
 /// A running cache. End it with [`stop`](Self::stop), or what only memory holds is lost.
 pub struct Terrace {
@@ -61,12 +51,12 @@ pub struct Terrace {
 impl Terrace {
     /// Begins setting up a cache from `config`.
     pub fn builder(config: Config) -> Builder {
-        Builder { config, catalog: Catalog::default(), listen: false, port: None, join: false }
+        Builder { config, features: Features::default(), listen: false, port: None, join: false }
     }
 
     async fn start(builder: Builder) -> Result<Self, Error> {
-        let Builder { config, catalog, listen, port, join } = builder;
-        let load = tokio::task::spawn_blocking(move || Reloader::load(config, catalog, listen));
+        let Builder { config, features, listen, port, join } = builder;
+        let load = tokio::task::spawn_blocking(move || Reloader::load(config, features, listen));
         let (reloader, mut setup) = load.await.map_err(Error::unavailable)??;
         if let Some((http, port)) = setup.listeners.first_mut().zip(port) {
             http.address.set_port(port);
@@ -82,8 +72,8 @@ impl Terrace {
         // Ports come first, so that a busy one fails before any store is touched.
         let sockets = setup.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
 
-        let data_dir = setup.settings.data_dir.clone();
-        let engine = Engine::open(setup.settings, setup.policy).await?;
+        let data_dir = setup.engine.settings.data_dir.clone();
+        let engine = Engine::open(setup.engine.settings, setup.engine.policy).await?;
         let mut cluster = None;
         if let Some((options, http)) = setup.cluster.zip(sockets.first()) {
             match Cluster::open(options, engine.clone(), data_dir, http).await {

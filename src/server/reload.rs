@@ -1,6 +1,5 @@
 //! Swapping in a changed config, all at once or not at all.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,23 +8,22 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use terrace_oracle::Oracle;
 
+use super::setup::{Features, Setup};
 use crate::access::Guard;
-use crate::config::{Catalog, Config, Result, Setup};
+use crate::config::{Config, Fixed, Result};
 use crate::engine::Engine;
-use crate::lab::Lab;
 use crate::metrics::{Collect, Scrape};
-use crate::till::Till;
+use crate::simulation::Lab;
 
 pub(super) struct Reloader {
     pub config: Config,
     pub guard: Arc<Guard>,
-    till: Arc<Till>,
     /// An address beyond loopback that is being served, whatever the file says by now.
     exposed: Option<SocketAddr>,
-    catalog: Catalog,
+    features: Features,
     engine: Engine,
     /// The settings that need a restart, as they were at start-up.
-    fixed: BTreeMap<String, u64>,
+    fixed: Fixed,
     /// Held across a reload, and so only on the blocking pool.
     state: Mutex<State>,
     figures: Mutex<Figures>,
@@ -73,40 +71,31 @@ impl Reloader {
     /// Loads the config for the first time. The reloader is complete once it has the engine.
     pub(super) fn load(
         config: Config,
-        catalog: Catalog,
+        features: Features,
         listen: bool,
     ) -> Result<(impl FnOnce(Engine) -> Self, Setup)> {
         let text = config.read()?;
-        let mut setup = config.parse(&text, &catalog, None)?;
+        let mut setup = Setup::parse(&config, &text, &features, None)?;
         if !listen {
             setup.listeners.clear();
         }
         let (exposed, guard) = (setup.exposed(), Arc::new(Guard::default()));
-        config.check_exposure(&mut setup, exposed)?;
+        setup.check_exposure(&config, exposed)?;
         guard.set(std::mem::take(&mut setup.access));
-        setup.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let (fixed, till) = (setup.fixed.clone(), Arc::clone(&setup.till));
+        setup.notes.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let fixed = setup.notes.fixed.clone();
+        setup.appliers.drain(..).for_each(|apply| apply());
         let lab = equip(&mut setup, &Lab::default(), &config)?;
         let state = Mutex::new(State {
-            oracle: Arc::clone(&setup.policy.oracle),
-            oracle_digest: setup.oracle_digest,
+            oracle: Arc::clone(&setup.engine.policy.oracle),
+            oracle_digest: setup.engine.oracle_digest,
             lab,
             is_blank: text.trim().is_empty(),
-            tried: Snapshot::new(Ok(text), setup.files.clone()),
+            tried: Snapshot::new(Ok(text), setup.notes.files.clone()),
         });
         let figures = Mutex::default();
         Ok((
-            move |engine| Self {
-                config,
-                guard,
-                till,
-                exposed,
-                catalog,
-                engine,
-                fixed,
-                state,
-                figures,
-            },
+            move |engine| Self { config, guard, exposed, features, engine, fixed, state, figures },
             setup,
         ))
     }
@@ -168,36 +157,36 @@ impl Reloader {
         if is_blank && !state.is_blank {
             return Err(self.config.error("the file is empty; finish writing it"));
         }
-        let mut setup = self.config.parse(&text, &self.catalog, Some(self.engine.topology()))?;
-        self.config.check_exposure(&mut setup, self.exposed)?;
+        let mut setup =
+            Setup::parse(&self.config, &text, &self.features, Some(self.engine.topology()))?;
+        setup.check_exposure(&self.config, self.exposed)?;
         state.lab = equip(&mut setup, &state.lab, &self.config)?;
-        if setup.oracle_digest == state.oracle_digest {
-            setup.policy.oracle = Arc::clone(&state.oracle);
+        if setup.engine.oracle_digest == state.oracle_digest {
+            setup.engine.policy.oracle = Arc::clone(&state.oracle);
         }
-        state.oracle = Arc::clone(&setup.policy.oracle);
-        state.oracle_digest = setup.oracle_digest;
+        state.oracle = Arc::clone(&setup.engine.policy.oracle);
+        state.oracle_digest = setup.engine.oracle_digest;
         state.is_blank = is_blank;
-        if !state.tried.files().eq(setup.files.iter().cloned()) {
-            state.tried = Snapshot::new(Ok(text), setup.files);
+        if !state.tried.files().eq(setup.notes.files.iter().cloned()) {
+            state.tried = Snapshot::new(Ok(text), setup.notes.files);
         }
         self.guard.set(setup.access);
-        self.till.reload(&setup.till);
-        self.engine.set_policy(setup.policy);
+        setup.appliers.into_iter().for_each(|apply| apply());
+        self.engine.set_policy(setup.engine.policy);
 
-        let keys: BTreeSet<_> = self.fixed.keys().chain(setup.fixed.keys()).collect();
-        let changed = keys.into_iter().filter(|&key| self.fixed.get(key) != setup.fixed.get(key));
+        let changed = self.fixed.changes(&setup.notes.fixed).into_iter();
         let notices: Vec<_> =
             changed.map(|key| format!("{key} has changed, and needs a restart to apply")).collect();
         self.figures.lock().restart_needed = !notices.is_empty();
-        Ok([notices, setup.warnings].concat())
+        Ok([notices, setup.notes.warnings].concat())
     }
 }
 
 /// Starts the shadows and the access log of `setup`, or carries them over from `old`.
 fn equip(setup: &mut Setup, old: &Lab, config: &Config) -> Result<Lab> {
-    let lab = old.renewed(std::mem::take(&mut setup.lab), &setup.topology);
+    let lab = old.renewed(std::mem::take(&mut setup.engine.simulation), &setup.engine.topology);
     let lab = lab.map_err(|cause| config.error(cause))?;
-    setup.policy.watchers = lab.watchers();
+    setup.engine.policy.watchers = lab.watchers();
     Ok(lab)
 }
 

@@ -20,7 +20,9 @@ fn the_dashboard_works_in_a_browser() {
 #[test]
 fn every_asset_is_served_as_it_is_written() {
     let server = Terrace::standard();
-    for file in fs::read_dir(checkout("src/ui/assets")).unwrap().map(Result::unwrap) {
+    for file in
+        fs::read_dir(checkout("src/frontend/api/dashboard/assets")).unwrap().map(Result::unwrap)
+    {
         let name = file.file_name().into_string().unwrap().replace("index.html", "");
         let served = server.request("GET", &format!("/ui/{name}")).send().unwrap();
         assert!(served.bytes().unwrap() == fs::read(file.path()).unwrap(), "{name}");

@@ -11,6 +11,7 @@ mod dashboard;
 mod embed;
 mod front_ends;
 mod lab;
+mod layering;
 mod limits;
 mod manual;
 mod objects;

@@ -18,8 +18,12 @@ fn files(folder: &str, extension: &str) -> Vec<PathBuf> {
     paths.filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
 }
 
+fn manual() -> Vec<PathBuf> {
+    ["docs/guides", "docs/reference", "docs/internals"].map(|group| files(group, "md")).concat()
+}
+
 fn pages() -> Vec<PathBuf> {
-    [files("", "md"), files("docs", "md")].concat()
+    [files("", "md"), manual()].concat()
 }
 
 fn blocks(page: &Path, language: &str) -> Vec<String> {
@@ -147,8 +151,8 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
             );
         }
     }
-    for page in files("docs", "md") {
-        let row = format!("](docs/{}) |", page.file_name().unwrap().display());
+    for page in manual() {
+        let row = format!("]({}) |", page.strip_prefix(checkout("")).unwrap().display());
         assert!(readme.contains(&row), "the README's table lacks {page:?}");
     }
 }

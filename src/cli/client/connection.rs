@@ -21,8 +21,8 @@ use hyper_util::rt::TokioExecutor;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::cli::{Failure, Result};
-use crate::outbound::{root_cause, tls};
+use crate::console::{Failure, Result};
+use crate::net::outbound::{root_cause, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest that the server may stay silent when it is its turn.

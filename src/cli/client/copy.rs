@@ -7,7 +7,8 @@ use std::time::Duration;
 use hyper::Method;
 
 use super::{Options, encode};
-use crate::cli::{Failure, Result, output, progress};
+use crate::cli::progress;
+use crate::console::{Failure, Result, output};
 use crate::engine::{CopyJob, CopyState};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

@@ -3,7 +3,7 @@
 use hyper::Method;
 
 use super::{KeyArg, Options, describe, object_route};
-use crate::cli::{Result, output};
+use crate::console::{Result, output};
 
 /// Remove an object from every tier
 #[derive(clap::Args)]

@@ -1,8 +1,8 @@
 //! `terrace explain`.
 
 use super::{KeyArg, Options, encode};
-use crate::cli::Result;
-use crate::cli::output::{self, optional, printable};
+use crate::console::Result;
+use crate::console::output::{self, optional, printable};
 use crate::engine::Explanation;
 
 /// Show what a read of a key would do, changing nothing

@@ -10,7 +10,8 @@ use hyper::{Method, Response, StatusCode};
 use tempfile::TempPath;
 
 use super::{KeyArg, Options, describe, object_route};
-use crate::cli::{Failure, Result, output, progress};
+use crate::cli::progress;
+use crate::console::{Failure, Result, output};
 
 /// Fetch an object; exit 3 if the cache does not have it
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use std::io::{BufWriter, Write};
 use serde::{Deserialize, Serialize};
 
 use super::{Options, encode, key_bytes};
-use crate::cli::{Failure, Result, output};
+use crate::console::{Failure, Result, output};
 
 const PAGE_OBJECTS: usize = 1000;
 

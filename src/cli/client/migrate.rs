@@ -8,8 +8,9 @@ use hyper::Method;
 use serde_json::json;
 
 use super::Options;
-use crate::cli::{Failure, Result, output, progress};
+use crate::cli::progress;
 use crate::cluster::{Kind, MigrationReport, MigrationState, Nodes};
+use crate::console::{Failure, Result, output};
 
 const ROUTE: &str = "/v1/admin/migration";
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

@@ -17,8 +17,9 @@ use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 use terrace_tiers::Key;
 
-use super::{Failure, Result, block_on};
-use crate::http::encode;
+use super::block_on;
+use crate::console::{Failure, Result};
+use crate::frontend::http::target::encode;
 use connection::Connection;
 
 // The flags of every client command.

@@ -15,7 +15,8 @@ use hyper::body::Frame;
 use tokio::io::AsyncReadExt;
 
 use super::{Connection, KeyArg, Options, describe, object_route};
-use crate::cli::{Failure, Result, output, progress};
+use crate::cli::progress;
+use crate::console::{Failure, Result, output};
 
 const CHUNK_BYTES: usize = 256 << 10;
 

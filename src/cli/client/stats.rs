@@ -7,9 +7,10 @@ use bytesize::ByteSize;
 use tokio::time::MissedTickBehavior;
 
 use super::{Connection, Options};
-use crate::cli::Result;
-use crate::cli::output::{self, optional, printable};
-use crate::engine::{ShadowStats, Stats, TierScore, TierStats};
+use crate::console::Result;
+use crate::console::output::{self, optional, printable};
+use crate::engine::{Stats, TierStats};
+use crate::simulation::{ShadowStats, TierScore};
 
 const ROUTE: &str = "/v1/stats";
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";

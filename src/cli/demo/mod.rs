@@ -2,8 +2,9 @@
 
 mod traffic;
 
-use super::logs::Logs;
-use super::{Failure, Result, output, serve};
+use super::serve;
+use crate::console::Logs;
+use crate::console::{Failure, Result, output};
 use crate::{Config, Terrace};
 
 /// Run on a temporary folder with made-up traffic, to see the dashboard at work

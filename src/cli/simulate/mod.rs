@@ -8,10 +8,11 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{Failure, Result, progress};
+use super::progress;
 use crate::config::Config;
-use crate::lab::trace::Trace;
-use crate::lab::{Op, Refills};
+use crate::console::{Failure, Result};
+use crate::simulation::trace::Trace;
+use crate::simulation::{Op, Refills};
 use runs::{Lineup, Run, Sweep};
 
 /// The most points on a curve of hit ratio over time.

@@ -7,9 +7,9 @@ use serde::Serialize;
 
 use super::Args;
 use super::runs::Run;
-use crate::cli::Result;
-use crate::cli::output::{self, optional, printable};
-use crate::engine::TrialScore;
+use crate::console::Result;
+use crate::console::output::{self, optional, printable};
+use crate::simulation::TrialScore;
 
 #[derive(Serialize)]
 struct Outcome {
@@ -57,7 +57,8 @@ fn tiers(score: &TrialScore) -> Result {
             cost(tier.cost),
         ]
     });
-    let total = |of: fn(&crate::engine::TierScore) -> u64| score.tiers.iter().map(of).sum::<u64>();
+    let total =
+        |of: fn(&crate::simulation::TierScore) -> u64| score.tiers.iter().map(of).sum::<u64>();
     let all = [
         "(all, with misses)".into(),
         String::new(),
@@ -79,7 +80,7 @@ fn ranking(outcomes: &[Outcome], is_timed: bool) -> Result {
     let by = if is_timed { "mean latency" } else { "hit ratio" };
     output::print(format_args!("{} reads. Best first, by {by}.", outcomes[0].score.requests))?;
     let rows = outcomes.iter().map(|Outcome { score, capacity_bytes }| {
-        let each = |of: fn(&crate::engine::TierScore) -> String| {
+        let each = |of: fn(&crate::simulation::TierScore) -> String| {
             let cells = score.tiers.iter().map(|tier| format!("{} {}", tier.name, of(tier)));
             cells.collect::<Vec<_>>().join(", ")
         };

@@ -7,9 +7,11 @@ use std::time::Duration;
 use terrace_tiers::model::Manner;
 
 use super::Args;
-use crate::cli::{Failure, Result};
-use crate::config::{ALGORITHMS, Catalog, Config, Setup, parse_size};
-use crate::lab::{LIVE, Replica, Trial};
+use crate::config::{Config, parse_size};
+use crate::console::{Failure, Result};
+use crate::engine::config::{ALGORITHMS, Catalog, EngineSetup};
+use crate::server::setup::{Features, Setup};
+use crate::simulation::{LIVE, Replica, Trial};
 
 const MAX_RUNS: usize = 256;
 const RANGE_STEPS: i32 = 8;
@@ -66,8 +68,9 @@ impl Lineup {
     pub fn new(config: &Config, args: &Args) -> Result<Self> {
         let text = config.read()?;
         let parse = |policy: Option<&str>| {
-            let catalog = Catalog { tried_policy: policy.map(Into::into), ..Catalog::default() };
-            config.parse(&text, &catalog, None)
+            let mut features = Features::default();
+            features.catalog.tried_policy = policy.map(Into::into);
+            Ok(Setup::parse(config, &text, &features, None)?.engine)
         };
         let setup = parse(None)?;
         let names = match &args.compare {
@@ -76,7 +79,7 @@ impl Lineup {
             None => vec![setup.policy.name.clone()],
         };
         let sweep = args.sweep.as_ref().map(|sweep| capacities(sweep, &setup)).transpose()?;
-        let sweep = sweep.unwrap_or_else(|| vec![(None, setup.lab.stores.clone())]);
+        let sweep = sweep.unwrap_or_else(|| vec![(None, setup.simulation.stores.clone())]);
         if names.len() * sweep.len() > MAX_RUNS {
             return Err(Failure::usage(format_args!(
                 "that is over {MAX_RUNS} runs; ask for fewer"
@@ -92,7 +95,8 @@ impl Lineup {
             }
         }
         let default_ttl = setup.policy.default_ttl;
-        let expires = default_ttl.is_some() || setup.lab.stores.iter().any(|s| s.max_ttl.is_some());
+        let expires =
+            default_ttl.is_some() || setup.simulation.stores.iter().any(|s| s.max_ttl.is_some());
         let max_object_size =
             if args.payload_only { u64::MAX } else { setup.policy.max_object_size };
         Ok(Self { runs, default_ttl, max_object_size, expires })
@@ -100,14 +104,14 @@ impl Lineup {
 }
 
 /// With one tier there is nothing to place, so the evictions are compared.
-fn rivals(setup: &Setup) -> Vec<String> {
-    let is_memory = matches!(setup.lab.stores[0].design.manner, Manner::Memory(_));
+fn rivals(setup: &EngineSetup) -> Vec<String> {
+    let is_memory = matches!(setup.simulation.stores[0].design.manner, Manner::Memory(_));
     if setup.topology.tiers().len() == 1 && is_memory {
         let evicting = ALGORITHMS.iter().filter(|(name, _)| *name != "none");
         return evicting.map(|(name, _)| name.to_string()).collect();
     }
     let others = ["inclusive", "cascade", "frequency", "adaptive"].into_iter();
-    let shadows = setup.lab.trials.iter().map(|trial| trial.name.as_str());
+    let shadows = setup.simulation.trials.iter().map(|trial| trial.name.as_str());
     let (all, mut seen) = ([setup.policy.name.as_str()].into_iter(), BTreeSet::from([LIVE]));
     all.chain(others).chain(shadows).filter(|&name| seen.insert(name)).map(Into::into).collect()
 }
@@ -115,9 +119,9 @@ fn rivals(setup: &Setup) -> Vec<String> {
 /// A shadow, or a policy, an eviction, or both joined by `+`.
 fn trial(
     name: &str,
-    parse: &impl Fn(Option<&str>) -> crate::config::Result<Setup>,
+    parse: &impl Fn(Option<&str>) -> crate::config::Result<EngineSetup>,
 ) -> Result<Trial> {
-    let shadows = parse(None)?.lab.trials;
+    let shadows = parse(None)?.simulation.trials;
     let mut known: Vec<_> = shadows.iter().map(|trial| trial.name.clone()).collect();
     if let Some(shadow) = shadows.into_iter().find(|trial| trial.name == name) {
         return Ok(shadow);
@@ -140,11 +144,11 @@ fn trial(
     Ok(Trial { name: name.to_owned(), policy: policy.name, oracle: policy.oracle, eviction })
 }
 
-type Point = (Option<u64>, Vec<crate::lab::Store>);
+type Point = (Option<u64>, Vec<crate::simulation::Store>);
 
 /// The stores at each size of the swept tier. Its volumes keep their shares.
-fn capacities(sweep: &Sweep, setup: &Setup) -> Result<Vec<Point>> {
-    let (tiers, stores) = (setup.topology.tiers(), &setup.lab.stores);
+fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
+    let (tiers, stores) = (setup.topology.tiers(), &setup.simulation.stores);
     let tier = tiers.iter().find(|tier| tier.name == sweep.tier).ok_or_else(|| {
         let names: Vec<_> = tiers.iter().map(|tier| tier.name.as_str()).collect();
         Failure::usage(format_args!(

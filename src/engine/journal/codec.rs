@@ -1,4 +1,4 @@
-//! The journal's stored form, which docs/architecture.md describes.
+//! The journal's stored form, which docs/internals/architecture.md describes.
 
 use std::io;
 

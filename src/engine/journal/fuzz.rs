@@ -4,7 +4,7 @@ use terrace_tiers::testing::{key, version};
 
 use super::codec;
 use super::ledger::{Entry, Ledger};
-use crate::fuzz::Target;
+use crate::fuzzing::Target;
 
 /// Reads the input as a file, and again with each of its lines as a record with a sound checksum.
 pub(crate) const JOURNAL: Target = Target {

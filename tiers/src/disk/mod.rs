@@ -1,6 +1,6 @@
 //! The disk tier: a log of segment files under a compact in-memory directory.
 //!
-//! `docs/disk-format.md` describes the files. Readers use the directory and nothing else that is
+//! `docs/internals/disk-format.md` describes the files. Readers use the directory and nothing else that is
 //! shared. Three threads change the files under one lock: the writer, the reclaimer, and the one
 //! that takes snapshots.
 

@@ -1,4 +1,4 @@
--- Every change to one group of keys, atomically. docs/providers.md describes the keys.
+-- Every change to one group of keys, atomically. docs/reference/providers.md describes the keys.
 -- It gives: an answer, the group's bytes, its objects, and the time of its oldest write.
 local names, ages, costs = KEYS[1], KEYS[2], KEYS[3]
 local group = string.sub(names, 1, -2)

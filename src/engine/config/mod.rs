@@ -1,0 +1,96 @@
+//! The sections of the config that set up the engine.
+//!
+//! A new provider type is a line in [`providers`], and a new policy one in [`policies`].
+
+mod figures;
+mod limits;
+mod origins;
+mod policies;
+mod providers;
+mod shadows;
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use terrace_oracle::Topology;
+use terrace_tiers::Timestamp;
+
+use super::{Limits, Policy, Settings};
+use crate::config::{Result, Section};
+use crate::simulation;
+use policies::ReadPolicy;
+pub use providers::ProviderSettings;
+pub(crate) use providers::{ALGORITHMS, ReadProvider, check_name, never_evicts};
+
+/// The provider types and policies that a config may name.
+pub(crate) struct Catalog {
+    pub providers: BTreeMap<String, ReadProvider>,
+    pub policies: BTreeMap<String, ReadPolicy>,
+    /// For a simulation: the policy to build from the keys of `[oracle]`, in place of its own.
+    pub tried_policy: Option<String>,
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        Self {
+            providers: providers::built_in(),
+            policies: policies::built_in(),
+            tried_policy: None,
+        }
+    }
+}
+
+/// What a config asks of the engine, checked and not yet opened.
+pub(crate) struct EngineSetup {
+    pub settings: Settings,
+    pub policy: Policy,
+    /// The tiers that policies were built for.
+    pub topology: Topology,
+    /// Equal for two configs whose oracles are set up alike.
+    pub oracle_digest: u64,
+    pub simulation: simulation::Settings,
+    /// The folders of the disk tiers.
+    pub disks: Vec<PathBuf>,
+}
+
+/// A reload passes the `running` tiers, which it cannot change, and policies are built for those.
+pub(crate) fn read(
+    root: &mut Section<'_>,
+    catalog: &Catalog,
+    running: Option<&Topology>,
+    limits: Limits,
+) -> Result<EngineSetup> {
+    let data_dir = root.path("data_dir")?.unwrap_or_else(|| root.folder().join("terrace-data"));
+    let providers = providers::read(root, catalog, &data_dir)?;
+    let miss = figures::read_miss(root)?;
+    let topology = running.cloned().unwrap_or(providers.topology.with_miss(miss));
+    let (mut policy, oracle_digest, live) = policies::read(root, catalog, &topology)?;
+    policy.origins = origins::read(root)?;
+    let (shadows, shadows_digest) = shadows::read(root, catalog, &topology)?;
+    let live = live.filter(|_| !shadows.is_empty());
+    let simulation = simulation::Settings {
+        stores: providers.stores,
+        trials: live.into_iter().chain(shadows).collect(),
+        trials_digest: BuildHasherDefault::<DefaultHasher>::new()
+            .hash_one((shadows_digest, oracle_digest)),
+        log: simulation::config::read_access_log(root, &data_dir, &topology)?,
+    };
+    let wall_clock = Arc::new(|| Timestamp::from(SystemTime::now()));
+    let settings = Settings { data_dir, providers: providers.specs, miss, limits, wall_clock };
+    Ok(EngineSetup {
+        settings,
+        policy,
+        topology,
+        oracle_digest,
+        simulation,
+        disks: providers.disks,
+    })
+}
+
+/// The entries of a catalog, as choices.
+fn choices<T>(entries: &BTreeMap<String, T>) -> Vec<(&str, (&str, &T))> {
+    entries.iter().map(|(name, entry)| (name.as_str(), (name.as_str(), entry))).collect()
+}

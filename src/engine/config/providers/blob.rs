@@ -1,0 +1,183 @@
+//! `type = "s3"`, `"swift"`, `"file"`, `"sqlite"` and `"mysql"`.
+
+use std::sync::Arc;
+
+use reqwest::Url;
+use terrace_tiers::Layout;
+use terrace_tiers::blob::{
+    BlobOptions, Blobs, S3Options, ShardcacheTable, SwiftLogin, SwiftOptions, TableNames,
+};
+
+use super::layout;
+use crate::config::{Result, Section};
+use crate::engine::OpenProvider;
+use crate::engine::config::ProviderSettings;
+
+const LOGINS: &[(&str, SwiftLogin)] = &[
+    ("v1", SwiftLogin::V1),
+    ("keystone", SwiftLogin::Keystone),
+    ("rackspace", SwiftLogin::Rackspace),
+];
+/// Leaves room for Terrace's own names within the stores' 1024 bytes.
+const MAX_PREFIX_BYTES: usize = 512;
+
+pub(super) fn read_file(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let (path, mut options) = (section.required("path", Section::path)?, swept(section, common)?);
+    options.layout = layout::read(section, &[Layout::Raw, Layout::Till, Layout::Shardcache])?;
+    if matches!(options.layout, Layout::Raw | Layout::Shardcache) {
+        // Other programs' files are not Terrace's to evict.
+        super::never_evicts(section)?;
+    }
+    // The budget does not see what expired while the server was down.
+    options.sweep_at_start = layout::is_bounded(common);
+    let open: OpenProvider =
+        Box::new(|context| Ok(Arc::new(Blobs::folder(path, options, context))));
+    layout::bounded(section, common, open)
+}
+
+pub(super) fn read_s3(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let mut s3 = S3Options::default();
+    s3.bucket = section.required("bucket", Section::text)?;
+    s3.prefix = prefix(section)?;
+    s3.region = section.text("region")?;
+    s3.endpoint = url(section, "endpoint")?;
+    s3.storage_class = section.text("storage_class")?.map(|class| class.to_ascii_uppercase());
+    if section.has("access_key_id") || section.has("secret_access_key") {
+        let id = section.required("access_key_id", Section::secret)?;
+        let secret = section.required("secret_access_key", Section::secret)?;
+        s3.keys = Some((id.expose().into(), secret.expose().into()));
+    }
+    // The client library panics on a header that it cannot send.
+    let id = s3.keys.as_ref().map(|(id, _)| id);
+    let sent = [
+        ("bucket", Some(&s3.bucket)),
+        ("region", s3.region.as_ref()),
+        ("storage_class", s3.storage_class.as_ref()),
+        ("access_key_id", id),
+    ];
+    for (key, value) in sent {
+        if value.is_some_and(|value| {
+            !value.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.:@+=/".contains(&b))
+        }) {
+            return Err(
+                section.error(key, "holds a character that S3 does not allow there; remove it")
+            );
+        }
+    }
+    let options = with_layout(section, common)?;
+    Ok(Box::new(|context| Ok(Arc::new(Blobs::s3(s3, options, context)?))))
+}
+
+pub(super) fn read_swift(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let mut swift = SwiftOptions::default();
+    swift.login = section.choice("login", LOGINS)?.unwrap_or_default();
+    swift.auth_url = section.required("auth_url", url)?;
+    swift.user = section.required("user", Section::text)?;
+    swift.key = section.required("key", Section::secret)?.expose().into();
+    swift.project = section.text("project")?;
+    swift.domain = section.text("domain")?;
+    swift.region = section.text("region")?;
+    swift.container = section.required("container", Section::text)?;
+    swift.prefix = prefix(section)?;
+    swift.temp_url_key = section.secret("temp_url_key")?.map(|secret| secret.expose().into());
+    let options = with_layout(section, common)?;
+    Ok(Box::new(|context| Ok(Arc::new(Blobs::swift(swift, options, context)?))))
+}
+
+pub(super) fn read_sqlite(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let (path, options) = (section.required("path", Section::path)?, shared(section, common)?);
+    if let Some(names) = shardcache_table(section)? {
+        let open = move || ShardcacheTable::sqlite(&path, &names, options.read_only);
+        return Ok(Box::new(move |_| Ok(Arc::new(open()))));
+    }
+    Ok(Box::new(move |context| Ok(Arc::new(Blobs::sqlite(&path, options, context)))))
+}
+
+pub(super) fn read_mysql(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let (url, options) = (section.required("url", Section::secret)?, shared(section, common)?);
+    if !Url::parse(url.expose()).is_ok_and(|url| url.scheme() == "mysql" && url.path().len() > 1) {
+        return Err(section.error("url", "write it as mysql://user:password@host/database"));
+    }
+    if let Some(names) = shardcache_table(section)? {
+        let open = move || ShardcacheTable::mysql(url.expose(), &names, options.read_only);
+        return Ok(Box::new(move |_| Ok(Arc::new(open()?))));
+    }
+    Ok(Box::new(move |context| Ok(Arc::new(Blobs::mysql(url.expose(), options, context)?))))
+}
+
+/// Reads `layout`, and if that is Shardcache's, the names of its table.
+fn shardcache_table(section: &mut Section<'_>) -> Result<Option<TableNames>> {
+    let is_chosen = layout::read(section, &[Layout::Shardcache])? == Layout::Shardcache;
+    let mut names = TableNames::default();
+    for (key, name) in [
+        ("table", &mut names.table),
+        ("key_column", &mut names.key),
+        ("key_bytes_column", &mut names.key_bytes),
+        ("key_size_column", &mut names.key_size),
+        ("value_column", &mut names.value),
+        ("value_size_column", &mut names.value_size),
+    ] {
+        let Some(written) = section.text(key)? else { continue };
+        if !is_chosen {
+            return Err(section.error(key, "applies only with layout = \"shardcache\""));
+        } else if !(1..=64).contains(&written.len()) || written.contains(char::is_control) {
+            return Err(section.error(key, "must be a name of 1 to 64 characters"));
+        }
+        *name = written;
+    }
+    Ok(is_chosen.then_some(names))
+}
+
+fn shared(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
+    super::never_evicts(section)?;
+    swept(section, common)
+}
+
+fn swept(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
+    let mut options = BlobOptions::default();
+    options.read_only = common.read_only;
+    options.sweep_interval = section.duration("sweep_interval")?.unwrap_or(options.sweep_interval);
+    Ok(options)
+}
+
+fn with_layout(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
+    let mut options = shared(section, common)?;
+    options.layout = layout::read(section, &[Layout::Raw, Layout::Till])?;
+    Ok(options)
+}
+
+fn prefix(section: &mut Section<'_>) -> Result<String> {
+    let prefix = section.text("prefix")?.unwrap_or_default();
+    let is_path =
+        format!("{prefix}x").split('/').all(|segment| !matches!(segment, "" | "." | ".."));
+    if !is_path || prefix.len() > MAX_PREFIX_BYTES || prefix.contains(char::is_control) {
+        let remedy =
+            format!("use up to {MAX_PREFIX_BYTES} bytes, with no leading `/`, `//`, `.` or `..`");
+        return Err(section.error("prefix", remedy));
+    }
+    Ok(prefix)
+}
+
+fn url(section: &mut Section<'_>, key: &str) -> Result<Option<String>> {
+    let Some(text) = section.text(key)? else { return Ok(None) };
+    let plain = |url: &Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
+    let url = Url::parse(&text).ok().filter(plain);
+    let url = url
+        .ok_or_else(|| section.error(key, "write an http or https URL, with no password in it"))?;
+    Ok(Some(url.as_str().trim_end_matches('/').into()))
+}

@@ -1,0 +1,33 @@
+//! `type = "memory"`.
+
+use std::sync::Arc;
+
+use terrace_tiers::eviction::Algorithm;
+use terrace_tiers::memory::{Memory, MemoryOptions};
+
+use super::Manner;
+use crate::config::{Result, Section};
+use crate::engine::OpenProvider;
+use crate::engine::config::ProviderSettings;
+
+const DEFAULT_CAPACITY_BYTES: u64 = 256 << 20;
+pub(crate) const ALGORITHMS: &[(&str, Algorithm)] = &[
+    ("auto", Algorithm::Auto),
+    ("lru", Algorithm::Lru),
+    ("arc", Algorithm::Arc),
+    ("s3fifo", Algorithm::S3Fifo),
+    ("sieve", Algorithm::Sieve),
+    ("none", Algorithm::None),
+];
+
+pub(super) fn read(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<OpenProvider> {
+    let mut options = MemoryOptions::new(*common.capacity.get_or_insert(DEFAULT_CAPACITY_BYTES));
+    options.max_items = common.max_items;
+    options.max_object_size = common.max_object_size;
+    options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();
+    common.manner = Manner::Memory(options.eviction);
+    Ok(Box::new(|context| Ok(Arc::new(Memory::new(options, context)))))
+}

@@ -1,0 +1,176 @@
+//! `[[provider]]`: the keys of every type, and the list of types.
+
+mod blob;
+mod disk;
+mod layout;
+mod memory;
+mod redis;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use terrace_oracle::{Topology, Volume};
+use terrace_tiers::model::{Design, Manner};
+
+pub(crate) use self::memory::ALGORITHMS;
+use super::{Catalog, choices};
+use crate::config::{Config, Result, Section};
+use crate::engine::{OpenProvider, ProviderSpec};
+use crate::simulation::Store;
+
+/// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
+type Read = fn(&mut Section<'_>, &mut ProviderSettings) -> Result<OpenProvider>;
+
+#[rustfmt::skip]
+const TYPES: &[(&str, Read)] = &[
+    ("disk", disk::read),
+    ("file", blob::read_file),
+    ("memory", memory::read),
+    ("mysql", blob::read_mysql),
+    ("redis", redis::read),
+    ("s3", blob::read_s3),
+    ("sqlite", blob::read_sqlite),
+    ("swift", blob::read_swift),
+];
+
+const DEFAULT_PROVIDERS: &str = r#"provider = [
+    { name = "ram", type = "memory", quality = 400 },
+    { name = "disk", type = "disk", quality = 300 },
+]"#;
+
+pub(crate) type ReadProvider =
+    Box<dyn Fn(&mut Section<'_>, &mut ProviderSettings) -> Result<OpenProvider> + Send + Sync>;
+
+/// The keys of every `[[provider]]` that the store itself needs. The engine enforces the others.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ProviderSettings {
+    /// Its `name`: letters, digits, `-`, `_` and `.`, and so safe in a path.
+    pub name: String,
+    /// Its budget in bytes.
+    pub capacity: Option<u64>,
+    /// The most objects that it may hold.
+    pub max_items: Option<u64>,
+    /// The largest body that it should take.
+    pub max_object_size: Option<u64>,
+    /// Whether it is never changed.
+    pub read_only: bool,
+    /// The config's `data_dir`.
+    pub data_dir: PathBuf,
+    /// A disk tier's folder.
+    folder: Option<PathBuf>,
+    /// How a simulation makes room in it.
+    pub(crate) manner: Manner,
+}
+
+pub(super) fn built_in() -> BTreeMap<String, ReadProvider> {
+    TYPES.iter().map(|&(name, read)| (name.to_owned(), Box::new(read) as ReadProvider)).collect()
+}
+
+/// Every `[[provider]]`, in the order of the file.
+pub(super) struct Providers {
+    pub specs: Vec<ProviderSpec>,
+    /// How a simulation models each.
+    pub stores: Vec<Store>,
+    /// The tiers that they will form.
+    pub topology: Topology,
+    /// The folders of the disk tiers.
+    pub disks: Vec<PathBuf>,
+}
+
+pub(super) fn read(
+    root: &mut Section<'_>,
+    catalog: &Catalog,
+    data_dir: &Path,
+) -> Result<Providers> {
+    let (mut volumes, mut stores, mut disks) = (Vec::new(), Vec::new(), Vec::new());
+    let mut topology = None;
+    let specs = root.tables("provider", |section| {
+        let (spec, store, volume, folder) = read_one(section, catalog, data_dir)?;
+        let is_repeat = volumes.iter().any(|earlier: &Volume| earlier.name == volume.name);
+        volumes.push(volume);
+        stores.push(store);
+        disks.extend(folder);
+        // Grouping after each one puts a clash on the line that causes it.
+        let key = if is_repeat { "name" } else { "quality" };
+        topology = Some(Topology::new(volumes.clone()).map_err(|clash| section.error(key, clash))?);
+        Ok(spec)
+    })?;
+    if let Some(topology) = topology {
+        return Ok(Providers { specs, stores, topology, disks });
+    }
+    let defaults = Config::default();
+    let (providers, _) = defaults.parse(DEFAULT_PROVIDERS, |root| read(root, catalog, data_dir))?;
+    // Where no disk is named, `terrace verify` looks for them in `data_dir`.
+    Ok(Providers { disks: Vec::new(), ..providers })
+}
+
+fn read_one(
+    section: &mut Section<'_>,
+    catalog: &Catalog,
+    data_dir: &Path,
+) -> Result<(ProviderSpec, Store, Volume, Option<PathBuf>)> {
+    let types = choices(&catalog.providers);
+    let (kind, read_type) = section.required("type", |section, key| section.choice(key, &types))?;
+    let name = section.text("name")?.unwrap_or_else(|| kind.to_owned());
+    check_name(&name).map_err(|remedy| section.error("name", remedy))?;
+    let quality = section.integer("quality", 0..=u32::MAX.into())?;
+    let mut settings = ProviderSettings {
+        name: name.clone(),
+        capacity: section.budget("capacity")?,
+        max_items: section.integer("max_items", 1..=i64::MAX.unsigned_abs())?,
+        max_object_size: section.budget("max_object_size")?,
+        read_only: section.flag("read_only")?.unwrap_or_default(),
+        data_dir: data_dir.to_owned(),
+        folder: None,
+        manner: Manner::Remote(true),
+    };
+    let spec = ProviderSpec {
+        name,
+        kind: kind.to_owned(),
+        quality,
+        read_only: settings.read_only,
+        max_object_size: settings.max_object_size,
+        max_ttl: section.duration("max_ttl")?,
+        default_ttl: section.duration("default_ttl")?,
+        timeout: section.duration("timeout")?,
+        write_timeout: section.duration("write_timeout")?,
+        max_concurrency: section.integer("max_concurrency", 1..=1 << 20)?,
+        figures: super::figures::read_figures(section)?,
+        open: read_type(section, &mut settings)?,
+    };
+    let mut volume = Volume::new(&spec.name, kind, quality);
+    volume.capacity = settings.capacity;
+    volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);
+    volume.read_only = settings.read_only;
+    volume.figures = spec.figures;
+    let ProviderSettings { manner, capacity, max_items, max_object_size, folder, .. } = settings;
+    let design = Design { manner, capacity, max_items, max_object_size };
+    let store = Store { design, max_ttl: spec.max_ttl };
+    Ok((spec, store, volume, folder))
+}
+
+/// Names go into headers, lists, labels and paths.
+pub(crate) fn check_name(name: &str) -> Result<(), &'static str> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if !is_plain || !(1..=64).contains(&name.len()) || name.starts_with('.') {
+        return Err("use 1 to 64 letters, digits, `-`, `_` or `.`, with no `.` first");
+    }
+    if name == "origin" {
+        return Err("`origin` stands for an origin's reply; choose another name");
+    }
+    Ok(())
+}
+
+/// Reads `eviction` for a type with one way to evict, and says whether it is on.
+fn evicts(section: &mut Section<'_>) -> Result<bool> {
+    Ok(section.choice("eviction", &[("auto", true), ("none", false)])?.unwrap_or(true))
+}
+
+/// Refuses a budget for a type that keeps no count of what it holds.
+pub(crate) fn never_evicts(section: &mut Section<'_>) -> Result<()> {
+    if let Some(key) = ["capacity", "max_items"].into_iter().find(|key| section.has(key)) {
+        return Err(section.error(key, "this type does not evict; bound it with `max_ttl` instead"));
+    }
+    section.choice("eviction", &[("none", ())]).map(drop)
+}

@@ -1,0 +1,235 @@
+//! Terrace's own HTTP API: `/v1`, the dashboard, metrics and health checks.
+
+mod admin;
+mod call;
+mod cluster;
+mod conditions;
+pub(crate) mod config;
+mod dashboard;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
+pub(crate) mod headers;
+mod metrics;
+pub(crate) mod objects;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix_web::HttpResponse;
+use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::http::header::HeaderValue;
+use actix_web::http::{Method, StatusCode};
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::LocalBoxFuture;
+use tokio::task::JoinSet;
+
+use super::http::server::{self, Options, Running};
+use super::http::{Problem, Reply, reply, target};
+use crate::access::Action;
+use crate::cluster::{Step, link};
+use crate::engine::Source;
+use crate::gateway::Gateway;
+pub(crate) use call::Call;
+use dashboard::History;
+use metrics::Metrics;
+
+/// How much of a refused body is read, and for how long, to keep its connection.
+const DISCARD_BYTES: usize = 8 << 20;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Another front end's routes on the API's port. They are offered every request but a read of
+/// `/v1/objects`, once its caller has shown any token that is needed.
+pub(crate) trait Routes: Send + Sync {
+    /// The reply, if the request is one of its own.
+    fn serve<'a>(&'a self, call: &'a Call<'a>, body: &'a mut Payload) -> Option<Serving<'a>>;
+
+    /// Starts its background work, which ends when the result is dropped.
+    fn start(&self, _address: SocketAddr, _tls: bool, _gateway: &Gateway) -> JoinSet<()> {
+        JoinSet::new()
+    }
+}
+
+pub(crate) type Serving<'a> = LocalBoxFuture<'a, Reply>;
+
+/// Whether `scheme` is that of Terrace's own HTTP API, which comes first if it is served.
+pub(crate) fn is_api(scheme: &str) -> bool {
+    matches!(scheme, "http" | "https")
+}
+
+/// What the API's listeners share.
+#[derive(Clone)]
+struct Shared {
+    metrics: Arc<Metrics>,
+    routes: Vec<Arc<dyn Routes>>,
+    history: Arc<History>,
+}
+
+impl Shared {
+    fn new(routes: Vec<Arc<dyn Routes>>) -> Self {
+        Self { metrics: Arc::default(), routes, history: Arc::default() }
+    }
+
+    /// Reports metrics, keeps a history and does the routes' own work, until the result is dropped.
+    fn start(&self, address: SocketAddr, tls: bool, gateway: &Gateway) -> Vec<JoinSet<()>> {
+        gateway.metrics().register(self.metrics.clone());
+        let mut history = JoinSet::new();
+        history.spawn(Arc::clone(&self.history).keep(gateway.clone()));
+        let others = self.routes.iter().map(|routes| routes.start(address, tls, gateway));
+        others.chain([history]).collect()
+    }
+}
+
+fn start(
+    listener: TcpListener,
+    options: Options,
+    gateway: Gateway,
+    shared: Shared,
+) -> io::Result<Running> {
+    server::start(listener, options, gateway.clone(), move || {
+        let worker = Rc::new(Worker::new(gateway.clone(), shared.clone(), options));
+        move |request| Rc::clone(&worker).serve(request)
+    })
+}
+
+/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
+fn preview(gateway: &Gateway, request: &RequestHead) -> Option<HttpResponse> {
+    let caller = gateway.guard().caller(request);
+    let check = || {
+        let key = request.uri.path().strip_prefix(objects::PREFIX);
+        if let Some(key) = key.filter(|_| request.method == Method::PUT) {
+            gateway.check(&caller, Action::Put(target::key(key)?.as_bytes()))?;
+        }
+        server::check_upload(gateway, &caller, request)
+    };
+    check().err().map(Problem::into_response)
+}
+
+/// One thread's own state, so that a hit changes no reference count that threads share.
+struct Worker {
+    gateway: Gateway,
+    metrics: Arc<Metrics>,
+    routes: Vec<Arc<dyn Routes>>,
+    history: Arc<History>,
+    options: Options,
+    /// By volume.
+    tier_names: Vec<HeaderValue>,
+    dates: conditions::Dates,
+}
+
+impl Worker {
+    fn new(
+        gateway: Gateway,
+        Shared { metrics, routes, history }: Shared,
+        options: Options,
+    ) -> Self {
+        let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
+        let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
+        Self { gateway, metrics, routes, history, options, tier_names, dates: Default::default() }
+    }
+
+    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let started = Instant::now();
+        let (request, mut body) = request.into_parts();
+        let reading = matches!(*request.method(), Method::GET | Method::HEAD);
+        let read = request.path().strip_prefix(objects::PREFIX).filter(|_| reading);
+        let (guard, head) = (self.gateway.guard(), request.head());
+        let caller = if read.is_some() { guard.reader(head) } else { guard.caller(head) };
+        let call = Call::new(&self, caller, &request);
+        let reply = match read {
+            Some(key) => call.get(key).await,
+            // Boxed, to keep the future of a hit small.
+            None => Box::pin(call.route(&mut body)).await,
+        };
+        let mut response = reply.unwrap_or_else(Problem::into_response);
+        if reading && read.is_none() {
+            server::sandbox(&mut response);
+        }
+        if !matches!(body, Payload::None)
+            && response.status() != StatusCode::CREATED
+            && server::declared_length(request.headers()) <= Some(DISCARD_BYTES as u64)
+        {
+            let _ = Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard(body))).await;
+        }
+        self.metrics.record(request.method(), response.status(), started.elapsed());
+        Ok(ServiceResponse::new(request, response))
+    }
+}
+
+async fn discard(mut body: Payload) {
+    let mut left = DISCARD_BYTES;
+    while let Some(rest) = body.next().await.and_then(|chunk| left.checked_sub(chunk.ok()?.len())) {
+        left = rest;
+    }
+}
+
+impl Call<'_> {
+    async fn route(&self, body: &mut Payload) -> Reply {
+        const READ: &str = "GET, HEAD";
+        let (path, method) = (self.request.path(), self.request.method());
+        let only = |allowed: &'static str| {
+            let known = allowed.split(", ").any(|name| name == method.as_str());
+            if known { Ok(()) } else { Err(Problem::method_not_allowed(method, allowed)) }
+        };
+        if path == link::PATH {
+            return only("CONNECT").and_then(|()| self.link(body));
+        }
+        if let Some(file) = dashboard::file(path) {
+            return only(READ).map(|()| file);
+        }
+        if !matches!(path, "/healthz" | "/readyz")
+            && let Err(refusal) = self.gateway.check(&self.caller, Action::Enter)
+        {
+            return Ok(self.without_prompt(Problem::from(refusal).into_response()));
+        }
+        for routes in &self.worker.routes {
+            if let Some(serving) = routes.serve(self, body) {
+                return serving.await;
+            }
+        }
+        if let Some(key) = path.strip_prefix(objects::PREFIX) {
+            return match *method {
+                Method::PUT => self.put(key, body).await,
+                Method::PATCH => self.patch(key).await,
+                Method::DELETE => self.delete(key).await,
+                _ => Err(Problem::method_not_allowed(method, "GET, HEAD, PUT, PATCH, DELETE")),
+            };
+        }
+        if let Some(key) = path.strip_prefix("/v1/explain/") {
+            only(READ)?;
+            return self.explain(key).await;
+        }
+        if let Some(key) = path.strip_prefix("/v1/admin/evict/") {
+            only("POST")?;
+            return self.evict(key).await;
+        }
+        if let Some(key) = path.strip_prefix("/v1/url/") {
+            only(READ)?;
+            return self.url(key).await;
+        }
+        match path {
+            "/v1/admin/copy" if method == Method::POST => self.start_copy(),
+            "/v1/admin/copy" => only("GET, HEAD, POST").and_then(|()| self.copy_job()),
+            "/v1/objects" => only(READ).map(|()| self.list())?.await,
+            "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
+            "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,
+            "/v1/admin/migration" => only(READ).map(|()| self.migration())?.await,
+            "/v1/admin/migration/begin" => only("POST").map(|()| self.begin_migration(body))?.await,
+            "/v1/admin/migration/abort" => only("POST").map(|()| self.migrate(Step::Abort))?.await,
+            "/v1/admin/migration/end" => only("POST").map(|()| self.migrate(Step::End))?.await,
+            "/v1/stats" => only(READ).and_then(|()| self.stats()),
+            "/v1/history" => only(READ).and_then(|()| self.history()),
+            "/v1/openapi.yaml" => only(READ).map(|()| admin::openapi()),
+            "/metrics" => only(READ).and_then(|()| self.scrape()),
+            "/healthz" => only(READ).map(|()| reply::text(Bytes::from_static(b"ok\n"))),
+            "/readyz" => only(READ).and_then(|()| self.ready()),
+            _ => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "no such route; objects are under /v1/objects/",
+            )),
+        }
+    }
+}

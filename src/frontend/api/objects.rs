@@ -1,0 +1,200 @@
+//! `/v1/objects`.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use actix_web::dev::Payload;
+use actix_web::http::header::{
+    ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue, LAST_MODIFIED,
+};
+use actix_web::http::{Method, StatusCode};
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::json;
+use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
+
+use super::{Call, conditions, headers};
+use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
+use crate::frontend::http::{Problem, Reply, reply, server, target};
+
+pub(crate) const PREFIX: &str = "/v1/objects/";
+pub(crate) const URL_LIFETIME: Duration = Duration::from_secs(3600);
+const DEFAULT_PAGE: usize = 1000;
+const MAX_PAGE: usize = 10_000;
+
+fn not_found(failures: &[Failure]) -> Problem {
+    if failures.is_empty() {
+        return Problem::new(StatusCode::NOT_FOUND, "no tier has this object");
+    }
+    let detail = Error::Unreachable(failures.to_vec());
+    Problem::new(StatusCode::NOT_FOUND, detail).with(headers::DEGRADED, headers::degraded(failures))
+}
+
+impl Call<'_> {
+    pub(crate) async fn get(&self, key: &str) -> Reply {
+        let key = target::key(key)?;
+        let mut want = match *self.request.method() {
+            Method::HEAD => Want::Head,
+            _ => self.range().map_or(Want::Whole, Want::Range),
+        };
+        let mut hit = self.find(&key, want).await?;
+        if let Want::Range(range) = want {
+            // No Content-Range can describe the end of an empty body.
+            let all_of_nothing = hit.head.size == 0 && matches!(range, ByteRange::Suffix(1..));
+            if all_of_nothing || !self.range_applies(&hit.head) {
+                want = Want::Whole;
+                hit = Box::pin(self.find(&key, want)).await?;
+            }
+        }
+        self.respond(hit, want)
+    }
+
+    pub(crate) async fn find(&self, key: &Key, want: Want) -> Result<Hit, Problem> {
+        match self.gateway.get(&self.caller, key, Get { want, scope: self.scope()? }).await? {
+            Lookup::Hit(hit) => Ok(hit),
+            Lookup::Miss(failures) => Err(not_found(&failures)),
+        }
+    }
+
+    fn respond(&self, Hit { head, body, source, size_known, ttl }: Hit, want: Want) -> Reply {
+        let (part, size) = (want.resolve(head.size), head.size);
+        let content_range = |range: String| headers::text(&format!("bytes {range}/{size}"));
+        let mut response = match (self.unmet_condition(&head), want) {
+            (Some(StatusCode::NOT_MODIFIED), _) => HttpResponse::new(StatusCode::NOT_MODIFIED),
+            (Some(_), _) => return Err(Error::ConditionFailed.into()),
+            (None, Want::Range(_)) if part.is_empty() => {
+                let detail = format!("the range is outside the object, which has {size} bytes");
+                let problem = Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail);
+                return Err(problem.with(CONTENT_RANGE, content_range("*".into())));
+            }
+            (None, Want::Range(_)) => {
+                let body = reply::part(body, part.clone(), size);
+                let mut response = HttpResponse::with_body(StatusCode::PARTIAL_CONTENT, body);
+                let range = content_range(format!("{}-{}", part.start, part.end - 1));
+                response.headers_mut().insert(CONTENT_RANGE, range);
+                response
+            }
+            (None, _) => HttpResponse::with_body(
+                StatusCode::OK,
+                reply::object(body, size_known.then_some(size)),
+            ),
+        };
+        let has_body = response.status() != StatusCode::NOT_MODIFIED;
+        let mut set = |name, value: Option<HeaderValue>| {
+            value.map(|value| response.headers_mut().insert(name, value));
+        };
+        let tier = match source {
+            Source::Volume(volume) => self.worker.tier_names[volume].clone(),
+            Source::Origin => headers::text(self.gateway.tier_name(source)),
+        };
+        set(headers::TIER, Some(tier));
+        set(ETAG, conditions::etag(&head));
+        set(
+            LAST_MODIFIED,
+            conditions::modified_seconds(&head).and_then(|at| self.worker.dates.get(at)),
+        );
+        set(ACCEPT_RANGES, Some(HeaderValue::from_static("bytes")));
+        set(
+            headers::TTL,
+            ttl.map(|ttl| (ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0)).into()),
+        );
+        if has_body && head.labels.get(Label::CONTENT_TYPE).is_none() {
+            set(CONTENT_TYPE, Some(HeaderValue::from_static("application/octet-stream")));
+        }
+        for (label, name, _) in
+            headers::STORED.iter().filter(|(l, ..)| has_body || *l == Label::META)
+        {
+            if let Some(value) = head.labels.get(*label) {
+                set(name.clone(), HeaderValue::from_bytes(value).ok());
+            }
+        }
+        // Without a stored type it is `application/octet-stream`, which no browser renders.
+        if head.labels.get(Label::CONTENT_TYPE).is_some() {
+            server::sandbox(&mut response);
+        }
+        Ok(response)
+    }
+
+    pub(crate) async fn put(&self, key: &str, body: &mut Payload) -> Reply {
+        self.store(&target::key(key)?, self.labels()?, body).await
+    }
+
+    pub(crate) async fn store(&self, key: &Key, labels: Labels, body: &mut Payload) -> Reply {
+        let sent = self.request.headers();
+        if sent.contains_key(CONTENT_RANGE) {
+            return Err(Problem::bad_request(
+                "a PUT stores a whole object; leave out Content-Range",
+            ));
+        }
+        let put = Put {
+            change: self.change()?,
+            size: self.declared_length(),
+            ttl: self.ttl()?.unwrap_or_default(),
+            labels,
+            volatile: self.volatile()?,
+        };
+        let head = self.gateway.put(&self.caller, key, put, pin!(self.chunks_of(body))).await?;
+        let mut response = HttpResponse::new(StatusCode::CREATED);
+        if let Some(etag) = conditions::etag(&head) {
+            response.headers_mut().insert(ETAG, etag);
+        }
+        Ok(response)
+    }
+
+    pub(crate) async fn patch(&self, key: &str) -> Reply {
+        let missing = || Problem::bad_request("a PATCH sets a new expiry; send X-Terrace-TTL");
+        let (key, ttl) = (target::key(key)?, self.ttl()?.ok_or_else(missing)?);
+        let found = self.gateway.retime(&self.caller, &key, ttl, self.change()?).await?;
+        if found { Ok(HttpResponse::new(StatusCode::NO_CONTENT)) } else { Err(not_found(&[])) }
+    }
+
+    pub(crate) async fn delete(&self, key: &str) -> Reply {
+        self.gateway.delete(&self.caller, &target::key(key)?, self.change()?).await?;
+        Ok(HttpResponse::new(StatusCode::NO_CONTENT))
+    }
+
+    pub(crate) async fn url(&self, key: &str) -> Reply {
+        let key = target::key(key)?;
+        let url = match self.gateway.locate(&self.caller, &key, self.scope()?, URL_LIFETIME).await?
+        {
+            Location::Signed(url) => url,
+            Location::Here => self.own_url(&format!("{PREFIX}{}", target::encode(key.as_bytes()))),
+            Location::Nowhere(failures) => return Err(not_found(&failures)),
+        };
+        Ok(reply::text(url.into()))
+    }
+
+    /// The URL of `path` on this server, as the client reached it.
+    pub(crate) fn own_url(&self, path: &str) -> String {
+        let host = self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
+        format!("{}://{host}{path}", if self.worker.options.tls { "https" } else { "http" })
+    }
+
+    pub(crate) async fn list(&self) -> Reply {
+        let prefix = self.parameter("prefix")?.unwrap_or_default();
+        let limit = self.text_parameter("limit")?.map_or(Ok(DEFAULT_PAGE), |text| {
+            let limit = text.parse::<usize>().ok().filter(|&limit| limit > 0);
+            limit.ok_or_else(|| {
+                Problem::bad_request(format!("limit is {text:?}; use 1 to {MAX_PAGE}"))
+            })
+        })?;
+        let cursor =
+            self.parameter("cursor")?.map(|cursor| URL_SAFE_NO_PAD.decode(cursor)).transpose();
+        let cursor = cursor
+            .map_err(|_| Problem::bad_request("the cursor is not one that a listing gave"))?;
+        let (cursor, limit) = (cursor.as_deref(), limit.min(MAX_PAGE));
+        let listing =
+            self.gateway.list(&self.caller, &prefix, cursor, limit, self.scope()?).await?;
+        let objects = listing.objects.iter().map(|object| {
+            let key = object.key.as_bytes();
+            json!({ "key": String::from_utf8_lossy(key), "path": target::encode(key), "size": object.size })
+        });
+        let mut response = HttpResponse::Ok();
+        if !listing.failures.is_empty() {
+            response.insert_header((headers::DEGRADED, headers::degraded(&listing.failures)));
+        }
+        let cursor = listing.cursor.map(|cursor| URL_SAFE_NO_PAD.encode(cursor));
+        Ok(response.json(json!({ "objects": objects.collect::<Vec<_>>(), "cursor": cursor })))
+    }
+}

@@ -1,0 +1,13 @@
+//! What the front ends that speak HTTP share: the server, bodies in both directions, and errors.
+
+mod connection;
+mod loans;
+mod problem;
+pub(crate) mod reply;
+pub(crate) mod server;
+pub(crate) mod target;
+pub(crate) mod upload;
+
+pub(crate) use problem::Problem;
+
+pub(crate) type Reply = Result<actix_web::HttpResponse, Problem>;

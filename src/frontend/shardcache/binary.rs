@@ -1,0 +1,142 @@
+//! The binary port. Clients and other nodes both come in here.
+
+use std::io;
+use std::net::{IpAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinSet;
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+
+use super::codec::Malformed;
+use super::connection::Connection;
+use super::{Shard, SigningKey};
+use crate::access::Tokenless;
+use crate::cluster::link::Accepted;
+use crate::gateway::Caller;
+use crate::net::ClientLimits;
+use crate::net::Stop;
+
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after a failed accept, which most likely means that descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
+
+struct Port {
+    shard: Shard,
+    key: Option<SigningKey>,
+    limits: ClientLimits,
+    stopping: watch::Sender<bool>,
+}
+
+/// With a `stats_interval`, the counters are logged that often.
+pub(crate) fn start(
+    listener: TcpListener,
+    shard: Shard,
+    key: Option<SigningKey>,
+    limits: ClientLimits,
+    stats_interval: Option<Duration>,
+) -> io::Result<Stop> {
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    shard.gateway.metrics().register(shard.counters.clone());
+    let port = Arc::new(Port { shard, key, limits, stopping: watch::Sender::default() });
+    let (mut accepting, mut logging) = (JoinSet::new(), JoinSet::new());
+    accepting.spawn(Arc::clone(&port).accept(listener));
+    if let Some(period) = stats_interval {
+        logging.spawn(Arc::clone(&port).log_counters(period));
+    }
+    let stop = async move {
+        port.stopping.send_replace(true);
+        let _ = timeout(STOP_TIMEOUT, accepting.join_next()).await;
+        drop(logging);
+    };
+    Ok(stop.boxed())
+}
+
+impl Port {
+    /// Ends once it is told to stop and every connection has had its replies.
+    async fn accept(self: Arc<Self>, listener: tokio::net::TcpListener) {
+        let (places, mut connections) =
+            (Arc::new(Semaphore::new(self.limits.connections)), JoinSet::new());
+        let accepting = async {
+            loop {
+                let Ok((socket, peer)) = listener.accept().await else {
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                };
+                while connections.try_join_next().is_some() {}
+                // The protocol has no way to say "too many connections" but to close.
+                if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+                    connections
+                        .spawn(Arc::clone(&self).serve(socket, peer.ip()).map(|()| drop(place)));
+                }
+            }
+        };
+        tokio::select! {
+            () = accepting => {}
+            () = self.stopped() => {}
+        }
+        drop(listener);
+        while connections.join_next().await.is_some() {}
+    }
+
+    async fn stopped(&self) {
+        let _ = self.stopping.subscribe().wait_for(|&stopping| stopping).await;
+    }
+
+    async fn serve(self: Arc<Self>, socket: TcpStream, client: IpAddr) {
+        let _open = self.shard.counters.connections.enter();
+        if let Err(cause) = self.converse(socket, client).await {
+            if cause.get_ref().is_some_and(|cause| cause.is::<Malformed>()) {
+                self.shard.counters.malformed.add(1);
+            }
+            tracing::debug!(%client, cause = cause.to_string(), "closed a Shardcache connection");
+        }
+    }
+
+    async fn converse(&self, socket: TcpStream, client: IpAddr) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        let mut connection = Connection::new(socket, self.key, self.limits);
+        let caller = Caller::tokenless(client, Tokenless::Shardcache);
+        let mut stopped = std::pin::pin!(self.stopped());
+        if let Ok(cluster) = self.shard.gateway.cluster()
+            && connection.opens_link(&mut stopped).await?
+        {
+            let (link, (input, output)) =
+                (Accepted::default(), connection.into_socket().into_split());
+            let writing = link.write_to(output);
+            let serving = Arc::clone(cluster).serve(link, input).then(|()| sleep(STOP_TIMEOUT));
+            return tokio::select! {
+                written = writing => written,
+                () = serving => Ok(()),
+            };
+        }
+        let answering = async {
+            while let Some(request) = connection.request(&self.shard, &caller, &mut stopped).await?
+            {
+                self.shard.answer(&caller, request, &mut connection).await?;
+            }
+            Ok(())
+        };
+        let ended = answering.await;
+        // The requests before a bad one still get their replies.
+        ended.and(connection.flush().await)
+    }
+
+    async fn log_counters(self: Arc<Self>, period: Duration) {
+        let mut ticks = interval(period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        ticks.tick().await;
+        loop {
+            ticks.tick().await;
+            if let Ok(figures) = self.shard.figures(&Caller::TRUSTED) {
+                let counters =
+                    figures.counters.iter().map(|(name, value)| format!("{name}={value}"));
+                tracing::info!("{}", counters.collect::<Vec<_>>().join(" "));
+            }
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Shardcache's HTTP front end.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::http::header::{
+    CONTENT_TYPE, HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE, LAST_MODIFIED,
+    SERVER,
+};
+use actix_web::http::{ConnectionType, Method, StatusCode};
+use actix_web::{HttpRequest, HttpResponse};
+use futures::FutureExt;
+use terrace_tiers::{Key, Version, Want};
+
+use super::Shard;
+use super::access_log::AccessLog;
+use super::acl::Acl;
+use super::pages::Form;
+use super::paths::{Bases, Target, content_type};
+use crate::access::Tokenless;
+use crate::engine::Error;
+use crate::frontend::http::{Problem, reply, server, upload};
+use crate::gateway::{Caller, Gateway};
+use crate::net::Stop;
+
+pub(crate) struct HttpOptions {
+    pub server: server::Options,
+    pub bases: Bases,
+    pub acl: Acl,
+    pub mime_types: BTreeMap<String, String>,
+    pub access_log: Option<PathBuf>,
+}
+
+struct Site {
+    shard: Shard,
+    options: HttpOptions,
+    log: Option<AccessLog>,
+}
+
+pub(crate) fn start(listener: TcpListener, shard: Shard, options: HttpOptions) -> io::Result<Stop> {
+    let log = options.access_log.as_deref().and_then(|path| {
+        let unusable =
+            |cause: &io::Error| tracing::warn!("no access log is kept in {path:?}: {cause}");
+        AccessLog::open(path).inspect_err(unusable).ok()
+    });
+    let (gateway, limits) = (shard.gateway.clone(), options.server);
+    let site = Arc::new(Site { shard, options, log });
+    let running = server::start(listener, limits, gateway, move || {
+        let site = Arc::clone(&site);
+        move |request| Arc::clone(&site).serve(request)
+    })?;
+    Ok(running.stop().boxed())
+}
+
+fn refusal(status: StatusCode) -> HttpResponse {
+    let text = match status {
+        StatusCode::METHOD_NOT_ALLOWED => "Not Allowed",
+        _ => status.canonical_reason().unwrap_or_default(),
+    };
+    HttpResponse::build(status).content_type("text/plain").body(text)
+}
+
+impl Site {
+    async fn serve(self: Arc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let _active = self.shard.counters.http_requests.enter();
+        let (request, body) = request.into_parts();
+        let mut response = self.route(&request, body).await.unwrap_or_else(|error| {
+            refusal(match error {
+                Error::Unauthenticated(_) | Error::Forbidden(_) => StatusCode::FORBIDDEN,
+                Error::Invalid(_) | Error::Upload(_) => StatusCode::BAD_REQUEST,
+                Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+                _ => StatusCode::INTERNAL_SERVER_ERROR,
+            })
+        });
+        server::sandbox(&mut response);
+        response.headers_mut().insert(SERVER, HeaderValue::from_static("shardcached"));
+        response.head_mut().set_connection_type(ConnectionType::Close);
+        self.log.iter().for_each(|log| log.record(&request, &response));
+        Ok(ServiceResponse::new(request, response))
+    }
+
+    async fn route(&self, request: &HttpRequest, mut body: Payload) -> Result<HttpResponse, Error> {
+        let caller =
+            self.shard.gateway.guard().caller(request.head()).or_tokenless(Tokenless::Shardcache);
+        let Some(target) = self.options.bases.resolve(request.uri().path()) else {
+            return Ok(refusal(StatusCode::NOT_FOUND));
+        };
+        let method = request.method();
+        if !self.options.acl.allows(target.name(), method, caller.address) {
+            return Ok(refusal(StatusCode::FORBIDDEN));
+        }
+        let key = match target {
+            Target::Key(key) => Key::new(key).map_err(|cause| Error::Invalid(cause.to_string()))?,
+            Target::Page(_) if method != Method::GET => return Ok(refusal(StatusCode::FORBIDDEN)),
+            Target::Page(page) => {
+                let is_plain = request.query_string().contains("nohtml=1");
+                return self
+                    .shard
+                    .page(caller, page, if is_plain { Form::Plain } else { Form::Html })
+                    .await;
+            }
+        };
+        match (method, server::declared_length(request.headers())) {
+            (&Method::GET | &Method::HEAD, _) => return self.get(&caller, request, &key).await,
+            (&Method::PUT, None | Some(0)) => return Ok(refusal(StatusCode::BAD_REQUEST)),
+            (&Method::PUT, Some(size)) => {
+                let body =
+                    pin!(upload::chunks(&mut body, self.options.server.limits.stall_timeout));
+                self.shard.set(&caller, &key, self.shard.write(size, None, false), body).await?;
+            }
+            (&Method::DELETE, _) => self.shard.delete(&caller, &key).await?,
+            _ => return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED)),
+        }
+        Ok(HttpResponse::Ok().finish())
+    }
+
+    async fn get(
+        &self,
+        caller: &Caller,
+        request: &HttpRequest,
+        key: &Key,
+    ) -> Result<HttpResponse, Error> {
+        let want = if request.method() == Method::HEAD { Want::Head } else { Want::Whole };
+        let hit = match self.shard.get(caller, key, want).await {
+            Ok(Some(hit)) => hit,
+            Ok(None) | Err(Error::Unreachable(_)) => return Ok(refusal(StatusCode::NOT_FOUND)),
+            Err(error) => return Err(error),
+        };
+        let mut response = HttpResponse::Ok();
+        if want == Want::Head {
+            let modified = modified(hit.head.version);
+            let date = |name: HeaderName| {
+                httpdate::parse_http_date(request.headers().get(name)?.to_str().ok()?).ok()
+            };
+            if date(IF_UNMODIFIED_SINCE).is_some_and(|since| modified > since) {
+                return Ok(refusal(StatusCode::PRECONDITION_FAILED));
+            } else if date(IF_MODIFIED_SINCE).is_some_and(|since| modified <= since) {
+                return Ok(HttpResponse::NotModified().finish());
+            }
+            response.insert_header((LAST_MODIFIED, httpdate::fmt_http_date(modified)));
+        }
+        response
+            .insert_header((CONTENT_TYPE, content_type(key.as_bytes(), &self.options.mime_types)));
+        Ok(response.body(reply::object(hit.body, hit.size_known.then_some(hit.head.size))))
+    }
+}
+
+/// In whole seconds. What has no version may have changed at any time up to now.
+fn modified(version: Version) -> SystemTime {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let written = if version == Version::UNKNOWN { now } else { version.time.0 / 1_000_000 };
+    UNIX_EPOCH + Duration::from_secs(written.min(now))
+}
+
+/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
+pub(super) fn preview(gateway: &Gateway, request: &RequestHead) -> Option<HttpResponse> {
+    let caller = gateway.guard().caller(request).or_tokenless(Tokenless::Shardcache);
+    server::check_upload(gateway, &caller, request).err().map(Problem::into_response)
+}

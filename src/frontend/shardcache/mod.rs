@@ -1,0 +1,164 @@
+//! Shardcache's front ends: its binary protocol, and its HTTP server.
+
+mod access_log;
+pub(crate) mod acl;
+mod binary;
+pub(crate) mod codec;
+mod command;
+mod config;
+mod connection;
+mod counters;
+mod daemon;
+mod dispatch;
+mod http;
+mod pages;
+pub(crate) mod paths;
+mod siphash;
+pub(crate) mod translate;
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt, stream};
+use terrace_oracle::IdSet;
+use terrace_tiers::{Key, Listed, Want};
+
+use super::{Context, FrontEnd, Parts, drop_in};
+use crate::config::{ConfigError, Section};
+use crate::engine::{Change, Error, Get, Hit, Lookup, Put, Tags, Ttl};
+use crate::gateway::{Caller, Gateway};
+pub(crate) use binary::start as start_binary;
+pub(crate) use counters::Counters;
+pub(crate) use http::{HttpOptions, start as start_http};
+pub(crate) use siphash::SigningKey;
+
+pub(crate) struct Shardcache;
+
+impl FrontEnd for Shardcache {
+    fn read(&self, root: &mut Section<'_>, context: &Context) -> Result<Parts, ConfigError> {
+        config::read(root, context)
+    }
+
+    fn samples(&self) -> &'static [&'static str] {
+        &["shardcache.mime_types.txt = 'text/plain'"]
+    }
+
+    fn command(&self) -> Option<drop_in::Command> {
+        Some(drop_in::Command::new::<command::Args>("shardcached"))
+    }
+}
+
+const INDEX_PAGE: usize = 1000;
+
+/// Which volumes play Shardcache's parts.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Roles {
+    /// What EVICT unloads.
+    pub cache: Option<usize>,
+    /// Where writes go, if not wherever the oracle says.
+    pub storage: Option<usize>,
+    pub volatile: Option<usize>,
+    /// Whether there is no storage, so that every key is volatile.
+    pub only_volatile: bool,
+}
+
+/// Shardcache's operations, as calls on the gateway.
+#[derive(Clone)]
+pub(crate) struct Shard {
+    pub gateway: Gateway,
+    pub roles: Roles,
+    pub counters: Arc<Counters>,
+}
+
+fn only_or_all(volume: Option<usize>) -> IdSet {
+    volume.map_or(IdSet::ALL, |volume| [volume].into_iter().collect())
+}
+
+impl Shard {
+    /// A miss that a failure may have caused is an error.
+    async fn get(&self, caller: &Caller, key: &Key, want: Want) -> Result<Option<Hit>, Error> {
+        if want == Want::Head { &self.counters.heads } else { &self.counters.gets }.add(1);
+        self.counted(match self.gateway.get(caller, key, Get { want, ..Get::default() }).await {
+            Ok(Lookup::Hit(hit)) => Ok(Some(hit)),
+            Ok(Lookup::Miss(failures)) if failures.is_empty() => {
+                self.counters.not_found.add(1);
+                Ok(None)
+            }
+            Ok(Lookup::Miss(failures)) => Err(Error::Unreachable(failures)),
+            Err(error) => Err(error),
+        })
+    }
+
+    /// What a SET of `size` bytes means, or with `if_absent` an ADD. A `ttl` makes it volatile.
+    fn write(&self, size: u64, ttl: Option<Duration>, if_absent: bool) -> Put {
+        let volatile = ttl.is_some() || self.roles.only_volatile;
+        let scope = only_or_all(if volatile { self.roles.volatile } else { self.roles.storage });
+        let mut change = Change { scope, ..Change::default() };
+        change.condition.if_none_match = if_absent.then_some(Tags::Any);
+        let ttl = ttl.map_or(Ttl::Default, Ttl::After);
+        Put { change, size: Some(size), ttl, volatile, ..Put::default() }
+    }
+
+    async fn set<E: Display>(
+        &self,
+        caller: &Caller,
+        key: &Key,
+        put: Put,
+        value: impl Stream<Item = Result<Bytes, E>> + Unpin,
+    ) -> Result<(), Error> {
+        self.counters.sets.add(1);
+        self.counted(self.gateway.put(caller, key, put, value).await.map(drop))
+    }
+
+    async fn delete(&self, caller: &Caller, key: &Key) -> Result<(), Error> {
+        self.counters.dels.add(1);
+        self.counted(self.gateway.delete(caller, key, Change::default()).await)
+    }
+
+    async fn evict(&self, caller: &Caller, key: &Key) -> Result<(), Error> {
+        self.counters.evicts.add(1);
+        // With no provider of their own, volatile values are in the cache, and only there.
+        let must_stay = self.roles.volatile.is_none() && self.is_volatile(key).await;
+        let scope = self.roles.cache.into_iter().filter(|_| !must_stay).collect();
+        self.counted(self.gateway.evict(caller, key, scope).await)
+    }
+
+    async fn is_volatile(&self, key: &Key) -> bool {
+        let get = Get { want: Want::Head, scope: self.roles.cache.into_iter().collect() };
+        let found = self.gateway.get(&Caller::TRUSTED, key, get).await;
+        matches!(found, Ok(Lookup::Hit(hit)) if hit.head.volatile)
+    }
+
+    /// This node's stored keys, without the volatile ones.
+    fn index(&self, caller: Caller) -> impl Stream<Item = Result<Listed, Error>> + use<> {
+        let first = (!self.roles.only_volatile).then_some(None::<Vec<u8>>);
+        let pages = stream::try_unfold((self.clone(), first), move |(shard, next)| async move {
+            let Some(cursor) = next else { return Ok(None) };
+            let scope = only_or_all(shard.roles.storage);
+            let page =
+                shard.gateway.list_here(&caller, cursor.as_deref(), INDEX_PAGE, scope).await?;
+            if !page.failures.is_empty() {
+                return Err(Error::Unreachable(page.failures));
+            }
+            let mut stored = Vec::new();
+            for listed in page.objects {
+                if shard.roles.storage.is_some() || !shard.is_volatile(&listed.key).await {
+                    stored.push(Ok(listed));
+                }
+            }
+            Ok(Some((stream::iter(stored), (shard, page.cursor.map(Some)))))
+        });
+        pages.try_flatten()
+    }
+
+    fn counted<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
+        if let Some(error) = outcome.as_ref().err().filter(|e| !matches!(e, Error::ConditionFailed))
+        {
+            self.counters.errors.add(1);
+            tracing::debug!(cause = error.to_string(), "a Shardcache request failed");
+        }
+        outcome
+    }
+}

@@ -1,0 +1,130 @@
+//! Trying policies: on a recorded trace, or on a sample of live traffic.
+//!
+//! Both feed [`Access`]es to a [`Replica`], which runs a real oracle over stores with no bodies.
+
+mod access_log;
+pub(crate) mod config;
+mod feed;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
+mod refills;
+mod replica;
+mod report;
+mod score;
+mod shadows;
+pub(crate) mod trace;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_oracle::{Event, Request};
+
+pub(crate) use access_log::LogSettings;
+pub(crate) use refills::Refills;
+pub(crate) use replica::{Replica, Store, Trial};
+pub(crate) use report::{ShadowStats, TierScore, TrialScore};
+pub(crate) use score::Score;
+pub(crate) use shadows::LIVE;
+
+use crate::metrics::Collect;
+
+/// Hears what the oracle hears, and decides nothing.
+pub(crate) trait Watcher: Collect {
+    /// Runs on the request path, so it must not wait.
+    fn observe(&self, request: &Request<'_>, event: Event);
+
+    /// Deals with all that it has heard. It may block.
+    fn flush(&self);
+
+    fn shadows(&self) -> Vec<ShadowStats> {
+        Vec::new()
+    }
+}
+
+/// One request of a workload.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Access<'a> {
+    pub time: Duration,
+    pub op: Op,
+    pub key: &'a [u8],
+    pub hash: u64,
+    /// Unknown for a read that really missed.
+    pub size: Option<u64>,
+    pub ttl: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Op {
+    Read,
+    Write,
+    /// A write that follows a miss of its key, and that a hit would have spared.
+    Refill,
+    /// A new expiry.
+    Touch,
+    Delete,
+}
+
+impl<'a> Access<'a> {
+    /// What the client did, if `event` is the end of a client's request.
+    fn observed(request: &Request<'a>, event: Event) -> Option<Self> {
+        let (op, size) = match event {
+            Event::Hit { .. } => (Op::Read, request.size),
+            Event::Miss => (Op::Read, None),
+            Event::Stored { .. } => (Op::Write, request.size),
+            Event::Retimed => (Op::Touch, None),
+            Event::Deleted => (Op::Delete, None),
+            _ => return None,
+        };
+        let Request { now: time, key, key_hash: hash, ttl, .. } = *request;
+        Some(Self { time, op, key, hash, size, ttl })
+    }
+}
+
+/// What a config asks of the lab. Nothing is opened or started yet.
+#[derive(Default)]
+pub(crate) struct Settings {
+    /// One for each volume.
+    pub stores: Vec<Store>,
+    /// Empty, or the live policy and then each shadow.
+    pub trials: Vec<Trial>,
+    /// Equal for two configs whose trials are set up alike.
+    pub trials_digest: u64,
+    pub log: Option<LogSettings>,
+}
+
+/// The shadows and the access log of a running server.
+#[derive(Default, Clone)]
+pub(crate) struct Lab {
+    shadows: Option<(u64, Arc<dyn Watcher>)>,
+    log: Option<(LogSettings, Arc<dyn Watcher>)>,
+    /// As at start-up, since a reload cannot change the providers.
+    stores: Vec<Store>,
+}
+
+impl Lab {
+    /// The lab that `settings` describe, carrying over what they leave unchanged. It blocks on I/O.
+    pub fn renewed(
+        &self,
+        settings: Settings,
+        topology: &terrace_oracle::Topology,
+    ) -> Result<Self, String> {
+        let Settings { stores, trials, trials_digest: digest, log } = settings;
+        let stores = if self.stores.is_empty() { stores } else { self.stores.clone() };
+        let log = match (log, &self.log) {
+            (Some(new), Some(old)) if new == old.0 => Some(old.clone()),
+            (Some(new), _) => Some((new.clone(), access_log::start(new)?)),
+            (None, _) => None,
+        };
+        let shadows = match &self.shadows {
+            _ if trials.is_empty() => None,
+            Some(old) if old.0 == digest => Some(old.clone()),
+            _ => Some((digest, shadows::start(trials, topology, &stores)?)),
+        };
+        Ok(Self { shadows, log, stores })
+    }
+
+    pub fn watchers(&self) -> Vec<Arc<dyn Watcher>> {
+        let shadows = self.shadows.iter().map(|(_, watcher)| watcher);
+        shadows.chain(self.log.iter().map(|(_, watcher)| watcher)).cloned().collect()
+    }
+}
