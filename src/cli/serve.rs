@@ -6,8 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::block_on;
-use crate::console::Logs;
-use crate::console::{Failure, Result, output};
+use crate::console::{Failure, Logs, Result, output};
 use crate::frontend::drop_in::{Launcher, Work};
 use crate::server::setup::Setup;
 use crate::{Builder, Config, Terrace};

@@ -80,8 +80,8 @@ fn print(report: &Report, as_json: bool) -> Result {
         let damage = damage
             .iter()
             .map(|d| json!({ "file": d.path.to_string_lossy(), "problem": d.problem }));
-        let (damage, foreign): (Vec<_>, Vec<_>) =
-            (damage.collect(), foreign.iter().map(|path| path.to_string_lossy()).collect());
+        let damage: Vec<_> = damage.collect();
+        let foreign: Vec<_> = foreign.iter().map(|path| path.to_string_lossy()).collect();
         return output::print(
             json!({ "objects": objects, "bytes": bytes, "damage": damage, "foreign": foreign }),
         );

@@ -41,8 +41,15 @@ pub(crate) struct Asked {
 
 impl<'a> Document<'a> {
     pub(super) fn new(name: String, text: &'a str, folder: &'a Path) -> Self {
-        let (restarts, files, warnings, asked) = Default::default();
-        Self { name, text, folder, restarts, files, warnings, asked }
+        Self {
+            name,
+            text,
+            folder,
+            restarts: RefCell::default(),
+            files: RefCell::default(),
+            warnings: RefCell::default(),
+            asked: RefCell::default(),
+        }
     }
 
     pub(super) fn parse(&self) -> Result<DeTable<'a>> {

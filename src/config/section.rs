@@ -89,7 +89,8 @@ impl<'a> Section<'a> {
         table: &'a DeTable<'a>,
         read: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let (table, path) = (Some(table), String::new());
+        let table = Some(table);
+        let path = String::new();
         let mut root = Self { document, table, path, offset: None, asked: Vec::new() };
         let outcome = read(&mut root)?;
         root.finish().map(|_| outcome)
@@ -140,7 +141,8 @@ impl<'a> Section<'a> {
         mut read: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<Vec<T>> {
         self.note(key, Kind::Tables(Vec::new()));
-        let (mut outcomes, mut fields) = (Vec::new(), Vec::new());
+        let mut outcomes = Vec::new();
+        let mut fields = Vec::new();
         for value in self.value(key).map(items).unwrap_or_default() {
             let mut inner = self.inner(key, Some(value), &Kind::Tables(Vec::new()))?;
             outcomes.push(read(&mut inner)?);
@@ -196,7 +198,8 @@ impl<'a> Section<'a> {
         &mut self,
         read: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<(T, u64)> {
-        let (keys, files) = (self.asked.len(), self.document.files.borrow().len());
+        let keys = self.asked.len();
+        let files = self.document.files.borrow().len();
         let outcome = read(self)?;
         let mut hasher = DefaultHasher::new();
         for field in &self.asked[keys..] {

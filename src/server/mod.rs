@@ -62,12 +62,13 @@ impl Terrace {
             http.address.set_port(port);
         }
         if join {
-            let alone = || Error::new(ErrorKind::Config, "--join needs a [cluster] in the config");
-            setup.cluster.as_mut().ok_or_else(alone)?.join = Join::Always;
+            let no_cluster =
+                || Error::new(ErrorKind::Config, "--join needs a [cluster] in the config");
+            setup.cluster.as_mut().ok_or_else(no_cluster)?.join = Join::Always;
         }
         if setup.cluster.is_some() && setup.listeners.is_empty() {
-            let deaf = "a node of a [cluster] must be reachable; call `listen` on the builder";
-            return Err(Error::new(ErrorKind::Config, deaf));
+            let message = "a node of a [cluster] must be reachable; call `listen` on the builder";
+            return Err(Error::new(ErrorKind::Config, message));
         }
         // Ports come first, so that a busy one fails before any store is touched.
         let sockets = setup.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
@@ -138,7 +139,8 @@ impl Terrace {
         body: impl Into<Bytes>,
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
-        let (key, body) = (owned_key(key.as_ref())?, body.into());
+        let key = owned_key(key.as_ref())?;
+        let body = body.into();
         let ttl = ttl.map_or(Ttl::Default, Ttl::After);
         let put = Put { size: Some(body.len() as u64), ttl, ..Put::default() };
         let body = stream::iter([Ok::<_, Infallible>(body)]);

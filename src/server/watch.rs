@@ -11,25 +11,26 @@ use super::reload::{Reloader, Snapshot};
 use super::writers::Writers;
 
 const INTERVAL: Duration = Duration::from_millis(200);
-/// How many further looks must find the files unchanged before they count as saved.
-const STEADY_LOOKS: u32 = 2;
+/// How many further polls must find the files unchanged before they count as saved.
+const STEADY_POLLS: u32 = 2;
 
-struct Watch {
+struct ConfigWatch {
     config: PathBuf,
     writers: Writers,
     seen: Option<Snapshot>,
     steady: u32,
 }
 
-impl Watch {
+impl ConfigWatch {
     fn is_whole(&mut self, snapshot: &Snapshot) -> bool {
         let is_open = self.writers.any(snapshot.files().chain([self.config.clone()]));
         if self.seen.as_ref() == Some(snapshot) {
             self.steady = self.steady.saturating_add(1);
         } else {
-            (self.seen, self.steady) = (Some(snapshot.clone()), 0);
+            self.seen = Some(snapshot.clone());
+            self.steady = 0;
         }
-        self.steady >= STEADY_LOOKS && !is_open
+        self.steady >= STEADY_POLLS && !is_open
     }
 }
 
@@ -38,12 +39,13 @@ pub(super) async fn run(reloader: Arc<Reloader>) {
     if !tokio::fs::metadata(&config).await.is_ok_and(|file| file.is_file()) {
         return;
     }
-    let watch = Watch { config, writers: Writers::new(), seen: None, steady: 0 };
+    let watch = ConfigWatch { config, writers: Writers::new(), seen: None, steady: 0 };
     let watch = Arc::new(parking_lot::Mutex::new(watch));
     loop {
-        let (reloader, watch) = (Arc::clone(&reloader), Arc::clone(&watch));
-        let look = move || reloader.reload_if_saved(|snapshot| watch.lock().is_whole(snapshot));
-        if let Err(cause) = tokio::task::spawn_blocking(look).await {
+        let reloader = Arc::clone(&reloader);
+        let watch = Arc::clone(&watch);
+        let poll = move || reloader.reload_if_saved(|snapshot| watch.lock().is_whole(snapshot));
+        if let Err(cause) = tokio::task::spawn_blocking(poll).await {
             tracing::error!("the config was not reloaded: {cause}");
         }
         tokio::time::sleep(INTERVAL).await;

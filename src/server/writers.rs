@@ -18,7 +18,7 @@ mod system {
     use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
     /// How long a silent writer holds a reload back.
-    const PATIENCE: Duration = Duration::from_secs(60);
+    const WRITER_TIMEOUT: Duration = Duration::from_secs(60);
 
     pub(crate) struct Writers {
         inotify: Option<OwnedFd>,
@@ -54,7 +54,7 @@ mod system {
                     self.open.remove(&file);
                 }
             }
-            self.open.retain(|_, written| written.elapsed() < PATIENCE);
+            self.open.retain(|_, written| written.elapsed() < WRITER_TIMEOUT);
             files.iter().any(|file| self.open.contains_key(file))
         }
     }

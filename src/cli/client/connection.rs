@@ -25,8 +25,8 @@ use crate::console::{Failure, Result};
 use crate::net::outbound::{root_cause, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// The longest that the server may stay silent when it is its turn.
-const SILENCE: Duration = Duration::from_secs(120);
+/// The longest that the server may stay silent while a reply is due.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_JSON_BYTES: usize = 64 << 20;
 
 pub(super) type Upload = UnsyncBoxBody<Bytes, io::Error>;
@@ -75,7 +75,7 @@ impl Connection {
 
     /// Sends a request with no body, and gives the reply whatever its status.
     pub(super) async fn call(&self, method: Method, route: &str) -> Result<Response<Incoming>> {
-        self.patiently(self.send(self.request(method, route), Upload::default())).await?
+        self.with_timeout(self.send(self.request(method, route), Upload::default())).await?
     }
 
     /// Sends a request, for as long as its body takes.
@@ -123,26 +123,30 @@ impl Connection {
 
     /// The next piece of a reply's body.
     pub(super) async fn chunk(&self, body: &mut Incoming) -> Result<Option<Bytes>> {
-        let frame = self.patiently(body.frame()).await?.transpose();
+        let frame = self.with_timeout(body.frame()).await?.transpose();
         Ok(frame.map_err(|error| self.broken(&error))?.and_then(|frame| frame.into_data().ok()))
     }
 
     /// Waits a bounded time for the server to do its part.
-    pub(super) async fn patiently<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
-        tokio::time::timeout(SILENCE, wait).await.map_err(|_| {
-            Failure::new(format_args!("{} was silent for {SILENCE:?}; see its log", self.base))
+    pub(super) async fn with_timeout<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
+        tokio::time::timeout(REPLY_TIMEOUT, wait).await.map_err(|_| {
+            Failure::new(format_args!(
+                "{} was silent for {REPLY_TIMEOUT:?}; see its log",
+                self.base
+            ))
         })
     }
 
     async fn json(&self, reply: Response<Incoming>) -> Result<Value> {
         let body =
-            self.patiently(Limited::new(reply.into_body(), MAX_JSON_BYTES).collect()).await?;
+            self.with_timeout(Limited::new(reply.into_body(), MAX_JSON_BYTES).collect()).await?;
         let body = body.map_err(|error| self.broken(&*error))?.to_bytes();
         serde_json::from_slice(&body).map_err(|cause| self.foreign(cause))
     }
 
     fn broken(&self, error: &dyn Error) -> Failure {
-        let (base, cause) = (&self.base, root_cause(error));
+        let base = &self.base;
+        let cause = root_cause(error);
         Failure::new(format_args!("the transfer with {base} broke: {cause}; see the server's log"))
     }
 

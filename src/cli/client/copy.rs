@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hyper::Method;
 
-use super::{Options, encode};
+use super::{ClientFlags, encode};
 use crate::cli::progress;
 use crate::console::{Failure, Result, output};
 use crate::engine::{CopyJob, CopyState};
@@ -26,7 +26,7 @@ pub(in crate::cli) struct Args {
     #[arg(long, default_value = "", hide_default_value = true)]
     prefix: OsString,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(in crate::cli) fn run(args: Args) -> Result {

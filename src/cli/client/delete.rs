@@ -2,7 +2,7 @@
 
 use hyper::Method;
 
-use super::{KeyArg, Options, describe, object_route};
+use super::{ClientFlags, KeyArg, describe, object_route};
 use crate::console::{Result, output};
 
 /// Remove an object from every tier
@@ -11,7 +11,7 @@ pub(crate) struct Args {
     #[command(flatten)]
     key: KeyArg,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(crate) fn run(args: Args) -> Result {

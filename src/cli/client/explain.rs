@@ -1,6 +1,6 @@
 //! `terrace explain`.
 
-use super::{KeyArg, Options, encode};
+use super::{ClientFlags, KeyArg, encode};
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
 use crate::engine::Explanation;
@@ -14,7 +14,7 @@ pub(crate) struct Args {
     #[arg(long)]
     probe: bool,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(crate) fn run(args: Args) -> Result {

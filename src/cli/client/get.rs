@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use hyper::{Method, Response, StatusCode};
 use tempfile::TempPath;
 
-use super::{KeyArg, Options, describe, object_route};
+use super::{ClientFlags, KeyArg, describe, object_route};
 use crate::cli::progress;
 use crate::console::{Failure, Result, output};
 
@@ -22,7 +22,7 @@ pub(crate) struct Args {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(crate) fn run(args: Args) -> Result {
@@ -47,7 +47,7 @@ pub(crate) fn run(args: Args) -> Result {
             )),
             None => Failure::output(cause),
         };
-        let mut sink = Sink::open(path).map_err(cannot_write)?;
+        let mut sink = Destination::open(path).map_err(cannot_write)?;
         // A pipe's reader may be writing to the terminal too.
         let is_file = sink.file.metadata().is_ok_and(|about| about.is_file());
         let bar = is_file.then(|| progress::bytes(number(&reply, "content-length")));
@@ -82,12 +82,12 @@ fn number<B>(reply: &Response<B>, name: &str) -> Option<u64> {
 }
 
 /// Where a body goes. A regular file is replaced only once the whole body has arrived.
-struct Sink {
+struct Destination {
     file: File,
     rename: Option<(TempPath, PathBuf)>,
 }
 
-impl Sink {
+impl Destination {
     fn open(path: Option<&Path>) -> io::Result<Self> {
         let Some(path) = path else {
             let file = io::stdout().as_fd().try_clone_to_owned()?.into();

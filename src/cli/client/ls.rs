@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Options, encode, key_bytes};
+use super::{ClientFlags, encode, key_bytes};
 use crate::console::{Failure, Result, output};
 
 const PAGE_OBJECTS: usize = 1000;
@@ -22,11 +22,11 @@ pub(crate) struct Args {
     #[arg(long)]
     encoded: bool,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 #[derive(Deserialize)]
-struct Page {
+struct ListPage {
     objects: Vec<Listed>,
     cursor: Option<String>,
 }
@@ -40,17 +40,19 @@ struct Listed {
 
 pub(crate) fn run(args: Args) -> Result {
     let prefix = encode(&key_bytes(args.prefix.as_deref().unwrap_or_default(), args.encoded));
-    let (json, limit) = (args.options.json, args.limit.unwrap_or(usize::MAX));
+    let json = args.options.json;
+    let limit = args.limit.unwrap_or(usize::MAX);
     let mut out = BufWriter::new(std::io::stdout());
     let mut write = |text: &str| out.write_all(text.as_bytes()).map_err(Failure::output);
     args.options.run(async |server| {
-        let (mut listed, mut cursor) = (0, Some(String::new()));
+        let mut listed = 0;
+        let mut cursor = Some(String::new());
         // A listing may not fit in memory, so the JSON is written a piece at a time.
         let opening = "{\"objects\":[";
         while let Some(from) = cursor.filter(|_| listed < limit) {
             let wanted = PAGE_OBJECTS.min(limit - listed);
             let route = format!("/v1/objects?prefix={prefix}&limit={wanted}{from}");
-            let (_, page) = server.fetch::<Page>(&route).await?;
+            let (_, page) = server.fetch::<ListPage>(&route).await?;
             for object in page.objects.iter().take(wanted) {
                 if json {
                     write(if listed == 0 { opening } else { "," })?;

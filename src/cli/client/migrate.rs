@@ -7,7 +7,7 @@ use http_body_util::{BodyExt, Full};
 use hyper::Method;
 use serde_json::json;
 
-use super::Options;
+use super::ClientFlags;
 use crate::cli::progress;
 use crate::cluster::{Kind, MigrationReport, MigrationState, Nodes};
 use crate::console::{Failure, Result, output};
@@ -19,8 +19,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     /// What to do
-    #[arg(value_enum, default_value_t = Action::Status)]
-    action: Action,
+    #[arg(value_enum, default_value_t = Subcommand::Status)]
+    action: Subcommand,
     /// With begin, every node of the new ring, as LABEL=HOST:PORT or LABEL:HOST:PORT
     #[arg(value_name = "NODE", value_delimiter = ',', required_if_eq("action", "begin"))]
     nodes: Vec<String>,
@@ -28,11 +28,11 @@ pub(in crate::cli) struct Args {
     #[arg(long)]
     no_wait: bool,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Action {
+enum Subcommand {
     /// Move to a new list of nodes
     Begin,
     /// Move back to the old list
@@ -47,22 +47,25 @@ enum Action {
 
 pub(in crate::cli) fn run(args: Args) -> Result {
     let step = match args.action {
-        Action::Begin => Some(("begin", json!({ "nodes": nodes(&args.nodes)? }).to_string())),
+        Subcommand::Begin => Some(("begin", json!({ "nodes": nodes(&args.nodes)? }).to_string())),
         _ if !args.nodes.is_empty() => return Err(Failure::usage("only begin takes nodes")),
-        Action::Abort => Some(("abort", String::new())),
-        Action::End => Some(("end", String::new())),
-        Action::Status | Action::Wait => None,
+        Subcommand::Abort => Some(("abort", String::new())),
+        Subcommand::End => Some(("end", String::new())),
+        Subcommand::Status | Subcommand::Wait => None,
     };
     args.options.run(async |server| {
         if let Some((name, body)) = step {
             let request = server.request(Method::POST, &format!("{ROUTE}/{name}"));
             let body = Full::new(Bytes::from(body)).map_err(|never| match never {}).boxed_unsync();
-            server.accepted(server.patiently(server.send(request, body)).await??).await?;
+            server.accepted(server.with_timeout(server.send(request, body)).await??).await?;
         }
-        let (bar, mut shown) = (progress::count(Some(0), "keys"), None);
+        let bar = progress::count(Some(0), "keys");
+        let mut shown = None;
         let (json, report) = loop {
             let (json, report): (_, MigrationReport) = server.fetch(ROUTE).await?;
-            if report.state == MigrationState::Idle || args.no_wait || args.action == Action::Status
+            if report.state == MigrationState::Idle
+                || args.no_wait
+                || args.action == Subcommand::Status
             {
                 break (json, report);
             }
@@ -76,7 +79,7 @@ pub(in crate::cli) fn run(args: Args) -> Result {
         };
         bar.finish_and_clear();
         if args.options.json { output::print(json) } else { output::print(summary(&report)) }?;
-        let was_aborted = args.action == Action::Begin && report.kind == Some(Kind::Abort);
+        let was_aborted = args.action == Subcommand::Begin && report.kind == Some(Kind::Abort);
         if was_aborted && nodes(&args.nodes)? != report.nodes {
             return Err(Failure::new("the migration was aborted"));
         }
@@ -96,8 +99,11 @@ fn nodes(entries: &[String]) -> Result<Nodes> {
 
 fn summary(report: &MigrationReport) -> String {
     let labels = |nodes: &Nodes| nodes.labels().collect::<Vec<_>>().join(", ");
-    let (nodes, progress) = (labels(&report.nodes), report.progress);
-    let (moved, total, bytes) = (progress.moved, progress.total, progress.bytes);
+    let nodes = labels(&report.nodes);
+    let progress = report.progress;
+    let moved = progress.moved;
+    let total = progress.total;
+    let bytes = progress.bytes;
     match &report.to {
         None if report.kind.is_none() => format!("idle: the nodes are {nodes}"),
         None => {

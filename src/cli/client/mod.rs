@@ -24,7 +24,7 @@ use connection::Connection;
 
 // The flags of every client command.
 #[derive(clap::Args)]
-struct Options {
+struct ClientFlags {
     /// The server to ask
     #[arg(short, long, value_name = "URL", default_value = "http://127.0.0.1:5632")]
     #[arg(env = "TERRACE_SERVER", hide_env_values = true)]
@@ -37,7 +37,7 @@ struct Options {
     json: bool,
 }
 
-impl Options {
+impl ClientFlags {
     fn run(&self, work: impl AsyncFnOnce(Connection) -> Result) -> Result {
         let connection = Connection::new(&self.server, self.token.as_deref())?;
         block_on(tokio::runtime::Builder::new_current_thread(), work(connection))

@@ -14,7 +14,7 @@ use hyper::Method;
 use hyper::body::Frame;
 use tokio::io::AsyncReadExt;
 
-use super::{Connection, KeyArg, Options, describe, object_route};
+use super::{ClientFlags, Connection, KeyArg, describe, object_route};
 use crate::cli::progress;
 use crate::console::{Failure, Result, output};
 
@@ -40,7 +40,7 @@ pub(crate) struct Args {
     #[arg(long)]
     sync: bool,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(crate) fn run(args: Args) -> Result {
@@ -69,7 +69,7 @@ pub(crate) fn run(args: Args) -> Result {
             sent = feed(&server, file, size, path, &mut sender) => {
                 let sent = sent?;
                 sender.close_channel();
-                (server.patiently(reply).await??, sent)
+                (server.with_timeout(reply).await??, sent)
             }
         };
         server.accepted(reply).await?;
@@ -108,7 +108,7 @@ async fn feed(
         sent += length as u64;
         bar.iter().for_each(|bar| bar.set_position(sent));
         // If the server has stopped reading, its reply says why.
-        if length == 0 || server.patiently(sender.send(chunk.freeze())).await?.is_err() {
+        if length == 0 || server.with_timeout(sender.send(chunk.freeze())).await?.is_err() {
             return Ok(sent);
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 use tokio::time::MissedTickBehavior;
 
-use super::{Connection, Options};
+use super::{ClientFlags, Connection};
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
 use crate::engine::{Stats, TierStats};
@@ -23,7 +23,7 @@ pub(crate) struct Args {
     #[arg(value_parser = crate::config::parse_duration)]
     watch: Option<Duration>,
     #[command(flatten)]
-    options: Options,
+    options: ClientFlags,
 }
 
 pub(crate) fn run(args: Args) -> Result {
@@ -131,7 +131,8 @@ fn show(stats: &Stats, period: &Period) -> Result {
             let by_tier = score.tiers.iter().map(each).collect::<Vec<_>>().join(", ");
             let latency =
                 optional(score.mean_latency_seconds.map(|s| format!("{:.3} ms", s * 1e3)));
-            let (ratio, keys) = (share(score.hit_ratio), share(*sample_rate));
+            let ratio = share(score.hit_ratio);
+            let keys = share(*sample_rate);
             [score.name.clone(), score.policy.clone(), ratio, by_tier, latency, keys]
         });
         output::table(["SHADOW", "POLICY", "HIT RATIO", "BY TIER", "MEAN READ", "OF KEYS"], rows)?;

@@ -3,8 +3,7 @@
 mod traffic;
 
 use super::serve;
-use crate::console::Logs;
-use crate::console::{Failure, Result, output};
+use crate::console::{Failure, Logs, Result, output};
 use crate::{Config, Terrace};
 
 /// Run on a temporary folder with made-up traffic, to see the dashboard at work

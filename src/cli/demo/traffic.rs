@@ -26,7 +26,8 @@ const CRAWL_SECONDS: f64 = 8.0;
 /// Reads at about `rate` a second, and stores what it misses, for ever.
 pub(super) async fn run(terrace: &Terrace, rate: u32) {
     let filler = Bytes::from("Made up by terrace demo.\n".repeat(2048));
-    let (mut random, started) = (SmallRng::seed_from_u64(1), Instant::now());
+    let mut random = SmallRng::seed_from_u64(1);
+    let started = Instant::now();
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
     let mut due = 0.0;

@@ -24,7 +24,8 @@ struct Begin {
 impl Call<'_> {
     /// The link has a handshake of its own, in place of a token.
     pub(super) fn link(&self, body: &mut Payload) -> Reply {
-        let (cluster, link) = (self.gateway.cluster()?.clone(), Accepted::default());
+        let cluster = self.gateway.cluster()?.clone();
+        let link = Accepted::default();
         let output = link.output().map(Ok::<_, Infallible>);
         let input = StreamReader::new(body.take().map_err(io::Error::other));
         actix_web::rt::spawn(cluster.serve(link, input));

@@ -76,7 +76,8 @@ impl Api {
             Options { name: "http", workers: self.workers, tls, preview: super::preview, limits };
         let shared = Shared::new(routes);
         let also = self.also_address.map(|address| {
-            let (options, shared) = (Options { name: "http-also", ..options }, shared.clone());
+            let options = Options { name: "http-also", ..options };
+            let shared = shared.clone();
             Listener {
                 scheme,
                 setting: "http.also_listen",

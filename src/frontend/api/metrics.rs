@@ -53,7 +53,8 @@ impl Collect for Metrics {
                     );
                 }
             }
-            let (times, help) = (method.times.get(), "Time until a reply's head was ready.");
+            let times = method.times.get();
+            let help = "Time until a reply's head was ready.";
             if times.count() > 0 {
                 scrape.histogram("terrace_http_request_seconds", help, &[("method", name)], times);
             }

@@ -136,7 +136,8 @@ impl Worker {
         let (request, mut body) = request.into_parts();
         let reading = matches!(*request.method(), Method::GET | Method::HEAD);
         let read = request.path().strip_prefix(objects::PREFIX).filter(|_| reading);
-        let (guard, head) = (self.gateway.guard(), request.head());
+        let guard = self.gateway.guard();
+        let head = request.head();
         let caller = if read.is_some() { guard.reader(head) } else { guard.caller(head) };
         let call = Call::new(&self, caller, &request);
         let reply = match read {
@@ -169,7 +170,8 @@ async fn discard(mut body: Payload) {
 impl Call<'_> {
     async fn route(&self, body: &mut Payload) -> Reply {
         const READ: &str = "GET, HEAD";
-        let (path, method) = (self.request.path(), self.request.method());
+        let path = self.request.path();
+        let method = self.request.method();
         let only = |allowed: &'static str| {
             let known = allowed.split(", ").any(|name| name == method.as_str());
             if known { Ok(()) } else { Err(Problem::method_not_allowed(method, allowed)) }

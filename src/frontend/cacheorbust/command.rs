@@ -38,7 +38,8 @@ pub(super) struct Args {
 impl Run for Args {
     /// `ktserver`'s flags have one dash.
     fn respell(arguments: Vec<OsString>) -> Vec<OsString> {
-        let (mut arguments, mut respelt) = (arguments.into_iter(), Vec::new());
+        let mut arguments = arguments.into_iter();
+        let mut respelt = Vec::new();
         while let Some(argument) = arguments.next() {
             let flag = argument.to_str().unwrap_or_default();
             let ignored =

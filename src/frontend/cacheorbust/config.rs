@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Allowed, Options, fetch};
+use super::{Allowed, CacheOrBustOptions, fetch};
 use crate::config::{Result, Section, values};
 use crate::frontend::Listener;
 use crate::frontend::cacheorbust;
@@ -24,7 +24,7 @@ pub(super) fn read(root: &mut Section<'_>, limits: ClientLimits) -> Result<Optio
         if fetchers.and(fetcher_threads).is_some() {
             return Err(section.error("fetcher_threads", "means the same as `fetchers`; keep one"));
         }
-        let options = Options {
+        let options = CacheOrBustOptions {
             allow: allow(section, url_prefix.as_deref())?,
             url_prefix,
             strip_prefix: section.text("strip_prefix")?.unwrap_or_default().into(),
@@ -48,7 +48,8 @@ pub(super) fn read(root: &mut Section<'_>, limits: ClientLimits) -> Result<Optio
 
 /// `listen`, or CacheOrBust's own `host` and `port`.
 fn address(section: &mut Section<'_>) -> Result<SocketAddr> {
-    let (listen, host) = (section.address("listen")?, section.text("host")?);
+    let listen = section.address("listen")?;
+    let host = section.text("host")?;
     let port: Option<u16> = section.integer("port", 0..=u16::MAX.into())?;
     match listen {
         Some(_) if host.is_some() || port.is_some() => {

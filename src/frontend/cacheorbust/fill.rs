@@ -9,7 +9,7 @@ use terrace_tiers::{Key, Labels, Timestamp};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::Door;
+use super::Service;
 use super::fetch::{Fetched, Fetcher};
 use super::flush::ASKED_AT;
 use crate::engine::{Change, Condition, Error, Put, Tags, Ttl};
@@ -38,7 +38,7 @@ impl Pending {
     }
 }
 
-impl Door {
+impl Service {
     /// Queues a fetch unless one is pending, and says whether there was room.
     pub(super) fn enqueue(&self, key: &Key, url: Vec<u8>, ttl: Duration, caller: Caller) -> bool {
         let mut pending = self.pending.lock();
@@ -47,11 +47,11 @@ impl Door {
         }
         let asked_at = pending.now();
         if self.queue.try_send(Job { key: key.clone(), url, ttl, caller, asked_at }).is_err() {
-            self.tally.refused.add(1);
+            self.counters.refused.add(1);
             return false;
         }
         pending.keys.insert(key.clone(), asked_at);
-        self.tally.queued.add(1);
+        self.counters.queued.add(1);
         true
     }
 
@@ -60,9 +60,10 @@ impl Door {
     }
 
     pub(super) async fn run_fetches(self: Arc<Self>, mut jobs: mpsc::Receiver<Job>) {
-        let door = Arc::clone(&self);
+        let service = Arc::clone(&self);
         let build = move || {
-            Fetcher::new(&door.options.allow, door.options.keepalive).map_err(|e| e.to_string())
+            Fetcher::new(&service.options.allow, service.options.keepalive)
+                .map_err(|e| e.to_string())
         };
         let fetcher = match tokio::task::spawn_blocking(build).await {
             Ok(Ok(fetcher)) => Arc::new(fetcher),
@@ -90,10 +91,10 @@ impl Door {
         }
         drop(pending);
         match outcome {
-            Ok(fetched) => self.tally.fetched.add(fetched.into()),
+            Ok(fetched) => self.counters.fetched.add(fetched.into()),
             Err(_) if self.is_flushed(job.asked_at) => {}
             Err(cause) => {
-                self.tally.failed.add(1);
+                self.counters.failed.add(1);
                 // The URL may hold a secret.
                 tracing::warn!(key = job.key.to_string(), cause, "a fetch failed");
             }

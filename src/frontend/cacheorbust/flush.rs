@@ -10,7 +10,7 @@ use terrace_tiers::{Head, Key, Label, Want};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::Door;
+use super::Service;
 use crate::engine::{Change, Condition, Error, Get, Lookup};
 use crate::gateway::Caller;
 
@@ -20,7 +20,7 @@ pub(super) const ASKED_AT: Label = Label(16);
 const LONGEST_DELAY_SECONDS: u64 = 30 * 24 * 3600;
 const NEVER: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 /// How long a client waits for the removal. It goes on after that.
-const REMOVAL_PATIENCE: Duration = Duration::from_secs(2);
+const REMOVAL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(30);
 const PAGE: usize = 1000;
 const REMOVALS_AT_ONCE: usize = 16;
@@ -34,7 +34,7 @@ pub(super) struct Flushes {
     done: watch::Sender<u64>,
 }
 
-impl Door {
+impl Service {
     pub(super) fn is_flushed(&self, asked_at: u64) -> bool {
         asked_at < self.flushed_at.load(Acquire)
     }
@@ -45,14 +45,15 @@ impl Door {
     }
 
     pub(super) async fn flush(&self, delay: u64) {
-        self.tally.flushes.add(1);
+        self.counters.flushes.add(1);
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let since = if delay > LONGEST_DELAY_SECONDS { now } else { Duration::ZERO };
         let delay = Duration::from_secs(delay).saturating_sub(since).min(NEVER);
         self.flushes.due.send_replace((!delay.is_zero()).then(|| Instant::now() + delay));
         if delay.is_zero() {
-            let (time, mut done) = (self.hide_all(), self.flushes.done.subscribe());
-            let _ = timeout(REMOVAL_PATIENCE, done.wait_for(|&done| done >= time)).await;
+            let time = self.hide_all();
+            let mut done = self.flushes.done.subscribe();
+            let _ = timeout(REMOVAL_TIMEOUT, done.wait_for(|&done| done >= time)).await;
         }
     }
 
@@ -66,7 +67,8 @@ impl Door {
     }
 
     pub(super) async fn run_delayed_flushes(self: Arc<Self>) {
-        let (mut changes, mut due) = (self.flushes.due.subscribe(), None);
+        let mut changes = self.flushes.due.subscribe();
+        let mut due = None;
         changes.mark_changed();
         loop {
             tokio::select! {
@@ -96,7 +98,8 @@ impl Door {
     }
 
     async fn remove_flushed(&self) -> Result<(), Error> {
-        let (mut cursor, mut outcome) = (None, Ok(()));
+        let mut cursor = None;
+        let mut outcome = Ok(());
         loop {
             let page =
                 self.gateway.list(&Caller::TRUSTED, b"", cursor.as_deref(), PAGE, IdSet::ALL);

@@ -30,8 +30,7 @@ use crate::access::Tokenless;
 use crate::config::{ConfigError, Section};
 use crate::gateway::{Caller, Gateway};
 use crate::metrics::{Collect, Scrape};
-use crate::net::ClientLimits;
-use crate::net::Stop;
+use crate::net::{ClientLimits, Stop};
 pub(crate) use allow::Allowed;
 use session::Session;
 
@@ -53,7 +52,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(10);
 
 /// `[cacheorbust]`.
-pub(crate) struct Options {
+pub(crate) struct CacheOrBustOptions {
     pub url_prefix: Option<String>,
     pub strip_prefix: Vec<u8>,
     pub ttl: Duration,
@@ -67,12 +66,12 @@ pub(crate) struct Options {
 }
 
 /// What the connections and the fetches share.
-struct Door {
+struct Service {
     gateway: Gateway,
-    options: Options,
-    tally: stats::Tally,
+    options: CacheOrBustOptions,
+    counters: stats::ServiceCounters,
     /// One permit for each further connection.
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     queue: mpsc::Sender<fill::Job>,
     pending: Mutex<fill::Pending>,
     /// What was asked for before this time is flushed. It is 0 until the first flush.
@@ -81,38 +80,44 @@ struct Door {
 }
 
 /// A connection on its way to its thread. The permits bound these.
-type Arrival = (TcpStream, IpAddr, OwnedSemaphorePermit);
+type NewConnection = (TcpStream, IpAddr, OwnedSemaphorePermit);
 
-/// The registry is part of the gateway, which the door holds.
-struct Metrics(Weak<Door>);
+/// The registry is part of the gateway, which the service holds.
+struct WeakService(Weak<Service>);
 
-impl Collect for Metrics {
+impl Collect for WeakService {
     fn collect(&self, scrape: &mut Scrape) {
-        self.0.upgrade().inspect(|door| door.collect(scrape));
+        self.0.upgrade().inspect(|service| service.collect(scrape));
     }
 }
 
-pub(crate) fn start(listener: TcpListener, options: Options, gateway: Gateway) -> io::Result<Stop> {
+pub(crate) fn start(
+    listener: TcpListener,
+    options: CacheOrBustOptions,
+    gateway: Gateway,
+) -> io::Result<Stop> {
     let (queue, jobs) = mpsc::channel(options.max_queued);
-    let door = Arc::new(Door {
-        places: Arc::new(Semaphore::new(options.limits.connections)),
+    let service = Arc::new(Service {
+        permits: Arc::new(Semaphore::new(options.limits.connections)),
         gateway,
         options,
-        tally: stats::Tally::default(),
+        counters: stats::ServiceCounters::default(),
         queue,
         pending: Mutex::default(),
         flushed_at: 0.into(),
         flushes: flush::Flushes::default(),
     });
-    door.gateway.metrics().register(Arc::new(Metrics(Arc::downgrade(&door))));
+    service.gateway.metrics().register(Arc::new(WeakService(Arc::downgrade(&service))));
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
-    let (mut inboxes, mut threads) = (Vec::new(), Vec::new());
-    for _ in 0..door.options.server_threads {
-        let ((inbox, arrivals), door) = (mpsc::unbounded_channel(), Arc::clone(&door));
+    let mut inboxes = Vec::new();
+    let mut threads = Vec::new();
+    for _ in 0..service.options.server_threads {
+        let (inbox, connections) = mpsc::unbounded_channel();
+        let service = Arc::clone(&service);
         let serve = move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            LocalSet::new().block_on(&runtime, door.serve(arrivals));
+            LocalSet::new().block_on(&runtime, service.serve(connections));
             Ok(())
         };
         let logged = || {
@@ -123,11 +128,12 @@ pub(crate) fn start(listener: TcpListener, options: Options, gateway: Gateway) -
         threads.push(std::thread::Builder::new().name("cacheorbust".into()).spawn(logged)?);
         inboxes.push(inbox);
     }
-    let (mut accepting, mut background) = (JoinSet::new(), JoinSet::new());
-    accepting.spawn(Arc::clone(&door).accept(listener, inboxes));
-    background.spawn(Arc::clone(&door).run_fetches(jobs));
-    background.spawn(Arc::clone(&door).run_delayed_flushes());
-    background.spawn(door.run_removals());
+    let mut accepting = JoinSet::new();
+    let mut background = JoinSet::new();
+    accepting.spawn(Arc::clone(&service).accept(listener, inboxes));
+    background.spawn(Arc::clone(&service).run_fetches(jobs));
+    background.spawn(Arc::clone(&service).run_delayed_flushes());
+    background.spawn(service.run_removals());
     let stop = async move {
         accepting.shutdown().await;
         let join = || threads.into_iter().for_each(|thread| drop(thread.join()));
@@ -137,16 +143,16 @@ pub(crate) fn start(listener: TcpListener, options: Options, gateway: Gateway) -
     Ok(stop.boxed())
 }
 
-impl Door {
+impl Service {
     fn connections(&self) -> usize {
-        self.options.limits.connections - self.places.available_permits()
+        self.options.limits.connections - self.permits.available_permits()
     }
 
     /// Deals connections out to the threads in turn.
     async fn accept(
         self: Arc<Self>,
         listener: tokio::net::TcpListener,
-        inboxes: Vec<mpsc::UnboundedSender<Arrival>>,
+        inboxes: Vec<mpsc::UnboundedSender<NewConnection>>,
     ) {
         for inbox in inboxes.iter().cycle() {
             let accepted = listener.accept().await;
@@ -156,22 +162,24 @@ impl Door {
                 sleep(PAUSE).await;
                 continue;
             };
-            match Arc::clone(&self.places).try_acquire_owned() {
-                Ok(place) => drop(inbox.send((socket, peer.ip(), place))),
+            match Arc::clone(&self.permits).try_acquire_owned() {
+                Ok(permit) => drop(inbox.send((socket, peer.ip(), permit))),
                 Err(_) => drop(socket.write(b"SERVER_ERROR too many open connections\r\n")),
             }
         }
     }
 
     /// One thread's work. Once nothing more can arrive, it finishes the replies that are owed.
-    async fn serve(self: Arc<Self>, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
+    async fn serve(self: Arc<Self>, mut connections: mpsc::UnboundedReceiver<NewConnection>) {
         let busy = Rc::new(Cell::new(0));
-        while let Some((socket, address, place)) = arrivals.recv().await {
-            let (door, busy) = (Arc::clone(&self), Rc::clone(&busy));
+        while let Some((socket, address, permit)) = connections.recv().await {
+            let service = Arc::clone(&self);
+            let busy = Rc::clone(&busy);
             tokio::task::spawn_local(async move {
-                let (_place, caller) = (place, Caller::tokenless(address, Tokenless::CacheOrBust));
+                let _place = permit;
+                let caller = Caller::tokenless(address, Tokenless::CacheOrBust);
                 socket.set_nodelay(true)?;
-                Session::new(&door, caller, tokio::net::TcpStream::from_std(socket)?)
+                Session::new(&service, caller, tokio::net::TcpStream::from_std(socket)?)
                     .run(&busy)
                     .await
             });

@@ -7,7 +7,7 @@ const MAX_LINE_BYTES: usize = 16_383;
 const READ_BYTES: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Command<'a> {
+pub(super) enum MemcachedCommand<'a> {
     Get {
         key: &'a [u8],
         url: Option<&'a [u8]>,
@@ -48,13 +48,13 @@ impl Commands {
         &mut self.buffer
     }
 
-    pub fn next(&mut self) -> Option<Command<'_>> {
+    pub fn next(&mut self) -> Option<MemcachedCommand<'_>> {
         let rest = &mut self.buffer[self.start..];
         let end = memchr::memchr(b'\n', rest)?;
         self.start += end + 1;
         let length = end - usize::from(rest[..end].ends_with(b"\r"));
         if std::mem::take(&mut self.too_long) || length > MAX_LINE_BYTES {
-            return Some(Command::Wrong("CLIENT_ERROR line too long\r\n"));
+            return Some(MemcachedCommand::Wrong("CLIENT_ERROR line too long\r\n"));
         }
         Some(parse(without_returns(&mut rest[..length])))
     }
@@ -70,29 +70,29 @@ fn without_returns(line: &mut [u8]) -> &[u8] {
     &line[..kept]
 }
 
-fn parse(line: &[u8]) -> Command<'_> {
+fn parse(line: &[u8]) -> MemcachedCommand<'_> {
     let mut words = line.split(|&byte| byte == b' ' || byte == b'\t').filter(|w| !w.is_empty());
     match words.next().unwrap_or_default() {
         b"get" => match (words.next(), words.next(), words.next(), words.next()) {
-            (Some(key), url, ttl, None) => Command::Get { key, url, ttl },
-            (None, ..) => Command::Wrong("CLIENT_ERROR missing key\r\n"),
-            _ => Command::Wrong("CLIENT_ERROR extra data after TTL\r\n"),
+            (Some(key), url, ttl, None) => MemcachedCommand::Get { key, url, ttl },
+            (None, ..) => MemcachedCommand::Wrong("CLIENT_ERROR missing key\r\n"),
+            _ => MemcachedCommand::Wrong("CLIENT_ERROR extra data after TTL\r\n"),
         },
         b"flush_all" => {
             let mut words = words.peekable();
             let delay = words.next_if(|word| *word != b"noreply").map_or(Some(0), leading_integer);
             match (delay, words.next(), words.next()) {
                 (Some(delay), last @ (None | Some(b"noreply")), None) => {
-                    Command::Flush { delay, reply: last.is_none() }
+                    MemcachedCommand::Flush { delay, reply: last.is_none() }
                 }
-                _ => Command::Wrong("CLIENT_ERROR bad command line format\r\n"),
+                _ => MemcachedCommand::Wrong("CLIENT_ERROR bad command line format\r\n"),
             }
         }
-        b"stats" => Command::Stats,
-        b"version" => Command::Version,
-        b"quit" | b"Host:" => Command::Close,
-        _ if words.nth(1).is_some_and(|word| word.starts_with(b"HTTP/")) => Command::Close,
-        _ => Command::Wrong("ERROR\r\n"),
+        b"stats" => MemcachedCommand::Stats,
+        b"version" => MemcachedCommand::Version,
+        b"quit" | b"Host:" => MemcachedCommand::Close,
+        _ if words.nth(1).is_some_and(|word| word.starts_with(b"HTTP/")) => MemcachedCommand::Close,
+        _ => MemcachedCommand::Wrong("ERROR\r\n"),
     }
 }
 
@@ -115,12 +115,13 @@ pub(crate) const MEMCACHED: crate::fuzzing::Target = crate::fuzzing::Target {
     name: "memcached",
     run: |input| {
         let read = |packet_bytes| {
-            let (mut commands, mut seen) = (Commands::default(), Vec::new());
+            let mut commands = Commands::default();
+            let mut seen = Vec::new();
             for packet in input.chunks(packet_bytes) {
                 commands.room().extend_from_slice(packet);
                 assert!(commands.buffer.len() <= MAX_LINE_BYTES + 1 + packet_bytes);
                 while let Some(command) = commands.next() {
-                    if let Command::Get { url: Some(url), ttl: word, .. } = command {
+                    if let MemcachedCommand::Get { url: Some(url), ttl: word, .. } = command {
                         drop((super::fetch::uri(url), word.map(ttl)));
                     }
                     seen.push(format!("{command:?}"));
@@ -154,8 +155,8 @@ mod tests {
                 assert_eq!(commands.next(), None);
             }
             commands.room().extend_from_slice(b"\nst\rats\n");
-            assert_eq!(commands.next() == Some(Command::Version), fits);
-            assert_eq!(commands.next(), Some(Command::Stats));
+            assert_eq!(commands.next() == Some(MemcachedCommand::Version), fits);
+            assert_eq!(commands.next(), Some(MemcachedCommand::Stats));
             assert_eq!(commands.next(), None);
         }
     }

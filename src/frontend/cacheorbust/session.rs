@@ -9,8 +9,8 @@ use terrace_tiers::{Body, Key};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::protocol::{self, Command, Commands};
-use super::{Door, VERSION};
+use super::protocol::{self, Commands, MemcachedCommand};
+use super::{Service, VERSION};
 use crate::access::Action;
 use crate::engine::{Error, Get, Hit, Lookup};
 use crate::gateway::Caller;
@@ -20,22 +20,22 @@ const BATCH_BYTES: usize = 64 << 10;
 const END: &str = "END\r\n";
 
 pub(super) struct Session<'a> {
-    door: &'a Door,
+    service: &'a Service,
     caller: Caller,
     socket: TcpStream,
     replies: Vec<u8>,
 }
 
 /// One line, whatever the cause holds.
-fn refusal(error: &Error) -> String {
+fn error_line(error: &Error) -> String {
     let is_clients = matches!(error, Error::Unauthenticated(_) | Error::Forbidden(_));
     let side = if is_clients { "CLIENT" } else { "SERVER" };
     format!("{side}_ERROR {}\r\n", error.to_string().replace(char::is_control, " "))
 }
 
 impl<'a> Session<'a> {
-    pub fn new(door: &'a Door, caller: Caller, socket: TcpStream) -> Self {
-        Self { door, caller, socket, replies: Vec::new() }
+    pub fn new(service: &'a Service, caller: Caller, socket: TcpStream) -> Self {
+        Self { service, caller, socket, replies: Vec::new() }
     }
 
     /// Serves until the client leaves. `busy` counts the thread's sessions that owe a reply.
@@ -55,14 +55,16 @@ impl<'a> Session<'a> {
     async fn answer_all(&mut self, commands: &mut Commands) -> io::Result<bool> {
         while let Some(command) = commands.next() {
             match command {
-                Command::Get { key, url, ttl } => self.get(key, url, ttl).await?,
-                Command::Flush { delay, reply } => Box::pin(self.flush(delay, reply)).await,
-                Command::Stats => {
-                    self.say(&self.door.stats(&self.caller).unwrap_or_else(|e| refusal(&e)));
+                MemcachedCommand::Get { key, url, ttl } => self.get(key, url, ttl).await?,
+                MemcachedCommand::Flush { delay, reply } => {
+                    Box::pin(self.flush(delay, reply)).await
                 }
-                Command::Version => self.say(&format!("VERSION {VERSION}\r\n")),
-                Command::Wrong(reply) => self.say(reply),
-                Command::Close => return self.send().await.map(|()| false),
+                MemcachedCommand::Stats => {
+                    self.say(&self.service.stats(&self.caller).unwrap_or_else(|e| error_line(&e)));
+                }
+                MemcachedCommand::Version => self.say(&format!("VERSION {VERSION}\r\n")),
+                MemcachedCommand::Wrong(reply) => self.say(reply),
+                MemcachedCommand::Close => return self.send().await.map(|()| false),
             }
             if self.replies.len() >= BATCH_BYTES {
                 self.send().await?;
@@ -81,7 +83,8 @@ impl<'a> Session<'a> {
         url: Option<&[u8]>,
         ttl: Option<&[u8]>,
     ) -> io::Result<()> {
-        let (door, options) = (self.door, &self.door.options);
+        let service = self.service;
+        let options = &self.service.options;
         if options.log_keys {
             tracing::info!("COB key request: {}", asked.escape_ascii());
         }
@@ -90,16 +93,16 @@ impl<'a> Session<'a> {
             self.say("CLIENT_ERROR bad key\r\n");
             return Ok(());
         };
-        match door.gateway.get(&self.caller, &key, Get::default()).await {
-            Ok(Lookup::Hit(hit)) if hit.size_known && !door.hides(&hit.head) => {
-                door.tally.hits.add(1);
+        match service.gateway.get(&self.caller, &key, Get::default()).await {
+            Ok(Lookup::Hit(hit)) if hit.size_known && !service.hides(&hit.head) => {
+                service.counters.hits.add(1);
                 return self.value(name, hit).await;
             }
             Ok(_) => {
-                door.tally.misses.add(1);
+                service.counters.misses.add(1);
                 self.say(self.miss(&key, url, ttl));
             }
-            Err(error) => self.say(&refusal(&error)),
+            Err(error) => self.say(&error_line(&error)),
         }
         Ok(())
     }
@@ -123,54 +126,55 @@ impl<'a> Session<'a> {
         self.send().await?;
         let mut chunks = body.into_stream();
         while let Some(chunk) = chunks.try_next().await.map_err(io::Error::other)? {
-            write(&mut self.socket, &chunk, self.door).await?;
+            write(&mut self.socket, &chunk, self.service).await?;
         }
         Ok(())
     }
 
     fn miss(&self, key: &Key, url: Option<&[u8]>, ttl: Option<&[u8]>) -> &'static str {
-        let (door, options) = (self.door, &self.door.options);
+        let service = self.service;
+        let options = &self.service.options;
         let Some(ttl) = ttl.map_or(Some(options.ttl), protocol::ttl) else {
             return "CLIENT_ERROR bad TTL\r\n";
         };
         let prefixed =
             || Some([options.url_prefix.as_deref()?.as_bytes(), key.as_bytes()].concat());
         let Some(url) = url.map(<[u8]>::to_vec).or_else(prefixed) else {
-            let is_pending = door.pending.lock().keys.contains_key(key);
+            let is_pending = service.pending.lock().keys.contains_key(key);
             return if is_pending { END } else { "CLIENT_ERROR missing URL\r\n" };
         };
         // A client that may only read gets its miss, and fetches nothing.
-        let may_fill = door.gateway.check(&self.caller, Action::Put(key.as_bytes())).is_ok();
-        if may_fill && !door.enqueue(key, url, ttl, self.caller) {
+        let may_fill = service.gateway.check(&self.caller, Action::Put(key.as_bytes())).is_ok();
+        if may_fill && !service.enqueue(key, url, ttl, self.caller) {
             return "SERVER_ERROR could not set sentinel\r\n";
         }
         END
     }
 
     async fn flush(&mut self, delay: u64, reply: bool) {
-        let allowed = self.door.gateway.check(&self.caller, Action::Admin(None));
+        let allowed = self.service.gateway.check(&self.caller, Action::Admin(None));
         if allowed.is_ok() {
-            self.door.flush(delay).await;
+            self.service.flush(delay).await;
         }
         if reply {
-            self.say(&allowed.map_or_else(|error| refusal(&error), |()| "OK\r\n".into()));
+            self.say(&allowed.map_or_else(|error| error_line(&error), |()| "OK\r\n".into()));
         }
     }
 
     async fn send(&mut self) -> io::Result<()> {
-        write(&mut self.socket, &self.replies, self.door).await?;
+        write(&mut self.socket, &self.replies, self.service).await?;
         self.replies.clear();
         Ok(())
     }
 }
 
 /// It sets a timer only if the client is not keeping up.
-async fn write(socket: &mut TcpStream, mut bytes: &[u8], door: &Door) -> io::Result<()> {
+async fn write(socket: &mut TcpStream, mut bytes: &[u8], service: &Service) -> io::Result<()> {
     while !bytes.is_empty() {
         let written = match socket.try_write(bytes) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                let patience = door.options.limits.stall_timeout;
-                Box::pin(tokio::time::timeout(patience, socket.write(bytes))).await??
+                let timeout = service.options.limits.stall_timeout;
+                Box::pin(tokio::time::timeout(timeout, socket.write(bytes))).await??
             }
             written => written?,
         };

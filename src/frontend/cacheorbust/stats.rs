@@ -2,13 +2,13 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::{Door, VERSION};
+use super::{Service, VERSION};
 use crate::engine::Error;
 use crate::gateway::Caller;
 use crate::metrics::{Counter, Scrape};
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct ServiceCounters {
     pub hits: Counter,
     pub misses: Counter,
     pub flushes: Counter,
@@ -19,13 +19,15 @@ pub(super) struct Tally {
     pub failed: Counter,
 }
 
-impl Door {
+impl Service {
     /// The reply to `stats`.
     pub(super) fn stats(&self, caller: &Caller) -> Result<String, Error> {
-        let (cache, tally) = (self.gateway.stats(caller)?.node, &self.tally);
+        let cache = self.gateway.stats(caller)?.node;
+        let counters = &self.counters;
         let fullest = cache.tiers.iter().max_by_key(|tier| tier.objects);
         let items = fullest.and_then(|tier| tier.objects).unwrap_or(0);
-        let (hits, misses) = (tally.hits.get(), tally.misses.get());
+        let hits = counters.hits.get();
+        let misses = counters.misses.get();
         let hit_rate = match hits + misses {
             0 => "0.0".into(),
             gets => format!("{:.6}", hits as f64 / gets as f64),
@@ -42,26 +44,29 @@ impl Door {
             ("threads", &self.options.server_threads),
             ("curr_items", &(items + pending)),
             ("bytes", &fullest.and_then(|tier| tier.bytes).unwrap_or(0)),
-            ("flush", &tally.flushes.get()),
+            ("flush", &counters.flushes.get()),
             ("hit", &hits),
             ("miss", &misses),
             ("hit_rate", &hit_rate),
-            ("enqueue", &tally.queued.get()),
+            ("enqueue", &counters.queued.get()),
             ("queue_size", &self.queue_size()),
-            ("fetch", &tally.fetched.get()),
-            ("fetch_failed", &tally.failed.get()),
+            ("fetch", &counters.fetched.get()),
+            ("fetch_failed", &counters.failed.get()),
         ];
         Ok(figures.map(|(name, value)| format!("STAT {name} {value}\r\n")).concat() + "END\r\n")
     }
 
     pub(super) fn collect(&self, scrape: &mut Scrape) {
-        let Tally { hits, misses, flushes, refused, fetched, failed, .. } = &self.tally;
+        let ServiceCounters { hits, misses, flushes, refused, fetched, failed, .. } =
+            &self.counters;
         for (result, count) in [("hit", hits), ("miss", misses)] {
-            let (help, by) = ("Gets through the memcached front end.", [("result", result)]);
+            let help = "Gets through the memcached front end.";
+            let by = [("result", result)];
             scrape.counter("terrace_cacheorbust_gets_total", help, &by, count.get());
         }
         for (result, count) in [("ok", fetched), ("failed", failed), ("dropped", refused)] {
-            let (help, by) = ("Fetches behind misses.", [("result", result)]);
+            let help = "Fetches behind misses.";
+            let by = [("result", result)];
             scrape.counter("terrace_cacheorbust_fetches_total", help, &by, count.get());
         }
         scrape.counter(
@@ -70,7 +75,8 @@ impl Door {
             &[],
             flushes.get(),
         );
-        let (queued, open) = (self.queue_size() as f64, self.connections() as f64);
+        let queued = self.queue_size() as f64;
+        let open = self.connections() as f64;
         scrape.gauge("terrace_cacheorbust_queued_fetches", "Fetches not yet started.", &[], queued);
         scrape.gauge("terrace_cacheorbust_connections", "Open memcached connections.", &[], open);
     }

@@ -38,7 +38,8 @@ fn number(name: &str, text: &str) -> Result<u64, String> {
 }
 
 pub(crate) fn translate(ktserver: &Ktserver) -> Result<Toml, String> {
-    let (mut toml, plex) = (Toml::default(), options(&ktserver.plex));
+    let mut toml = Toml::default();
+    let plex = options(&ktserver.plex);
     toml.warnings.extend(ktserver.ignored.iter().map(|flag| format!("{flag} is ignored")));
     let port = plex.get("port").map_or(Ok(DEFAULT_PORT.into()), |text| number("port", text))?;
     let data_dir = ktserver.data_dir.clone().unwrap_or(format!("terrace-data/cacheorbust-{port}"));
@@ -73,7 +74,8 @@ pub(crate) fn translate(ktserver: &Ktserver) -> Result<Toml, String> {
 /// Kyoto's stores in memory are named by one sign. Any other name is a file, and becomes a disk tier.
 fn database(toml: &mut Toml, text: &str) -> Result<(), String> {
     let (name, tuning) = text.split_once('#').unwrap_or((text, ""));
-    let (tuning, in_memory) = (options(tuning), ["", "-", "+", ":", "*", "%"].contains(&name));
+    let tuning = options(tuning);
+    let in_memory = ["", "-", "+", ":", "*", "%"].contains(&name);
     let limit = |toml: &mut Toml, key, names: &[&str]| {
         let Some((from, text)) = names.iter().find_map(|name| tuning.get_key_value(name)) else {
             return Ok(());
@@ -101,7 +103,8 @@ pub(crate) const PLEX: crate::fuzzing::Target = crate::fuzzing::Target {
     run: |input| {
         let text = String::from_utf8_lossy(input);
         let (plex, database) = text.split_once(' ').unwrap_or((&text, "*"));
-        let (plex, database) = (plex.into(), Some(database.into()));
+        let plex = plex.into();
+        let database = Some(database.into());
         crate::config::translation::check_translation(translate(&Ktserver {
             plex,
             database,

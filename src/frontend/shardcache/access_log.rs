@@ -14,9 +14,9 @@ use actix_web::{HttpRequest, HttpResponse};
 const QUEUED_LINES: usize = 4096;
 const MAX_FIELD_BYTES: usize = 1024;
 
-pub(super) struct AccessLog(SyncSender<String>);
+pub(super) struct HttpLog(SyncSender<String>);
 
-impl AccessLog {
+impl HttpLog {
     pub fn open(path: &Path) -> io::Result<Self> {
         let mut file = File::options().create(true).append(true).open(path)?;
         let (queue, lines) = sync_channel::<String>(QUEUED_LINES);

@@ -12,20 +12,19 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::codec::Malformed;
-use super::connection::Connection;
-use super::{Shard, SigningKey};
+use super::connection::BinaryConnection;
+use super::{ShardService, SigningKey};
 use crate::access::Tokenless;
 use crate::cluster::link::Accepted;
 use crate::gateway::Caller;
-use crate::net::ClientLimits;
-use crate::net::Stop;
+use crate::net::{ClientLimits, Stop};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 /// The pause after a failed accept, which most likely means that descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 
 struct Port {
-    shard: Shard,
+    shard: ShardService,
     key: Option<SigningKey>,
     limits: ClientLimits,
     stopping: watch::Sender<bool>,
@@ -34,7 +33,7 @@ struct Port {
 /// With a `stats_interval`, the counters are logged that often.
 pub(crate) fn start(
     listener: TcpListener,
-    shard: Shard,
+    shard: ShardService,
     key: Option<SigningKey>,
     limits: ClientLimits,
     stats_interval: Option<Duration>,
@@ -43,7 +42,8 @@ pub(crate) fn start(
     let listener = tokio::net::TcpListener::from_std(listener)?;
     shard.gateway.metrics().register(shard.counters.clone());
     let port = Arc::new(Port { shard, key, limits, stopping: watch::Sender::default() });
-    let (mut accepting, mut logging) = (JoinSet::new(), JoinSet::new());
+    let mut accepting = JoinSet::new();
+    let mut logging = JoinSet::new();
     accepting.spawn(Arc::clone(&port).accept(listener));
     if let Some(period) = stats_interval {
         logging.spawn(Arc::clone(&port).log_counters(period));
@@ -59,8 +59,8 @@ pub(crate) fn start(
 impl Port {
     /// Ends once it is told to stop and every connection has had its replies.
     async fn accept(self: Arc<Self>, listener: tokio::net::TcpListener) {
-        let (places, mut connections) =
-            (Arc::new(Semaphore::new(self.limits.connections)), JoinSet::new());
+        let permits = Arc::new(Semaphore::new(self.limits.connections));
+        let mut connections = JoinSet::new();
         let accepting = async {
             loop {
                 let Ok((socket, peer)) = listener.accept().await else {
@@ -69,9 +69,9 @@ impl Port {
                 };
                 while connections.try_join_next().is_some() {}
                 // The protocol has no way to say "too many connections" but to close.
-                if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+                if let Ok(permit) = Arc::clone(&permits).try_acquire_owned() {
                     connections
-                        .spawn(Arc::clone(&self).serve(socket, peer.ip()).map(|()| drop(place)));
+                        .spawn(Arc::clone(&self).serve(socket, peer.ip()).map(|()| drop(permit)));
                 }
             }
         };
@@ -89,7 +89,7 @@ impl Port {
 
     async fn serve(self: Arc<Self>, socket: TcpStream, client: IpAddr) {
         let _open = self.shard.counters.connections.enter();
-        if let Err(cause) = self.converse(socket, client).await {
+        if let Err(cause) = self.serve_requests(socket, client).await {
             if cause.get_ref().is_some_and(|cause| cause.is::<Malformed>()) {
                 self.shard.counters.malformed.add(1);
             }
@@ -97,16 +97,16 @@ impl Port {
         }
     }
 
-    async fn converse(&self, socket: TcpStream, client: IpAddr) -> io::Result<()> {
+    async fn serve_requests(&self, socket: TcpStream, client: IpAddr) -> io::Result<()> {
         socket.set_nodelay(true)?;
-        let mut connection = Connection::new(socket, self.key, self.limits);
+        let mut connection = BinaryConnection::new(socket, self.key, self.limits);
         let caller = Caller::tokenless(client, Tokenless::Shardcache);
         let mut stopped = std::pin::pin!(self.stopped());
         if let Ok(cluster) = self.shard.gateway.cluster()
             && connection.opens_link(&mut stopped).await?
         {
-            let (link, (input, output)) =
-                (Accepted::default(), connection.into_socket().into_split());
+            let link = Accepted::default();
+            let (input, output) = connection.into_socket().into_split();
             let writing = link.write_to(output);
             let serving = Arc::clone(cluster).serve(link, input).then(|()| sleep(STOP_TIMEOUT));
             return tokio::select! {
@@ -132,9 +132,9 @@ impl Port {
         ticks.tick().await;
         loop {
             ticks.tick().await;
-            if let Ok(figures) = self.shard.figures(&Caller::TRUSTED) {
+            if let Ok(report) = self.shard.report(&Caller::TRUSTED) {
                 let counters =
-                    figures.counters.iter().map(|(name, value)| format!("{name}={value}"));
+                    report.counters.iter().map(|(name, value)| format!("{name}={value}"));
                 tracing::info!("{}", counters.collect::<Vec<_>>().join(" "));
             }
         }

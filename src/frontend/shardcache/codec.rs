@@ -175,7 +175,8 @@ pub(crate) const FRAMES: crate::fuzzing::Target = crate::fuzzing::Target {
         }
     },
     seeds: || {
-        let (mut seeds, key) = (Vec::new(), SigningKey::new(b"default"));
+        let mut seeds = Vec::new();
+        let key = SigningKey::new(b"default");
         for (key, mode) in [(None, Mode::Whole), (key, Mode::Whole), (key, Mode::Chunked)] {
             let mut out = BytesMut::from(&[NOOP][..]);
             let mut encoder = Encoder::begin(&mut out, 1, key, mode);
@@ -195,7 +196,9 @@ fn decode_all(
     key: Option<SigningKey>,
     step: usize,
 ) -> (Vec<Event>, Option<Malformed>) {
-    let (mut decoder, mut input, mut events) = (Decoder::new(key), BytesMut::new(), Vec::new());
+    let mut decoder = Decoder::new(key);
+    let mut input = BytesMut::new();
+    let mut events = Vec::new();
     for piece in bytes.chunks(step) {
         input.put_slice(piece);
         while let Some(event) = decoder.next(&mut input).transpose() {

@@ -6,7 +6,7 @@ use clap::ArgAction;
 use tracing::level_filters::LevelFilter;
 
 use super::daemon;
-use super::translate::{Flags, Settings, translate};
+use super::translate::{Flags, IniSettings, translate};
 use crate::config::Config;
 use crate::console::{Failure, Result, output};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
@@ -19,12 +19,12 @@ macro_rules! keyed_flags {
     ) => {
         #[derive(clap::Args)]
         #[command(rename_all = "snake_case")]
-        struct Keys {
+        struct KeyedFlags {
             $($(#[$meta])* #[arg(short = $short, long, allow_hyphen_values = true)] $value: Option<String>,)*
             $($(#[$more])* #[arg(short = $letter, long)] $switch: bool,)*
         }
 
-        impl Keys {
+        impl KeyedFlags {
             fn written(self) -> Vec<(&'static str, String)> {
                 let keys = [$(($key, self.$value),)* $(($sets, self.$switch.then(|| $to.into())),)*];
                 keys.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
@@ -101,7 +101,7 @@ pub(super) struct Args {
     #[arg(short = 'N', long)]
     nostorage: bool,
     #[command(flatten)]
-    keys: Box<Keys>,
+    keys: Box<KeyedFlags>,
     /// Log more; it may be repeated
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
@@ -125,17 +125,18 @@ impl Run for Args {
             let version = env!("CARGO_PKG_VERSION");
             return output::print(format_args!("1.0 (libshardcache: 1.1, Terrace {version})"));
         }
-        let (keys, data_dir) = (keys.written(), drop_in.data_dir.clone());
+        let keys = keys.written();
+        let data_dir = drop_in.data_dir.clone();
         let flags = Flags { keys, nodes, migrate, no_storage: nostorage, api, data_dir };
-        let (file, for_reloads) =
-            (cfgfile.map(Config::from_file).unwrap_or_default(), flags.clone());
+        let file = cfgfile.map(Config::from_file).unwrap_or_default();
+        let for_reloads = flags.clone();
         let config = drop_in.translated(file.clone(), move |text| translate(text, &for_reloads));
         if drop_in.print_config {
             return drop_in::print(&config, launcher);
         }
         // A mistake is shown here, before this process gives way to a daemon.
         launcher.check(&config)?;
-        let settings = Settings::read(&file.read()?, &flags).map_err(Failure::usage)?;
+        let settings = IniSettings::read(&file.read()?, &flags).map_err(Failure::usage)?;
         daemon::become_user(settings.text("shardcached.user"))?;
         if self.detached {
             daemon::leave_terminal();

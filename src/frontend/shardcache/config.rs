@@ -8,7 +8,7 @@ use terrace_oracle::Topology;
 
 use super::acl::{Acl, Line};
 use super::paths::Bases;
-use super::{Counters, HttpOptions, Roles, Shard, SigningKey};
+use super::{Counters, HttpOptions, Roles, ShardService, SigningKey};
 use crate::config::{Result, Section};
 use crate::frontend::http::server;
 use crate::frontend::shardcache;
@@ -18,13 +18,15 @@ use crate::net::ClientLimits;
 const DEFAULT_PORT: u16 = 4444;
 
 pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Parts> {
-    let (is_on, limits) = (root.has("shardcache"), context.limits);
+    let is_on = root.has("shardcache");
+    let limits = context.limits;
     root.table("shardcache", |section| {
         let default = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
         let address = section.address("listen")?.unwrap_or(default);
         let key = section.secret("secret")?.and_then(|it| SigningKey::new(it.expose().as_bytes()));
         let stats_interval = section.duration("stats_interval")?;
-        let (roles, http) = (roles(section, &context.engine.topology)?, http(section, limits)?);
+        let roles = roles(section, &context.engine.topology)?;
+        let http = http(section, limits)?;
         let http_address = section.address("http_listen")?;
         let mut parts =
             Parts { replaces_api: section.flag("api")? == Some(false), ..Parts::default() };
@@ -32,7 +34,7 @@ pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Parts> {
             return Ok(parts);
         }
         let counters = Arc::<Counters>::default();
-        let shard = move |gateway| Shard { gateway, roles, counters };
+        let shard = move |gateway| ShardService { gateway, roles, counters };
         let same_shard = shard.clone();
         parts.listeners.push(Listener {
             scheme: "shardcache",
@@ -61,7 +63,9 @@ fn roles(section: &mut Section<'_>, topology: &Topology) -> Result<Roles> {
         let unknown = || section.error(key, format_args!("no provider is named {name:?}"));
         topology.volume_named(&name).map(Some).ok_or_else(unknown)
     };
-    let (cache, storage, volatile) = (volume("cache")?, volume("storage")?, volume("volatile")?);
+    let cache = volume("cache")?;
+    let storage = volume("storage")?;
+    let volatile = volume("volatile")?;
     let is_memory = |volume: &usize| topology.volumes()[*volume].kind == "memory";
     if volatile.is_some_and(|volume| !is_memory(&volume)) {
         return Err(section.error("volatile", "must name a memory provider"));

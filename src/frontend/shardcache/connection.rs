@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::codec::{Decoder, Encoder, Event, MAX_CHUNK_BYTES, Malformed, Mode};
 use super::dispatch::{ADD, MIGRATION_BEGIN, SET};
-use super::{Shard, SigningKey};
+use super::{ShardService, SigningKey};
 use crate::cluster::link::OPENING;
 use crate::engine::Staged;
 use crate::gateway::Caller;
@@ -26,7 +26,7 @@ const READ_BYTES: usize = 16 << 10;
 /// Replies to pipelined requests are sent together, up to this much.
 const WRITE_BYTES: usize = 64 << 10;
 
-pub(super) struct Request {
+pub(super) struct BinaryRequest {
     pub code: u8,
     pub mode: Mode,
     pub records: Vec<Bytes>,
@@ -34,7 +34,7 @@ pub(super) struct Request {
     pub spooled: Option<Staged>,
 }
 
-pub(super) struct Connection {
+pub(super) struct BinaryConnection {
     socket: TcpStream,
     key: Option<SigningKey>,
     limits: ClientLimits,
@@ -43,13 +43,15 @@ pub(super) struct Connection {
     output: BytesMut,
 }
 
-fn refusal(fault: Malformed) -> io::Error {
+fn invalid_data(fault: Malformed) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, fault)
 }
 
-impl Connection {
+impl BinaryConnection {
     pub fn new(socket: TcpStream, key: Option<SigningKey>, limits: ClientLimits) -> Self {
-        let (decoder, input, output) = (Decoder::new(key), BytesMut::new(), BytesMut::new());
+        let decoder = Decoder::new(key);
+        let input = BytesMut::new();
+        let output = BytesMut::new();
         Self { socket, key, limits, decoder, input, output }
     }
 
@@ -73,20 +75,20 @@ impl Connection {
     /// The next request, whole and with a good signature, or `None` when there will be no more.
     pub async fn request(
         &mut self,
-        shard: &Shard,
+        shard: &ShardService,
         caller: &Caller,
         mut stop: impl Future<Output = ()> + Unpin,
-    ) -> io::Result<Option<Request>> {
+    ) -> io::Result<Option<BinaryRequest>> {
         let (code, mode) = loop {
             if let Some(Event::Begin(code, mode)) =
-                self.decoder.next(&mut self.input).map_err(refusal)?
+                self.decoder.next(&mut self.input).map_err(invalid_data)?
             {
                 break (code, mode);
             } else if !self.wait(&mut stop).await? {
                 return Ok(None);
             }
         };
-        let mut request = Request { code, mode, records: Vec::new(), spooled: None };
+        let mut request = BinaryRequest { code, mode, records: Vec::new(), spooled: None };
         let mut record = Vec::new();
         loop {
             let mut event = self.event().await?;
@@ -98,16 +100,17 @@ impl Connection {
                     continue;
                 }
                 let key = request.records.first().filter(|_| is_value).cloned().map(Key::new);
-                let Some(Ok(key)) = key else { return Err(refusal(Malformed::TooLong)) };
+                let Some(Ok(key)) = key else { return Err(invalid_data(Malformed::TooLong)) };
                 let start = std::mem::take(&mut record).into();
                 let (value, end) = Box::pin(self.spool(shard, caller, &key, start)).await?;
-                (request.spooled, event) = (Some(value), end);
+                request.spooled = Some(value);
+                event = end;
             }
             request.records.push(std::mem::take(&mut record).into());
             if event == Event::End {
                 return Ok(Some(request));
             } else if request.records.len() == MAX_RECORDS {
-                return Err(refusal(Malformed::TooLong));
+                return Err(invalid_data(Malformed::TooLong));
             }
         }
     }
@@ -115,7 +118,7 @@ impl Connection {
     /// The TTL and the signature come after the value, so it cannot go straight to its owner.
     async fn spool(
         &mut self,
-        shard: &Shard,
+        shard: &ShardService,
         caller: &Caller,
         key: &Key,
         start: Bytes,
@@ -137,7 +140,7 @@ impl Connection {
 
     async fn event(&mut self) -> io::Result<Event> {
         loop {
-            if let Some(event) = self.decoder.next(&mut self.input).map_err(refusal)? {
+            if let Some(event) = self.decoder.next(&mut self.input).map_err(invalid_data)? {
                 return Ok(event);
             } else if !self.fill(self.limits.stall_timeout).await? {
                 return Err(io::ErrorKind::UnexpectedEof.into());
@@ -148,7 +151,7 @@ impl Connection {
     /// Waits between requests, and says whether more has come.
     async fn wait(&mut self, stop: impl Future<Output = ()>) -> io::Result<bool> {
         self.flush().await?;
-        let patience = if self.input.is_empty() {
+        let limit = if self.input.is_empty() {
             self.limits.idle_timeout
         } else {
             self.limits.stall_timeout
@@ -156,14 +159,14 @@ impl Connection {
         tokio::select! {
             biased;
             () = stop => Ok(false),
-            more = self.fill(patience) => more,
+            more = self.fill(limit) => more,
         }
     }
 
-    async fn fill(&mut self, patience: Duration) -> io::Result<bool> {
+    async fn fill(&mut self, limit: Duration) -> io::Result<bool> {
         self.flush().await?;
         self.input.reserve(READ_BYTES);
-        Ok(timeout(patience, self.socket.read_buf(&mut self.input)).await?? > 0)
+        Ok(timeout(limit, self.socket.read_buf(&mut self.input)).await?? > 0)
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {

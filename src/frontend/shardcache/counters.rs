@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Shard;
+use super::ShardService;
 use crate::engine::Error;
 use crate::gateway::Caller;
 use crate::metrics::{Collect, Counter, Scrape};
@@ -44,19 +44,22 @@ impl Drop for Entered<'_> {
     }
 }
 
-pub(super) struct Figures {
+pub(super) struct StatsReport {
     pub me: String,
     /// Each node's label and address.
     pub nodes: Vec<(String, String)>,
     pub counters: Vec<(&'static str, u64)>,
 }
 
-impl Shard {
-    pub(super) fn figures(&self, caller: &Caller) -> Result<Figures, Error> {
-        let (stats, own) = (self.gateway.stats(caller)?, &self.counters);
-        let (stats, cluster) = (stats.node, stats.cluster);
+impl ShardService {
+    pub(super) fn report(&self, caller: &Caller) -> Result<StatsReport, Error> {
+        let stats = self.gateway.stats(caller)?;
+        let own = &self.counters;
+        let cluster = stats.cluster;
+        let stats = stats.node;
         let tier = |role: Option<usize>| stats.tiers.get(self.gateway.topology().tier_of(role?));
-        let (cache, volatile) = (tier(self.roles.cache), tier(self.roles.volatile));
+        let cache = tier(self.roles.cache);
+        let volatile = tier(self.roles.volatile);
         let local = cache.map_or(stats.hits + stats.misses, |cache| cache.misses);
         let remote = cluster.as_ref().map_or(0, |cluster| cluster.forwarded);
         let counters = vec![
@@ -86,7 +89,7 @@ impl Shard {
         ];
         let (me, nodes) = cluster.map(|cluster| (cluster.me, cluster.nodes)).unwrap_or_default();
         let nodes = nodes.into_iter().map(|node| (node.label, node.address)).collect();
-        Ok(Figures { me, nodes, counters })
+        Ok(StatsReport { me, nodes, counters })
     }
 }
 
@@ -103,7 +106,8 @@ impl Collect for Counters {
         scrape.counter("terrace_shardcache_errors_total", help, &[], self.errors.get());
         let help = "Connections closed for a bad frame, signature or length.";
         scrape.counter("terrace_shardcache_malformed_total", help, &[], self.malformed.get());
-        let (help, open) = ("Open connections to the binary port.", self.connections.get() as f64);
+        let help = "Open connections to the binary port.";
+        let open = self.connections.get() as f64;
         scrape.gauge("terrace_shardcache_connections", help, &[], open);
     }
 }

@@ -43,7 +43,8 @@ pub(super) fn detach(data_dir: &Path) -> Result {
         let logged_before = log.metadata()?.len();
         let mut command = this_command()?;
         command.arg("--detached").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
-        let (mut daemon, mut announced) = (command.spawn()?, String::new());
+        let mut daemon = command.spawn()?;
+        let mut announced = String::new();
         daemon
             .stdout
             .take()
@@ -52,7 +53,9 @@ pub(super) fn detach(data_dir: &Path) -> Result {
         if !announced.is_empty() {
             return Ok(Ok(format!("{}, as process {}", announced.trim_end(), daemon.id())));
         }
-        let (status, mut log, mut report) = (daemon.wait()?, File::open(&path)?, Vec::new());
+        let status = daemon.wait()?;
+        let mut log = File::open(&path)?;
+        let mut report = Vec::new();
         log.seek(SeekFrom::Start(logged_before))?;
         log.take(MAX_REPORT_BYTES).read_to_end(&mut report)?;
         let report = String::from_utf8_lossy(&report);

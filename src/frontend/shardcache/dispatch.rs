@@ -8,9 +8,9 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_tiers::{Body, ByteRange, Key, Listed, Want};
 
-use super::Shard;
+use super::ShardService;
 use super::codec::Mode;
-use super::connection::{Connection, Request};
+use super::connection::{BinaryConnection, BinaryRequest};
 use crate::cluster::{Nodes, Step};
 use crate::engine::Error;
 use crate::gateway::Caller;
@@ -34,7 +34,7 @@ const INDEX_REPLY: u8 = 0x42;
 const REPLY: u8 = 0x99;
 
 #[derive(Clone, Copy)]
-enum Status {
+enum StatusByte {
     Ok = 0x00,
     Yes = 0x01,
     Exists = 0x02,
@@ -42,7 +42,7 @@ enum Status {
     Err = 0xff,
 }
 
-impl Request {
+impl BinaryRequest {
     fn key(&self) -> Result<Key, Error> {
         let bytes = self.records.first().cloned().unwrap_or_default();
         Key::new(bytes).map_err(|cause| Error::Invalid(cause.to_string()))
@@ -53,18 +53,19 @@ impl Request {
     }
 }
 
-fn is_refusal(error: &Error) -> bool {
+fn is_denied(error: &Error) -> bool {
     matches!(error, Error::Forbidden(_) | Error::Unauthenticated(_))
 }
 
-impl Shard {
+impl ShardService {
     pub(super) async fn answer(
         &self,
         caller: &Caller,
-        request: Request,
-        connection: &mut Connection,
+        request: BinaryRequest,
+        connection: &mut BinaryConnection,
     ) -> io::Result<()> {
-        let (mode, nothing) = (request.mode, || Body::Bytes(Bytes::new()));
+        let mode = request.mode;
+        let nothing = || Body::Bytes(Bytes::new());
         let status = match request.code {
             GET | GET_ASYNC | GET_OFFSET => {
                 let value = self.value(caller, &request).await;
@@ -72,53 +73,52 @@ impl Shard {
             }
             STATS => match self.stats_text(caller) {
                 Ok(text) => return connection.reply(REPLY, mode, Body::Bytes(text.into())).await,
-                Err(_) => Status::Err,
+                Err(_) => StatusByte::Err,
             },
             GET_INDEX => return Box::pin(self.send_index(caller, mode, connection)).await,
             // Boxed, to keep the future of a hit small.
             _ => match Box::pin(self.status(caller, request)).await {
                 Ok(status) => status,
-                Err(Error::ConditionFailed) => Status::Exists,
-                Err(_) => Status::Err,
+                Err(Error::ConditionFailed) => StatusByte::Exists,
+                Err(_) => StatusByte::Err,
             },
         };
         connection.reply(REPLY, Mode::Whole, Body::Bytes(vec![status as u8].into())).await
     }
 
-    async fn value(&self, caller: &Caller, request: &Request) -> Option<Body> {
+    async fn value(&self, caller: &Caller, request: &BinaryRequest) -> Option<Body> {
         let mut want = Want::Whole;
         if request.code == GET_OFFSET {
-            let (start, length) = (request.number(1)?, request.number(2)?);
+            let start = request.number(1)?;
+            let length = request.number(2)?;
             want = Want::Range(ByteRange::Span { start, end: start + length });
         }
         Some(self.get(caller, &request.key().ok()?, want).await.ok()??.body)
     }
 
-    async fn status(&self, caller: &Caller, request: Request) -> Result<Status, Error> {
+    async fn status(&self, caller: &Caller, request: BinaryRequest) -> Result<StatusByte, Error> {
         // These are OK whatever comes of them.
-        let unless_refused =
-            |outcome: Result<(), Error>| outcome.err().filter(is_refusal).map_or(Ok(()), Err);
+        let unless_denied =
+            |outcome: Result<(), Error>| outcome.err().filter(is_denied).map_or(Ok(()), Err);
         match request.code {
             SET | ADD => self.store(caller, &request).await?,
             DEL => self.delete(caller, &request.key()?).await?,
-            EVICT => unless_refused(self.evict(caller, &request.key()?).await)?,
-            TOUCH => {
-                unless_refused(self.get(caller, &request.key()?, Want::Whole).await.map(drop))?
-            }
+            EVICT => unless_denied(self.evict(caller, &request.key()?).await)?,
+            TOUCH => unless_denied(self.get(caller, &request.key()?, Want::Whole).await.map(drop))?,
             EXISTS => {
                 let found = self.get(caller, &request.key()?, Want::Head).await?;
-                return Ok(if found.is_some() { Status::Yes } else { Status::No });
+                return Ok(if found.is_some() { StatusByte::Yes } else { StatusByte::No });
             }
-            MIGRATION_BEGIN => unless_refused(self.begin_migration(caller, &request).await)?,
+            MIGRATION_BEGIN => unless_denied(self.begin_migration(caller, &request).await)?,
             MIGRATION_ABORT => drop(self.gateway.migrate(caller, Step::Abort).await?),
             MIGRATION_END => drop(self.gateway.migrate(caller, Step::End).await?),
             CHECK => {}
-            _ => return Ok(Status::Err),
+            _ => return Ok(StatusByte::Err),
         }
-        Ok(Status::Ok)
+        Ok(StatusByte::Ok)
     }
 
-    async fn store(&self, caller: &Caller, request: &Request) -> Result<(), Error> {
+    async fn store(&self, caller: &Caller, request: &BinaryRequest) -> Result<(), Error> {
         let (size, value) = match (&request.spooled, request.records.get(1)) {
             (Some(spooled), _) => (spooled.size(), spooled.body()),
             (None, Some(value)) if !value.is_empty() => {
@@ -132,7 +132,7 @@ impl Shard {
     }
 
     /// The reply cannot name a cause, so the log does.
-    async fn begin_migration(&self, caller: &Caller, request: &Request) -> Result<(), Error> {
+    async fn begin_migration(&self, caller: &Caller, request: &BinaryRequest) -> Result<(), Error> {
         let list = String::from_utf8_lossy(request.records.first().map_or(&[], |list| list));
         let nodes = Nodes::parse(list.trim_end_matches('\0')).map_err(Error::Invalid);
         let begun = async { self.gateway.migrate(caller, Step::Begin(nodes?)).await.map(drop) };
@@ -140,9 +140,9 @@ impl Shard {
     }
 
     fn stats_text(&self, caller: &Caller) -> Result<String, Error> {
-        let figures = self.figures(caller)?;
+        let report = self.report(caller)?;
         let nodes: Vec<_> =
-            figures.nodes.iter().map(|(label, at)| format!("{label}:{at}")).collect();
+            report.nodes.iter().map(|(label, at)| format!("{label}:{at}")).collect();
         let head = format!(
             "libshardcache_version;1.1\r\nlibshardcache_build_info;Terrace {}\r\n\
              num_nodes;{}\r\nnodes;{}\r\n",
@@ -150,7 +150,7 @@ impl Shard {
             nodes.len(),
             nodes.join(","),
         );
-        let lines = figures.counters.iter().map(|(name, value)| format!("{name};{value}\r\n"));
+        let lines = report.counters.iter().map(|(name, value)| format!("{name};{value}\r\n"));
         Ok([head].into_iter().chain(lines).collect())
     }
 
@@ -158,15 +158,16 @@ impl Shard {
         &self,
         caller: &Caller,
         mode: Mode,
-        connection: &mut Connection,
+        connection: &mut BinaryConnection,
     ) -> io::Result<()> {
         let entry = |Listed { key, size, .. }| {
-            let (key, size) = (key.as_bytes(), u32::try_from(size).unwrap_or(u32::MAX));
+            let key = key.as_bytes();
+            let size = u32::try_from(size).unwrap_or(u32::MAX);
             Bytes::from([&(key.len() as u32).to_be_bytes(), key, &size.to_be_bytes()].concat())
         };
         let mut listed = pin!(self.index(*caller).peekable());
         if listed.as_mut().peek().await.is_some_and(Result::is_err) {
-            let failed = Body::Bytes(vec![Status::Err as u8].into());
+            let failed = Body::Bytes(vec![StatusByte::Err as u8].into());
             return connection.reply(REPLY, Mode::Whole, failed).await;
         }
         let entries = listed.map_ok(entry).map_err(io::Error::other);

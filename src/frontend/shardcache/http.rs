@@ -18,11 +18,11 @@ use actix_web::{HttpRequest, HttpResponse};
 use futures::FutureExt;
 use terrace_tiers::{Key, Version, Want};
 
-use super::Shard;
-use super::access_log::AccessLog;
+use super::ShardService;
+use super::access_log::HttpLog;
 use super::acl::Acl;
-use super::pages::Form;
-use super::paths::{Bases, Target, content_type};
+use super::pages::PageFormat;
+use super::paths::{Bases, Resource, content_type};
 use crate::access::Tokenless;
 use crate::engine::Error;
 use crate::frontend::http::{Problem, reply, server, upload};
@@ -38,18 +38,23 @@ pub(crate) struct HttpOptions {
 }
 
 struct Site {
-    shard: Shard,
+    shard: ShardService,
     options: HttpOptions,
-    log: Option<AccessLog>,
+    log: Option<HttpLog>,
 }
 
-pub(crate) fn start(listener: TcpListener, shard: Shard, options: HttpOptions) -> io::Result<Stop> {
+pub(crate) fn start(
+    listener: TcpListener,
+    shard: ShardService,
+    options: HttpOptions,
+) -> io::Result<Stop> {
     let log = options.access_log.as_deref().and_then(|path| {
         let unusable =
             |cause: &io::Error| tracing::warn!("no access log is kept in {path:?}: {cause}");
-        AccessLog::open(path).inspect_err(unusable).ok()
+        HttpLog::open(path).inspect_err(unusable).ok()
     });
-    let (gateway, limits) = (shard.gateway.clone(), options.server);
+    let gateway = shard.gateway.clone();
+    let limits = options.server;
     let site = Arc::new(Site { shard, options, log });
     let running = server::start(listener, limits, gateway, move || {
         let site = Arc::clone(&site);
@@ -58,7 +63,7 @@ pub(crate) fn start(listener: TcpListener, shard: Shard, options: HttpOptions) -
     Ok(running.stop().boxed())
 }
 
-fn refusal(status: StatusCode) -> HttpResponse {
+fn error_page(status: StatusCode) -> HttpResponse {
     let text = match status {
         StatusCode::METHOD_NOT_ALLOWED => "Not Allowed",
         _ => status.canonical_reason().unwrap_or_default(),
@@ -71,7 +76,7 @@ impl Site {
         let _active = self.shard.counters.http_requests.enter();
         let (request, body) = request.into_parts();
         let mut response = self.route(&request, body).await.unwrap_or_else(|error| {
-            refusal(match error {
+            error_page(match error {
                 Error::Unauthenticated(_) | Error::Forbidden(_) => StatusCode::FORBIDDEN,
                 Error::Invalid(_) | Error::Upload(_) => StatusCode::BAD_REQUEST,
                 Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
@@ -89,33 +94,37 @@ impl Site {
         let caller =
             self.shard.gateway.guard().caller(request.head()).or_tokenless(Tokenless::Shardcache);
         let Some(target) = self.options.bases.resolve(request.uri().path()) else {
-            return Ok(refusal(StatusCode::NOT_FOUND));
+            return Ok(error_page(StatusCode::NOT_FOUND));
         };
         let method = request.method();
         if !self.options.acl.allows(target.name(), method, caller.address) {
-            return Ok(refusal(StatusCode::FORBIDDEN));
+            return Ok(error_page(StatusCode::FORBIDDEN));
         }
         let key = match target {
-            Target::Key(key) => Key::new(key).map_err(|cause| Error::Invalid(cause.to_string()))?,
-            Target::Page(_) if method != Method::GET => return Ok(refusal(StatusCode::FORBIDDEN)),
-            Target::Page(page) => {
+            Resource::Key(key) => {
+                Key::new(key).map_err(|cause| Error::Invalid(cause.to_string()))?
+            }
+            Resource::Page(_) if method != Method::GET => {
+                return Ok(error_page(StatusCode::FORBIDDEN));
+            }
+            Resource::Page(page) => {
                 let is_plain = request.query_string().contains("nohtml=1");
                 return self
                     .shard
-                    .page(caller, page, if is_plain { Form::Plain } else { Form::Html })
+                    .page(caller, page, if is_plain { PageFormat::Plain } else { PageFormat::Html })
                     .await;
             }
         };
         match (method, server::declared_length(request.headers())) {
             (&Method::GET | &Method::HEAD, _) => return self.get(&caller, request, &key).await,
-            (&Method::PUT, None | Some(0)) => return Ok(refusal(StatusCode::BAD_REQUEST)),
+            (&Method::PUT, None | Some(0)) => return Ok(error_page(StatusCode::BAD_REQUEST)),
             (&Method::PUT, Some(size)) => {
                 let body =
                     pin!(upload::chunks(&mut body, self.options.server.limits.stall_timeout));
                 self.shard.set(&caller, &key, self.shard.write(size, None, false), body).await?;
             }
             (&Method::DELETE, _) => self.shard.delete(&caller, &key).await?,
-            _ => return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED)),
+            _ => return Ok(error_page(StatusCode::METHOD_NOT_ALLOWED)),
         }
         Ok(HttpResponse::Ok().finish())
     }
@@ -129,7 +138,7 @@ impl Site {
         let want = if request.method() == Method::HEAD { Want::Head } else { Want::Whole };
         let hit = match self.shard.get(caller, key, want).await {
             Ok(Some(hit)) => hit,
-            Ok(None) | Err(Error::Unreachable(_)) => return Ok(refusal(StatusCode::NOT_FOUND)),
+            Ok(None) | Err(Error::Unreachable(_)) => return Ok(error_page(StatusCode::NOT_FOUND)),
             Err(error) => return Err(error),
         };
         let mut response = HttpResponse::Ok();
@@ -139,7 +148,7 @@ impl Site {
                 httpdate::parse_http_date(request.headers().get(name)?.to_str().ok()?).ok()
             };
             if date(IF_UNMODIFIED_SINCE).is_some_and(|since| modified > since) {
-                return Ok(refusal(StatusCode::PRECONDITION_FAILED));
+                return Ok(error_page(StatusCode::PRECONDITION_FAILED));
             } else if date(IF_MODIFIED_SINCE).is_some_and(|since| modified <= since) {
                 return Ok(HttpResponse::NotModified().finish());
             }

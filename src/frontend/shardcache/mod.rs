@@ -66,7 +66,7 @@ pub(crate) struct Roles {
 
 /// Shardcache's operations, as calls on the gateway.
 #[derive(Clone)]
-pub(crate) struct Shard {
+pub(crate) struct ShardService {
     pub gateway: Gateway,
     pub roles: Roles,
     pub counters: Arc<Counters>,
@@ -76,7 +76,7 @@ fn only_or_all(volume: Option<usize>) -> IdSet {
     volume.map_or(IdSet::ALL, |volume| [volume].into_iter().collect())
 }
 
-impl Shard {
+impl ShardService {
     /// A miss that a failure may have caused is an error.
     async fn get(&self, caller: &Caller, key: &Key, want: Want) -> Result<Option<Hit>, Error> {
         if want == Want::Head { &self.counters.heads } else { &self.counters.gets }.add(1);

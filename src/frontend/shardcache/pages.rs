@@ -5,18 +5,18 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_tiers::Listed;
 
-use super::Shard;
+use super::ShardService;
 use super::paths::Page;
 use crate::engine::Error;
 use crate::gateway::Caller;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Form {
+pub(super) enum PageFormat {
     Html,
     Plain,
 }
 
-impl Form {
+impl PageFormat {
     /// What comes before and after the rows of a table.
     fn frame(self, title: &str, [first, second]: [&str; 2]) -> [String; 2] {
         let top = format!(
@@ -26,7 +26,8 @@ impl Form {
     }
 
     fn row(self, name: &[u8], value: &str) -> Vec<u8> {
-        let (name, value) = (escape(name), escape(value.as_bytes()));
+        let name = escape(name);
+        let value = escape(value.as_bytes());
         match self {
             Self::Html => [&b"<tr><td>"[..], &name, b"</td><td>", &value, b"</td></tr>"].concat(),
             Self::Plain => [&name[..], b";", &value, b"\r\n"].concat(),
@@ -48,17 +49,19 @@ fn escape(text: &[u8]) -> Vec<u8> {
     escaped
 }
 
-impl Shard {
+impl ShardService {
     pub(super) async fn page(
         &self,
         caller: Caller,
         page: Page,
-        form: Form,
+        form: PageFormat,
     ) -> Result<HttpResponse, Error> {
         let mut response = HttpResponse::Ok();
-        response.content_type(if form == Form::Html { "text/html" } else { "text/plain" });
+        response.content_type(if form == PageFormat::Html { "text/html" } else { "text/plain" });
         Ok(match page {
-            Page::Health if form == Form::Html => response.body("<html><body>OK</body></html>"),
+            Page::Health if form == PageFormat::Html => {
+                response.body("<html><body>OK</body></html>")
+            }
             Page::Health => response.body("OK"),
             Page::Stats => response.body(self.stats_page(&caller, form)?),
             Page::Index => {
@@ -66,8 +69,11 @@ impl Shard {
                 // So that a refusal is a status, and not a broken page.
                 let first = stream::iter(listed.try_next().await?.map(Ok));
                 let rows = first.chain(listed).map_ok(move |Listed { key, size, .. }| {
-                    let size =
-                        if form == Form::Html { format!("({size})") } else { size.to_string() };
+                    let size = if form == PageFormat::Html {
+                        format!("({size})")
+                    } else {
+                        size.to_string()
+                    };
                     Bytes::from(form.row(key.as_bytes(), &size))
                 });
                 let [top, bottom] = form
@@ -78,20 +84,20 @@ impl Shard {
         })
     }
 
-    fn stats_page(&self, caller: &Caller, form: Form) -> Result<Vec<u8>, Error> {
-        let figures = self.figures(caller)?;
-        let title = format!("<h1>{}</h1>", String::from_utf8_lossy(&escape(figures.me.as_bytes())));
+    fn stats_page(&self, caller: &Caller, form: PageFormat) -> Result<Vec<u8>, Error> {
+        let report = self.report(caller)?;
+        let title = format!("<h1>{}</h1>", String::from_utf8_lossy(&escape(report.me.as_bytes())));
         let [top, bottom] = form.frame(&title, ["Counter", "Value"]);
         let count = |&(name, value): &(&str, u64)| form.row(name.as_bytes(), &value.to_string());
         let own = [
             ("active_http_requests", self.counters.http_requests.get()),
-            ("num_nodes", figures.nodes.len() as u64),
+            ("num_nodes", report.nodes.len() as u64),
         ];
-        let nodes = figures
+        let nodes = report
             .nodes
             .iter()
             .map(|(label, at)| form.row(format!("node::{label}").as_bytes(), at));
-        let rows = own.iter().map(count).chain(nodes).chain(figures.counters.iter().map(count));
+        let rows = own.iter().map(count).chain(nodes).chain(report.counters.iter().map(count));
         Ok(top.bytes().chain(rows.flatten()).chain(bottom.bytes()).collect())
     }
 }

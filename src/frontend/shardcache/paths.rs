@@ -44,7 +44,7 @@ pub(crate) struct Bases {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Target {
+pub(super) enum Resource {
     Key(Vec<u8>),
     Page(Page),
 }
@@ -70,7 +70,7 @@ impl Page {
     }
 }
 
-impl Target {
+impl Resource {
     /// What the ACL's patterns are matched against.
     pub fn name(&self) -> &[u8] {
         match self {
@@ -81,7 +81,7 @@ impl Target {
 }
 
 impl Bases {
-    pub(super) fn resolve(&self, encoded: &str) -> Option<Target> {
+    pub(super) fn resolve(&self, encoded: &str) -> Option<Resource> {
         let path = tidy(&percent_decode_str(encoded).collect::<Vec<_>>());
         let under = |base: &str| match base {
             "" => path.strip_prefix(b"/"),
@@ -90,13 +90,13 @@ impl Bases {
         let is_apart = !self.admin.is_empty() && self.admin != self.keys;
         let admin = under(&self.admin).filter(|_| is_apart);
         if let Some(page) = admin.and_then(Page::named) {
-            return Some(Target::Page(page));
+            return Some(Resource::Page(page));
         } else if admin.is_some() && !self.keys.starts_with(&format!("{}/", self.admin)) {
             return None;
         }
         let name = under(&self.keys).filter(|name| !name.is_empty())?;
         let page = Page::named(name).filter(|_| !is_apart);
-        Some(page.map_or_else(|| Target::Key(name.into()), Target::Page))
+        Some(page.map_or_else(|| Resource::Key(name.into()), Resource::Page))
     }
 }
 
@@ -148,17 +148,17 @@ mod tests {
 
     #[test]
     fn paths_resolve_as_in_shardcached() {
-        let key = |key: &str| Some(Target::Key(key.into()));
+        let key = |key: &str| Some(Resource::Key(key.into()));
         for (keys, admin, path, expected) in [
             ("", "", "/a+b%20c", key("a+b c")),
             ("", "", "//a/..%2F\\b..c", key("a/b..c")),
             ("", "", "/", None),
-            ("", "", "/__stats__", Some(Target::Page(Page::Stats))),
-            ("k", "", "/k/__index__", Some(Target::Page(Page::Index))),
+            ("", "", "/__stats__", Some(Resource::Page(Page::Stats))),
+            ("k", "", "/k/__index__", Some(Resource::Page(Page::Index))),
             ("k", "k", "/k/a", key("a")),
             ("k", "", "/ka", None),
             ("k", "adm", "/k/__stats__", key("__stats__")),
-            ("k", "adm", "/adm/__health__", Some(Target::Page(Page::Health))),
+            ("k", "adm", "/adm/__health__", Some(Resource::Page(Page::Health))),
             ("", "adm", "/adm/a", None),
             ("", "adm", "/a", key("a")),
             ("adm/k", "adm", "/adm/k/a", key("a")),

@@ -7,7 +7,8 @@ pub(crate) struct SigningKey([u64; 2]);
 impl SigningKey {
     /// There is none for an empty secret.
     pub(crate) fn new(secret: &[u8]) -> Option<Self> {
-        let (mut key, length) = ([0; 16], secret.len().min(16));
+        let mut key = [0; 16];
+        let length = secret.len().min(16);
         key[..length].copy_from_slice(&secret[..length]);
         let key = u128::from_le_bytes(key);
         (length > 0).then_some(Self([key as u64, (key >> 64) as u64]))

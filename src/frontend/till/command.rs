@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tokio::net::UdpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::translate::{Flags, translate};
+use super::translate::{TillFlags, translate};
 use crate::config::Config;
 use crate::console::{Failure, Result};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
@@ -55,7 +55,7 @@ fn find_config(named: Option<PathBuf>) -> Result<Config> {
 impl Run for Args {
     fn run(self, launcher: &dyn Launcher) -> Result {
         let Args { config, port, mut drop_in } = self;
-        let flags = Flags { port, data_dir: drop_in.data_dir.clone() };
+        let flags = TillFlags { port, data_dir: drop_in.data_dir.clone() };
         let config = drop_in.translated(find_config(config)?, move |json| translate(json, &flags));
         if drop_in.print_config {
             return drop_in::print(&config, launcher);

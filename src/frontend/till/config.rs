@@ -1,12 +1,12 @@
 //! `[till]`.
 
-use super::{Address, Settings};
+use super::{Address, TillSettings};
 use crate::config::{Result, Section, values};
 use crate::frontend::Context;
 
 pub(super) const ADDRESS: &str = "must be a host and port, such as \"10.0.0.1:5632\"";
 
-pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Settings> {
+pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<TillSettings> {
     root.reloadable("till");
     let providers = &context.engine.settings.providers;
     root.table("till", |till| {
@@ -35,7 +35,7 @@ pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Settings
                 patterns.collect::<Result<_, _>>().map_err(|why| keys.error(name, why))?,
             ))
         })?;
-        Ok(Settings {
+        Ok(TillSettings {
             public_address,
             token,
             registration_is_guarded: !context.access.tokens.is_empty(),

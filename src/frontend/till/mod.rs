@@ -62,7 +62,7 @@ impl FrontEnd for TillFrontEnd {
 
 /// `[till]`. A reload replaces it.
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct TillSettings {
     pub public_address: Option<String>,
     /// Sent to peers that need a token.
     pub token: Option<Secret>,
@@ -79,7 +79,7 @@ pub(crate) struct Settings {
 
 /// What the routes and the peer providers of one server share.
 pub(crate) struct Till {
-    pub settings: ArcSwap<Settings>,
+    pub settings: ArcSwap<TillSettings>,
     pub waits: waits::Waits,
     id: String,
     /// The HTTP listener's address, and whether it speaks TLS.
@@ -91,7 +91,11 @@ impl Default for Till {
     fn default() -> Self {
         let id = format!("{:032x}", rand::random::<u128>());
         let part = |range: std::ops::Range<usize>| &id[range];
-        let (a, b, c, d, e) = (part(0..8), part(8..12), part(13..16), part(17..20), part(20..32));
+        let a = part(0..8);
+        let b = part(8..12);
+        let c = part(13..16);
+        let d = part(17..20);
+        let e = part(20..32);
         Self {
             settings: ArcSwap::default(),
             waits: waits::Waits::default(),
@@ -119,7 +123,7 @@ impl Till {
     }
 }
 
-impl Settings {
+impl TillSettings {
     pub(crate) fn default_ttl(&self, key: &Key) -> Ttl {
         let matching = self.lifespans.iter().find(|(pattern, _)| pattern.is_match(key.as_bytes()));
         matching.map_or(Ttl::Default, |&(_, lifespan)| Ttl::After(lifespan))

@@ -124,8 +124,9 @@ impl Till {
     /// Registers with the configured servers and keeps the table fresh, until the result is dropped.
     pub(crate) fn start(self: &Arc<Self>, address: SocketAddr, tls: bool) -> JoinSet<()> {
         let _ = self.listening.set((address, tls));
-        let (till, mut upkeep) = (Arc::clone(self), JoinSet::new());
-        upkeep.spawn(async move {
+        let till = Arc::clone(self);
+        let mut background = JoinSet::new();
+        background.spawn(async move {
             let mut greetings = JoinSet::new();
             for tick in 0.. {
                 tokio::time::sleep(TICK).await;
@@ -135,14 +136,15 @@ impl Till {
                 }
             }
         });
-        upkeep
+        background
     }
 
     pub(crate) fn server(&self) -> Server {
         let public = self.settings.load().public_address.clone();
         let own = |&(address, tls): &_| format!("{}{address}", if tls { "https://" } else { "" });
         let address = public.or_else(|| self.listening.get().map(own));
-        let (identifier, address) = (self.id.clone(), address.unwrap_or_default());
+        let identifier = self.id.clone();
+        let address = address.unwrap_or_default();
         Server { identifier, address, lifespan: LIFESPAN_SECONDS }
     }
 
@@ -216,7 +218,8 @@ impl Till {
 
     /// The peers whose time is up and, with `seeds`, the configured servers not yet registered.
     fn due(self: &Arc<Self>, seeds: bool) -> Vec<Greeting> {
-        let (known, now) = (self.peers.known.lock(), Instant::now());
+        let known = self.peers.known.lock();
+        let now = Instant::now();
         let expired = known.iter().filter(|peer| peer.until <= now).map(|peer| &peer.address);
         let configured = self.peers.configured.lock().clone();
         let missing = configured.iter().filter(|(address, register)| {
@@ -255,7 +258,8 @@ impl Till {
         if Address::parse(&server.address).is_none_or(|own| own.is_unspecified()) {
             server.address = address.to_string();
         }
-        let (mut known, id) = (self.peers.known.lock(), server.identifier.clone());
+        let mut known = self.peers.known.lock();
+        let id = server.identifier.clone();
         // A server that restarts comes back with a new identifier.
         known.retain(|peer| peer.address != *address || peer.server.identifier == id);
         let until = Instant::now() + lifespan.clamp(TICK, LONGEST_LIFESPAN);

@@ -33,7 +33,7 @@ pub(crate) struct PeerOptions {
     pub timeout: Duration,
 }
 
-pub(crate) struct Peer {
+pub(crate) struct TillPeer {
     till: Arc<Till>,
     options: PeerOptions,
     /// The keys being searched for, and whether each has been found.
@@ -41,7 +41,7 @@ pub(crate) struct Peer {
 }
 
 struct Search<'a> {
-    peer: &'a Peer,
+    peer: &'a TillPeer,
     key: &'a Key,
     found: watch::Sender<bool>,
 }
@@ -56,7 +56,7 @@ fn failure(address: &Address, cause: Error) -> Error {
     Error::new(cause.kind(), format_args!("{address}: {cause}"))
 }
 
-fn refusal(status: StatusCode) -> Error {
+fn peer_error(status: StatusCode) -> Error {
     let kind = match status {
         StatusCode::PAYLOAD_TOO_LARGE => ErrorKind::TooLarge,
         StatusCode::INSUFFICIENT_STORAGE => ErrorKind::Full,
@@ -94,9 +94,10 @@ async fn object(response: Response, want: Want) -> Result<Option<Object>> {
     match response.status() {
         StatusCode::OK => {}
         StatusCode::NOT_FOUND | StatusCode::LOOP_DETECTED => return Ok(None),
-        status => return Err(refusal(status)),
+        status => return Err(peer_error(status)),
     }
-    let (headers, length) = (response.headers().clone(), response.content_length());
+    let headers = response.headers().clone();
+    let length = response.content_length();
     let (size, chunks) = match length {
         Some(size) => (size, response.bytes_stream().map_err(http_failure).boxed()),
         None => {
@@ -125,14 +126,14 @@ async fn object(response: Response, want: Want) -> Result<Option<Object>> {
     Ok(Some(Object { head, body }))
 }
 
-impl Peer {
+impl TillPeer {
     /// It may block.
     pub(crate) fn open(till: Arc<Till>, options: PeerOptions) -> Result<Self> {
         till.configure(&options.servers, options.read_only)?;
         Ok(Self { till, options, searches: Mutex::default() })
     }
 
-    /// Less than the tier's own deadline, so that one hung peer does not make the whole tier sick.
+    /// Less than the tier's own deadline, so that one hung peer does not make the whole tier unhealthy.
     fn patience(&self) -> Duration {
         self.options.timeout.mul_f32(0.8)
     }
@@ -192,13 +193,14 @@ impl Peer {
         sync: Durability,
         finish: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<bool> {
-        let (_waiting, sync) = (self.till.waits.begin(key), u16::from(sync == Durability::Power));
+        let _waiting = self.till.waits.begin(key);
+        let sync = u16::from(sync == Durability::Power);
         let finish = |request| finish(request).header(wire::SYNCHRONIZED, sync);
         match self.ask_owner(method, key, finish).await?.status() {
             StatusCode::NO_CONTENT => Ok(true),
             // Not 404, which is what Till says to this whole route.
             StatusCode::GONE => Ok(false),
-            status => Err(refusal(status)),
+            status => Err(peer_error(status)),
         }
     }
 
@@ -212,7 +214,8 @@ impl Peer {
             answer.inspect_err(|_| self.till.doubt(&address)).map_err(|why| failure(&address, why))
         };
         let mut answers: FuturesUnordered<_> = self.everyone().into_iter().map(ask).collect();
-        let (mut failed, mut missed) = (None, false);
+        let mut failed = None;
+        let mut missed = false;
         while let Some(answer) = answers.next().await {
             match answer {
                 Ok(Some(object)) => return Ok(Some(object)),
@@ -254,13 +257,13 @@ fn wanting(request: RequestBuilder, want: Want) -> RequestBuilder {
 }
 
 #[async_trait]
-impl Provider for Peer {
+impl Provider for TillPeer {
     fn profile(&self) -> Profile {
         Profile::new(Medium::Remote)
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
-        // A change asks for the head while it holds the key's turn.
+        // A change asks for the head while it holds the key's lock.
         let _waiting = (want == Want::Head).then(|| self.till.waits.begin(key));
         match want {
             _ if !self.options.read_only => {
@@ -291,7 +294,8 @@ impl Provider for Peer {
 
     async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
         let mut head = Head::new(change.to, 0, None);
-        (head.expires_at, head.keep_until) = (change.expires_at, change.keep_until);
+        head.expires_at = change.expires_at;
+        head.keep_until = change.keep_until;
         let finish = |request: RequestBuilder| request.header(wire::HEAD, wire::encode_head(&head));
         self.change(Method::PATCH, key, sync, finish).await
     }

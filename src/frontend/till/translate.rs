@@ -19,7 +19,7 @@ const RACKSPACE_IDENTITY: &str = "https://identity.api.rackspacecloud.com/v2.0";
 
 /// What `tilld`'s command line adds to its config.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Flags {
+pub(crate) struct TillFlags {
     pub port: Option<u16>,
     pub data_dir: Option<String>,
 }
@@ -124,7 +124,7 @@ struct Provider<'a> {
     own: Toml,
 }
 
-pub(crate) fn translate(json: &str, flags: &Flags) -> Result<Toml> {
+pub(crate) fn translate(json: &str, flags: &TillFlags) -> Result<Toml> {
     let root: Value =
         serde_json::from_str(json).map_err(|cause| format!("not valid JSON: {cause}"))?;
     let top = Keys(root.as_object().ok_or("must be a JSON object")?, String::new());
@@ -197,7 +197,8 @@ pub(crate) fn translate(json: &str, flags: &Flags) -> Result<Toml> {
 
 /// As in Till, a provider that is invalid or repeats a name is skipped.
 fn providers<'a>(top: &Keys<'a>, warnings: &mut Vec<String>) -> Result<Vec<Provider<'a>>> {
-    let (mut providers, mut names) = (Vec::new(), BTreeSet::new());
+    let mut providers = Vec::new();
+    let mut names = BTreeSet::new();
     for (n, value) in
         top.read("providers", "a list", Value::as_array)?.into_iter().flatten().enumerate()
     {
@@ -219,8 +220,9 @@ fn providers<'a>(top: &Keys<'a>, warnings: &mut Vec<String>) -> Result<Vec<Provi
 }
 
 fn provider(keys: Keys<'_>) -> Result<Provider<'_>> {
-    let (name, whitelist, mut own) =
-        (keys.required("name")?, keys.list("whitelist")?, Toml::default());
+    let name = keys.required("name")?;
+    let whitelist = keys.list("whitelist")?;
+    let mut own = Toml::default();
     for pattern in whitelist.iter().flatten() {
         values::regex(pattern).map_err(|why| format!("{}: {why}", keys.name("whitelist")))?;
     }
@@ -334,7 +336,7 @@ pub(crate) const TILL_CONFIG: crate::fuzzing::Target = crate::fuzzing::Target {
     run: |input| {
         crate::config::translation::check_translation(translate(
             &String::from_utf8_lossy(input),
-            &Flags::default(),
+            &TillFlags::default(),
         ))
     },
     seeds: || vec![include_bytes!("../../../examples/till.json").into()],

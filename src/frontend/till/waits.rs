@@ -1,7 +1,7 @@
 //! Keeping two servers from waiting for each other.
 //!
-//! A change holds its key's turn while it waits for a peer, and a request from that peer may need
-//! the same turn. The last request to close such a cycle always finds its server waiting here, so
+//! A change holds its key's lock while it waits for a peer, and a request from that peer may need
+//! the same lock. The last request to close such a cycle always finds its server waiting here, so
 //! giving up on those requests breaks every cycle.
 
 use std::collections::HashMap;
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use terrace_tiers::Key;
 
 /// How long a peer's request may take while this server waits for a peer about the same key.
-const PATIENCE: Duration = Duration::from_millis(250);
+const DEADLOCK_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(crate) struct Waits(Mutex<HashMap<Key, usize>>);
@@ -28,7 +28,7 @@ impl Waits {
     pub(crate) async fn serve<T>(&self, key: &Key, work: impl Future<Output = T>) -> Option<T> {
         let stuck = async {
             loop {
-                tokio::time::sleep(PATIENCE).await;
+                tokio::time::sleep(DEADLOCK_TIMEOUT).await;
                 if self.0.lock().contains_key(key) {
                     return;
                 }
@@ -61,12 +61,14 @@ mod tests {
 
     #[tokio::test]
     async fn only_work_on_a_key_that_is_waited_for_is_given_up() {
-        let (waits, name, other) = (Waits::default(), key("k"), key("other"));
+        let waits = Waits::default();
+        let name = key("k");
+        let other = key("other");
         let waiting = waits.begin(&name);
         drop(waits.begin(&name));
         assert_eq!(waits.serve(&name, std::future::pending::<()>()).await, None);
         assert_eq!(waits.serve(&name, async {}).await, Some(()));
-        assert_eq!(waits.serve(&other, tokio::time::sleep(2 * PATIENCE)).await, Some(()));
+        assert_eq!(waits.serve(&other, tokio::time::sleep(2 * DEADLOCK_TIMEOUT)).await, Some(()));
         drop(waiting);
         assert!(waits.0.lock().is_empty());
     }

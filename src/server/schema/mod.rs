@@ -65,7 +65,8 @@ fn value(tables: &Tables, path: &str, variant: Option<&String>, kind: &Kind) -> 
         Kind::Duration | Kind::Number => or_text("number"),
         Kind::Integer(least, most) => {
             let mut number = or_text("integer");
-            (number["minimum"], number["maximum"]) = ((*least).into(), (*most).into());
+            number["minimum"] = (*least).into();
+            number["maximum"] = (*most).into();
             number
         }
         Kind::Flag => {

@@ -2,7 +2,7 @@
 
 /// One `key = value`.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Entry<'a> {
+pub(super) struct IniEntry<'a> {
     pub line: usize,
     pub section: &'a str,
     pub key: &'a str,
@@ -10,8 +10,10 @@ pub(super) struct Entry<'a> {
 }
 
 /// Every entry, in order. An indented line gives the key before it another value.
-pub(super) fn parse(text: &str) -> Result<Vec<Entry<'_>>, String> {
-    let (mut entries, mut section, mut previous) = (Vec::new(), "", None);
+pub(super) fn parse(text: &str) -> Result<Vec<IniEntry<'_>>, String> {
+    let mut entries = Vec::new();
+    let mut section = "";
+    let mut previous = None;
     for (line, written) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
         let content = without_comment(written).trim();
         if content.is_empty() || content.starts_with([';', '#']) {
@@ -19,7 +21,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Entry<'_>>, String> {
         }
         let wrong = |what| format!("line {line}: {what}");
         if let Some(key) = previous.filter(|_| written.starts_with(char::is_whitespace)) {
-            entries.push(Entry { line, section, key, value: content });
+            entries.push(IniEntry { line, section, key, value: content });
         } else if let Some(header) =
             content.strip_prefix('[').filter(|_| !is_rule(section, content))
         {
@@ -31,7 +33,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Entry<'_>>, String> {
             let rule = content.rsplit_once('=').filter(|_| section == "acl");
             let pair = rule.or_else(|| content.split_once(['=', ':']));
             let (key, value) = pair.ok_or_else(|| wrong("write it as key = value"))?;
-            entries.push(Entry { line, section, key: key.trim(), value: value.trim() });
+            entries.push(IniEntry { line, section, key: key.trim(), value: value.trim() });
             previous = Some(key.trim());
         }
     }

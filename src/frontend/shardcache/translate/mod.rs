@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::cluster::Nodes;
 use crate::config::translation::{Toml, is_loopback};
-pub(crate) use settings::{Flags, Settings};
+pub(crate) use settings::{Flags, IniSettings};
 
 const DEFAULT_HTTP_PORT: &str = "4321";
 const DEFAULT_TIMEOUT_MILLIS: u64 = 5000;
@@ -16,8 +16,10 @@ const DEFAULT_TIMEOUT_MILLIS: u64 = 5000;
 const HOT_AFTER: u8 = 10;
 
 pub(crate) fn translate(file: &str, flags: &Flags) -> Result<Toml, String> {
-    let (settings, mut toml) = (Settings::read(file, flags)?, Toml::default());
-    let (me, nodes) = (settings.me()?, &settings.nodes);
+    let settings = IniSettings::read(file, flags)?;
+    let mut toml = Toml::default();
+    let me = settings.me()?;
+    let nodes = &settings.nodes;
     let target = flags.migrate.as_deref().map(Nodes::parse).transpose();
     let target = target.map_err(|cause| format!("-x: {cause}"))?.unwrap_or_default();
     if nodes.is_empty() {
@@ -63,7 +65,7 @@ pub(crate) fn translate(file: &str, flags: &Flags) -> Result<Toml, String> {
 }
 
 /// Goes on with `[shardcache]`, and gives the HTTP address.
-fn http(toml: &mut Toml, settings: &Settings) -> Result<Option<String>, String> {
+fn http(toml: &mut Toml, settings: &IniSettings) -> Result<Option<String>, String> {
     if settings.flag("shardcached.nohttp")? == Some(true) {
         return Ok(None);
     }
@@ -84,13 +86,14 @@ fn http(toml: &mut Toml, settings: &Settings) -> Result<Option<String>, String> 
     Ok(Some(address))
 }
 
-fn cluster(toml: &mut Toml, settings: &Settings, target: &Nodes) -> Result<(), String> {
+fn cluster(toml: &mut Toml, settings: &IniSettings, target: &Nodes) -> Result<(), String> {
     toml.section("", "[cluster]");
     toml.set("shardcached.me", "me", settings.me()?);
     toml.set("shardcache.secret", "secret", settings.text("shardcache.secret").unwrap_or_default());
     // Each node has storage of its own, even across a network.
     toml.set("", "shared", Value::Array(Vec::new()));
-    let (timeout, forced) = ("shardcache.tcp_timeout", "shardcache.force_caching");
+    let timeout = "shardcache.tcp_timeout";
+    let forced = "shardcache.force_caching";
     let millis = settings.number(timeout)?.unwrap_or(DEFAULT_TIMEOUT_MILLIS);
     toml.set(timeout, "timeout", format!("{}ms", millis.clamp(10, 600_000)));
     toml.set(forced, "hot_after", if settings.flag(forced)? == Some(true) { 1 } else { HOT_AFTER });

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::ini::{self, Entry};
+use super::ini::{self, IniEntry};
 use crate::cluster::Nodes;
 
 /// The keys that mean something here.
@@ -30,7 +30,7 @@ pub(crate) struct Flags {
 }
 
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct IniSettings {
     /// By `section.key`.
     values: BTreeMap<String, String>,
     pub(super) nodes: Nodes,
@@ -42,7 +42,7 @@ fn is_among(keys: &str, name: &str) -> bool {
     keys.split(' ').any(|key| key == name)
 }
 
-impl Settings {
+impl IniSettings {
     pub(crate) fn read(file: &str, flags: &Flags) -> Result<Self, String> {
         let mut settings = Self::default();
         for entry in ini::parse(file)? {
@@ -57,7 +57,7 @@ impl Settings {
         Ok(settings)
     }
 
-    fn take(&mut self, &Entry { section, key, value, .. }: &Entry) -> Result<(), String> {
+    fn take(&mut self, &IniEntry { section, key, value, .. }: &IniEntry) -> Result<(), String> {
         let name = format!("{section}.{key}");
         match section {
             "nodes" => self.nodes.add_shardcache(key, value)?,

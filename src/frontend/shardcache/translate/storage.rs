@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::Settings;
+use super::IniSettings;
 use crate::config::translation::Toml;
 
 pub(super) const DEFAULT_CACHE_BYTES: u64 = 512 << 20;
@@ -35,7 +35,11 @@ fn never_evicting(toml: &mut Toml, name: &str, quality: u32) {
 }
 
 /// The tiers `volatile`, `cache` and, with `has_storage`, `storage`. Only reads fill the cache.
-pub(super) fn tiers(toml: &mut Toml, settings: &Settings, has_storage: bool) -> Result<(), String> {
+pub(super) fn tiers(
+    toml: &mut Toml,
+    settings: &IniSettings,
+    has_storage: bool,
+) -> Result<(), String> {
     toml.section("", "[oracle]");
     toml.set("", "policy", "rules");
     toml.section("", "[[oracle.rule]]");
@@ -45,7 +49,8 @@ pub(super) fn tiers(toml: &mut Toml, settings: &Settings, has_storage: bool) -> 
     toml.set("", "verdicts.storage", has_storage.then_some("READ"));
 
     never_evicting(toml, "volatile", 300);
-    let (size, age) = ("shardcache.cache_size", "shardcache.expire_time");
+    let size = "shardcache.cache_size";
+    let age = "shardcache.expire_time";
     tier(toml, "", "cache", "memory", 200);
     toml.set(size, "capacity", settings.number(size)?.unwrap_or(DEFAULT_CACHE_BYTES));
     toml.set("", "eviction", "arc");
@@ -53,7 +58,7 @@ pub(super) fn tiers(toml: &mut Toml, settings: &Settings, has_storage: bool) -> 
     if has_storage { storage(toml, settings) } else { Ok(()) }
 }
 
-fn storage(toml: &mut Toml, settings: &Settings) -> Result<(), String> {
+fn storage(toml: &mut Toml, settings: &IniSettings) -> Result<(), String> {
     let written = settings.text(OPTIONS).unwrap_or_default().split(',').map(str::trim);
     let written = written.filter(|option| !option.is_empty());
     let mut options: BTreeMap<_, _> =
@@ -77,8 +82,8 @@ fn storage(toml: &mut Toml, settings: &Settings) -> Result<(), String> {
             let user = take("dbuser").map_or_else(|| "root".into(), escaped);
             let password =
                 take("dbpasswd").map(|it| format!(":{}", escaped(it))).unwrap_or_default();
-            let (host, port) =
-                (take("dbhost").unwrap_or("localhost"), take("dbport").unwrap_or("3306"));
+            let host = take("dbhost").unwrap_or("localhost");
+            let port = take("dbport").unwrap_or("3306");
             let database = escaped(take("dbname").unwrap_or("shardcache"));
             let socket = take("unix_socket")
                 .map(|it| format!("?socket={}", escaped(it)))
@@ -91,8 +96,8 @@ fn storage(toml: &mut Toml, settings: &Settings) -> Result<(), String> {
         }
         "redis" => {
             tier(toml, OPTIONS, "storage", "redis", 100);
-            let (host, port) =
-                (take("host").unwrap_or("localhost"), take("port").unwrap_or("6379"));
+            let host = take("host").unwrap_or("localhost");
+            let port = take("port").unwrap_or("6379");
             toml.set(OPTIONS, "url", format!("redis://{host}:{port}/0"));
         }
         _ => {

@@ -1,8 +1,8 @@
 //! `/api/v1`: Till's API.
 
+mod error;
 mod objects;
 mod peer;
-mod refusal;
 mod request;
 
 use std::net::SocketAddr;
@@ -22,18 +22,18 @@ use crate::access::Action;
 use crate::frontend::api::{Call, Routes, Serving};
 use crate::frontend::till;
 use crate::gateway::Gateway;
-use refusal::Refusal;
+use error::TillError;
 
 const PREFIX: &str = "/api/v1/";
 const DEFAULT_PEER_LIFESPAN: Duration = Duration::from_secs(86_400);
 
-type Answer = Result<HttpResponse, Refusal>;
+type TillReply = Result<HttpResponse, TillError>;
 
 impl Routes for Arc<Till> {
     fn serve<'a>(&'a self, call: &'a Call<'a>, body: &'a mut Payload) -> Option<Serving<'a>> {
         let call = TillCall { call, till: self };
         let is_ours = call.request.path().starts_with(PREFIX);
-        let serve = async move { call.till_route(body).await.or_else(Refusal::into_reply) };
+        let serve = async move { call.till_route(body).await.or_else(TillError::into_reply) };
         is_ours.then(|| serve.boxed_local())
     }
 
@@ -50,7 +50,7 @@ struct TillCall<'a> {
 }
 
 impl<'a> Deref for TillCall<'a> {
-    type Target = Call<'a>;
+    type TillRoute = Call<'a>;
 
     fn deref(&self) -> &Call<'a> {
         self.call
@@ -58,16 +58,17 @@ impl<'a> Deref for TillCall<'a> {
 }
 
 impl TillCall<'_> {
-    async fn till_route(&self, body: &mut Payload) -> Answer {
-        let (path, method) = (self.request.path(), self.request.method());
+    async fn till_route(&self, body: &mut Payload) -> TillReply {
+        let path = self.request.path();
+        let method = self.request.method();
         if let Some(id) = path.strip_prefix(wire::OBJECT_ROUTE) {
             return match (method, id.strip_suffix("/url")) {
                 (&Method::GET, Some(id)) => self.till_url(&request::key(id)?).await,
                 (&Method::GET, _) => self.till_get(&request::key(id)?).await,
                 (&Method::POST, _) => self.till_post(&request::key(id)?, body).await,
                 (&Method::PUT, _) => self.till_put(&request::key(id)?).await,
-                (_, Some(_)) => Err(Refusal::method("GET")),
-                _ => Err(Refusal::method("GET, POST, PUT")),
+                (_, Some(_)) => Err(TillError::method("GET")),
+                _ => Err(TillError::method("GET, POST, PUT")),
             };
         }
         if let Some(key) = path.strip_prefix(wire::PEER_ROUTE).and_then(wire::decode_key) {
@@ -77,7 +78,7 @@ impl TillCall<'_> {
             return if method == Method::POST {
                 self.handshake(id)
             } else {
-                Err(Refusal::method("POST"))
+                Err(TillError::method("POST"))
             };
         }
         match path.strip_prefix(PREFIX).filter(|_| method == Method::GET) {
@@ -85,34 +86,36 @@ impl TillCall<'_> {
             Some(id) if !id.is_empty() && !id.contains('/') => {
                 self.till_get(&request::key(id)?).await
             }
-            _ => Err(Refusal::plain(StatusCode::NOT_FOUND, "404 page not found")),
+            _ => Err(TillError::plain(StatusCode::NOT_FOUND, "404 page not found")),
         }
     }
 
     /// A peer is asked for any key, and believed, so registering one is an administrator's act.
-    fn handshake(&self, id: &str) -> Answer {
+    fn handshake(&self, id: &str) -> TillReply {
         self.gateway.check(&self.caller, Action::Admin(None))?;
         if !Server::is_identifier(id) {
-            return Err(Refusal::bad("The server identifier is not a UUID."));
+            return Err(TillError::bad("The server identifier is not a UUID."));
         }
         let lifespan = match self.till_header(wire::LIFESPAN).as_deref() {
             None | Some("default") => DEFAULT_PEER_LIFESPAN,
             Some(text) => request::seconds(text).ok_or_else(|| {
-                Refusal::bad("X-Till-Lifespan must be a positive integer or 'default'.")
+                TillError::bad("X-Till-Lifespan must be a positive integer or 'default'.")
             })?,
         };
         if let Some(text) = self.till_header(wire::ADDRESS) {
             let address = Address::parse(&text)
-                .ok_or_else(|| Refusal::bad("X-Till-Address header is not a host and port."))?;
+                .ok_or_else(|| TillError::bad("X-Till-Address header is not a host and port."))?;
             self.till.hear_of(id, address.or_at(self.caller.address), lifespan);
         }
         Ok(HttpResponse::Ok().json(self.till.server()))
     }
 
-    fn till_stats(&self) -> Answer {
-        let (stats, till) = (self.gateway.stats(&self.caller)?.node, self.till);
+    fn till_stats(&self) -> TillReply {
+        let stats = self.gateway.stats(&self.caller)?.node;
+        let till = self.till;
         let settings = till.settings.load();
-        let (mut providers, mut configured) = (Map::new(), Vec::new());
+        let mut providers = Map::new();
+        let mut configured = Vec::new();
         for tier in &stats.tiers {
             for name in &tier.providers {
                 let whitelist = settings.whitelists.iter().find(|(provider, _)| provider == name);

@@ -10,8 +10,8 @@ use terrace_oracle::IdSet;
 use terrace_tiers::{Key, Label, Want};
 
 use super::TillCall;
-use super::refusal::Asked;
-use super::{Answer, Refusal};
+use super::error::Operation;
+use super::{TillError, TillReply};
 use crate::engine::{Change, Condition, Error, Get, Hit, Location, Lookup, Put, Tags, Ttl};
 use crate::frontend::api::objects::URL_LIFETIME;
 use crate::frontend::http::reply;
@@ -49,8 +49,9 @@ pub(super) fn found(Hit { head, body, size_known, .. }: Hit) -> HttpResponse {
 }
 
 impl TillCall<'_> {
-    pub(super) async fn till_get(&self, key: &Key) -> Answer {
-        let (ttl, scope) = (self.lifespan(key)?, self.till_scope(key)?);
+    pub(super) async fn till_get(&self, key: &Key) -> TillReply {
+        let ttl = self.lifespan(key)?;
+        let scope = self.till_scope(key)?;
         if self.till_header(wire::SENDER).is_some() {
             return self.read_for_peer(key, scope).await;
         }
@@ -66,18 +67,18 @@ impl TillCall<'_> {
         Ok(found(self.till_find(key, Get { want: Want::Whole, scope }).await?))
     }
 
-    pub(super) async fn till_find(&self, key: &Key, get: Get) -> Result<Hit, Refusal> {
+    pub(super) async fn till_find(&self, key: &Key, get: Get) -> Result<Hit, TillError> {
         match self.gateway.get(&self.caller, key, get).await {
             Ok(Lookup::Hit(hit)) => Ok(hit),
             Ok(Lookup::Miss(failures)) => Err(self.missed(get.scope, &failures)),
-            Err(error) => Err(self.failed(get.scope, Asked::Read, error)),
+            Err(error) => Err(self.failed(get.scope, Operation::Read, error)),
         }
     }
 
-    pub(super) async fn till_url(&self, key: &Key) -> Answer {
+    pub(super) async fn till_url(&self, key: &Key) -> TillReply {
         let scope = self.till_scope(key)?;
         let located = self.gateway.locate(&self.caller, key, scope, URL_LIFETIME).await;
-        let url = match located.map_err(|error| self.failed(scope, Asked::Read, error))? {
+        let url = match located.map_err(|error| self.failed(scope, Operation::Read, error))? {
             Location::Signed(url) => url,
             Location::Nowhere(failures) => return Err(self.missed(scope, &failures)),
             Location::Here => {
@@ -96,9 +97,11 @@ impl TillCall<'_> {
         Ok(reply::text(url.into()))
     }
 
-    pub(super) async fn till_post(&self, key: &Key, body: &mut Payload) -> Answer {
-        let (ttl, change) = (self.required_lifespan(key)?, self.till_change(key)?);
-        let (size, labels) = (self.declared_length(), self.metadata()?);
+    pub(super) async fn till_post(&self, key: &Key, body: &mut Payload) -> TillReply {
+        let ttl = self.required_lifespan(key)?;
+        let change = self.till_change(key)?;
+        let size = self.declared_length();
+        let labels = self.metadata()?;
         let put = Put { change: if_absent(&change), size, ttl, labels, volatile: false };
         let status =
             match self.gateway.put(&self.caller, key, put, pin!(self.chunks_of(body))).await {
@@ -110,36 +113,37 @@ impl TillCall<'_> {
                         let cause = "the stored object ended during the request; send it again";
                         return Err(self.failed(
                             change.scope,
-                            Asked::Write,
+                            Operation::Write,
                             Error::Unavailable(cause.into()),
                         ));
                     }
-                    Err(error) => return Err(self.failed(change.scope, Asked::Write, error)),
+                    Err(error) => return Err(self.failed(change.scope, Operation::Write, error)),
                 },
-                Err(error) => return Err(self.failed(change.scope, Asked::Write, error)),
+                Err(error) => return Err(self.failed(change.scope, Operation::Write, error)),
             };
         Ok(HttpResponse::new(status))
     }
 
-    pub(super) async fn till_put(&self, key: &Key) -> Answer {
-        let (ttl, change) = (self.required_lifespan(key)?, self.till_change(key)?);
+    pub(super) async fn till_put(&self, key: &Key) -> TillReply {
+        let ttl = self.required_lifespan(key)?;
+        let change = self.till_change(key)?;
         let scope = change.scope;
         match self
             .renew(key, ttl, &change)
             .await
-            .map_err(|e| self.failed(scope, Asked::Write, e))?
+            .map_err(|e| self.failed(scope, Operation::Write, e))?
         {
             Reach::Everywhere if change.sync => Ok(HttpResponse::new(StatusCode::OK)),
             Reach::Everywhere | Reach::Somewhere => Ok(HttpResponse::new(StatusCode::ACCEPTED)),
             // Only a read tells an absent object from one in a provider that failed.
             Reach::Nowhere => {
                 self.till_find(key, Get { want: Want::Head, scope }).await?;
-                Err(Refusal::not_found())
+                Err(TillError::not_found())
             }
         }
     }
 
-    fn till_change(&self, key: &Key) -> Result<Change, Refusal> {
+    fn till_change(&self, key: &Key) -> Result<Change, TillError> {
         let sync = self.synchronized()?;
         Ok(Change { scope: self.till_scope(key)?, sync, best_effort: true, ..Change::default() })
     }
@@ -164,7 +168,8 @@ impl TillCall<'_> {
         let Lookup::Hit(hit) = self.gateway.get(&self.caller, key, get).await? else {
             return Ok(false);
         };
-        let (size, labels) = (hit.size_known.then_some(hit.head.size), hit.head.labels);
+        let size = hit.size_known.then_some(hit.head.size);
+        let labels = hit.head.labels;
         let change = Change { spared: read_only, ..change.clone() };
         let put = Put { change: if_absent(&change), size, ttl, labels, volatile: false };
         match self.gateway.put(&self.caller, key, put, hit.body.into_stream()).await {

@@ -11,7 +11,7 @@ use terrace_oracle::IdSet;
 use terrace_tiers::{Head, Key, Timestamp, Want};
 
 use super::TillCall;
-use super::{Answer, Refusal, objects};
+use super::{TillError, TillReply, objects};
 use crate::engine::{Change, Get, Put, Ttl};
 use crate::frontend::api::headers;
 use crate::frontend::till::{self, wire};
@@ -22,7 +22,7 @@ fn time_left(head: &Head) -> Ttl {
 }
 
 impl TillCall<'_> {
-    pub(super) async fn serve_peer(&self, key: &Key, body: &mut Payload) -> Answer {
+    pub(super) async fn serve_peer(&self, key: &Key, body: &mut Payload) -> TillReply {
         let scope = self.named_providers()?.unwrap_or(IdSet::ALL);
         if self.request.method() == Method::GET {
             return self.read_for_peer(key, scope).await;
@@ -37,7 +37,7 @@ impl TillCall<'_> {
         Ok(HttpResponse::new(if found { StatusCode::NO_CONTENT } else { StatusCode::GONE }))
     }
 
-    pub(super) async fn read_for_peer(&self, key: &Key, scope: IdSet) -> Answer {
+    pub(super) async fn read_for_peer(&self, key: &Key, scope: IdSet) -> TillReply {
         let want =
             if self.till_header(wire::HEAD_ONLY).is_some() { Want::Head } else { Want::Whole };
         let get = Get { want, scope: self.own_volumes(scope)? };
@@ -56,23 +56,25 @@ impl TillCall<'_> {
         key: &Key,
         change: Change,
         body: &mut Payload,
-    ) -> Result<bool, Refusal> {
-        let (gateway, caller) = (self.gateway, &self.caller);
+    ) -> Result<bool, TillError> {
+        let gateway = self.gateway;
+        let caller = &self.caller;
         let head = || {
             let head =
                 self.till_header(wire::HEAD).and_then(|text| wire::decode_head(text.as_bytes()));
-            head.ok_or_else(|| Refusal::bad("X-Terrace-Head header is missing or unreadable."))
+            head.ok_or_else(|| TillError::bad("X-Terrace-Head header is missing or unreadable."))
         };
         Ok(match *self.request.method() {
             Method::DELETE => gateway.delete(caller, key, change).await.map(|()| true)?,
             Method::PATCH => gateway.retime(caller, key, time_left(&head()?), change).await?,
             Method::PUT => {
                 let head = head()?;
-                let (size, ttl) = (Some(head.size), time_left(&head));
+                let size = Some(head.size);
+                let ttl = time_left(&head);
                 let put = Put { change, size, ttl, labels: head.labels, volatile: false };
                 gateway.put(caller, key, put, pin!(self.chunks_of(body))).await.map(|_| true)?
             }
-            _ => return Err(Refusal::method("GET, PUT, PATCH, DELETE")),
+            _ => return Err(TillError::method("GET, PUT, PATCH, DELETE")),
         })
     }
 
@@ -81,9 +83,9 @@ impl TillCall<'_> {
     }
 
     /// `scope` without the peers, unless the request is this server's own.
-    fn own_volumes(&self, scope: IdSet) -> Result<IdSet, Refusal> {
+    fn own_volumes(&self, scope: IdSet) -> Result<IdSet, TillError> {
         if self.till_header(wire::SENDER).as_deref() == Some(self.till.id()) {
-            return Err(Refusal::quoted(StatusCode::LOOP_DETECTED, "This server asked itself."));
+            return Err(TillError::quoted(StatusCode::LOOP_DETECTED, "This server asked itself."));
         }
         let peers = self.peer_volumes();
         Ok(scope.filter(|volume| !peers.contains(volume)))
@@ -92,10 +94,10 @@ impl TillCall<'_> {
     async fn unless_stuck<T>(
         &self,
         key: &Key,
-        work: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
+        work: impl Future<Output = Result<T, TillError>>,
+    ) -> Result<T, TillError> {
         let reason = "This server is waiting for a peer about the same object.";
-        let stuck = || Err(Refusal::quoted(StatusCode::CONFLICT, reason));
+        let stuck = || Err(TillError::quoted(StatusCode::CONFLICT, reason));
         self.till.waits.serve(key, work).await.unwrap_or_else(stuck)
     }
 }

@@ -11,9 +11,10 @@ use crate::engine::{Error, Failure};
 use crate::frontend::http::{Problem, Reply};
 
 /// A provider's deadline, where its config sets none.
-const DEFAULT_TIMEOUT_MS: [u64; 2] = [5000, 30_000];
+const REMOTE_TIMEOUT_MS: u64 = 5000;
+const LOCAL_TIMEOUT_MS: u64 = 30_000;
 
-pub(super) enum Refusal {
+pub(super) enum TillError {
     Text {
         status: StatusCode,
         body: String,
@@ -23,7 +24,7 @@ pub(super) enum Refusal {
     Other(Error),
 }
 
-impl Refusal {
+impl TillError {
     pub fn plain(status: StatusCode, body: impl ToString) -> Self {
         Self::Text { status, body: body.to_string(), allow: None }
     }
@@ -42,7 +43,8 @@ impl Refusal {
     }
 
     pub fn method(allow: &'static str) -> Self {
-        let (status, body) = (StatusCode::METHOD_NOT_ALLOWED, "Method not allowed.".into());
+        let status = StatusCode::METHOD_NOT_ALLOWED;
+        let body = "Method not allowed.".into();
         Self::Text { status, body, allow: Some(allow) }
     }
 
@@ -58,7 +60,7 @@ impl Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for TillError {
     fn from(error: Error) -> Self {
         match error {
             Error::Invalid(_) | Error::Upload(_) => Self::bad(error),
@@ -70,33 +72,33 @@ impl From<Error> for Refusal {
 
 /// What the providers were asked to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Asked {
+pub(super) enum Operation {
     Read,
     Write,
 }
 
 impl TillCall<'_> {
     /// The answer when no provider in `scope` had the object.
-    pub(super) fn missed(&self, scope: IdSet, failures: &[Failure]) -> Refusal {
+    pub(super) fn missed(&self, scope: IdSet, failures: &[Failure]) -> TillError {
         if failures.is_empty() {
-            Refusal::not_found()
+            TillError::not_found()
         } else {
-            self.statuses(scope, Asked::Read, failures, None)
+            self.statuses(scope, Operation::Read, failures, None)
         }
     }
 
     /// The answer to a call that failed.
-    pub(super) fn failed(&self, scope: IdSet, asked: Asked, error: Error) -> Refusal {
+    pub(super) fn failed(&self, scope: IdSet, operation: Operation, error: Error) -> TillError {
         match &error {
-            Error::Unreachable(failures) => self.statuses(scope, Asked::Read, failures, None),
+            Error::Unreachable(failures) => self.statuses(scope, Operation::Read, failures, None),
             Error::Origin(failure) => {
-                self.statuses(scope, asked, std::slice::from_ref(failure), None)
+                self.statuses(scope, operation, std::slice::from_ref(failure), None)
             }
             Error::NotStored(failures) if !failures.is_empty() => {
-                self.statuses(IdSet::EMPTY, asked, failures, None)
+                self.statuses(IdSet::EMPTY, operation, failures, None)
             }
             Error::NotStored(_) | Error::NoRoom(_) | Error::ReadOnly(_) | Error::Unavailable(_) => {
-                self.statuses(scope, asked, &[], Some(&error))
+                self.statuses(scope, operation, &[], Some(&error))
             }
             _ => error.into(),
         }
@@ -106,10 +108,10 @@ impl TillCall<'_> {
     fn statuses(
         &self,
         scope: IdSet,
-        asked: Asked,
+        operation: Operation,
         failures: &[Failure],
         cause: Option<&Error>,
-    ) -> Refusal {
+    ) -> TillError {
         let broken = |cause: String| json!({ "status": "FAILURE", "error": cause });
         let rest = cause.map_or(json!({ "status": "OK" }), |cause| broken(cause.to_string()));
         let volumes = self.gateway.topology().volumes();
@@ -119,7 +121,7 @@ impl TillCall<'_> {
         for failure in failures {
             let status = match failure.hangs() {
                 true => {
-                    json!({ "status": "TIMEOUT", "timeout_ms": self.timeout_ms(&failure.provider, asked) })
+                    json!({ "status": "TIMEOUT", "timeout_ms": self.timeout_ms(&failure.provider, operation) })
                 }
                 false => broken(failure.cause.to_string()),
             };
@@ -127,16 +129,19 @@ impl TillCall<'_> {
         }
         let late = failures.iter().any(Failure::hangs);
         let status = if late { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
-        Refusal::plain(status, Value::from(statuses))
+        TillError::plain(status, Value::from(statuses))
     }
 
-    fn timeout_ms(&self, provider: &str, asked: Asked) -> u64 {
-        let (settings, topology) = (self.till.settings.load(), self.gateway.topology());
+    fn timeout_ms(&self, provider: &str, operation: Operation) -> u64 {
+        let settings = self.till.settings.load();
+        let topology = self.gateway.topology();
         let set = settings.timeouts.iter().find(|(name, _)| name == provider);
-        let set =
-            set.and_then(|(_, [read, write])| write.filter(|_| asked == Asked::Write).or(*read));
+        let set = set.and_then(|(_, [read, write])| {
+            write.filter(|_| operation == Operation::Write).or(*read)
+        });
         let kind = topology.volume_named(provider).map(|volume| &*topology.volumes()[volume].kind);
         let is_local = matches!(kind, None | Some("memory" | "disk" | "file" | "sqlite"));
-        set.map_or(DEFAULT_TIMEOUT_MS[usize::from(is_local)], |time| time.as_millis() as u64)
+        let default = if is_local { LOCAL_TIMEOUT_MS } else { REMOTE_TIMEOUT_MS };
+        set.map_or(default, |time| time.as_millis() as u64)
     }
 }
