@@ -1,6 +1,9 @@
 //! Replays real traces through `terrace simulate`, and checks eviction and `adaptive` against their
 //! targets. docs/guides/choosing-a-policy.md says what the folder of traces must hold.
 
+#[path = "support/binary.rs"]
+mod binary;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -73,7 +76,7 @@ fn rows(folder: &Path) -> Vec<Row> {
 fn simulate(config: &str, trace: &Path, compare: &str, flags: &[&str]) -> BTreeMap<String, Value> {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, config).unwrap();
-    let mut command = Command::new(env!("CARGO_BIN_EXE_terrace"));
+    let mut command = Command::new(binary::terrace());
     command.args(["simulate", "--json", "--compare", compare]).args(flags);
     let output =
         command.arg("--config").arg(file.path()).arg("--trace").arg(trace).output().unwrap();

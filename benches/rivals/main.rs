@@ -2,6 +2,8 @@
 //!
 //! Servers run on core 0 and the load on core 1. docs/reference/performance.md has the method.
 
+#[path = "../support/binary.rs"]
+mod binary;
 mod chart;
 mod client;
 mod costs;

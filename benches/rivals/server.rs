@@ -73,7 +73,7 @@ impl Server {
     pub fn terrace_at(name: &str, core: &str, port: u16, config: &str) -> Result<Self> {
         let server = Self::start_at(name, port, |dir, port| {
             fs::write(dir.join("terrace.toml"), config)?;
-            let mut command = pinned(core, env!("CARGO_BIN_EXE_terrace"));
+            let mut command = pinned(core, crate::binary::terrace());
             command.args(["--config", "terrace.toml", "--port", &port.to_string()]);
             Ok(command)
         })?;

@@ -9,6 +9,7 @@ mod plan;
 mod policies;
 mod reads;
 mod rules;
+#[cfg(feature = "rhai")]
 mod script;
 mod set;
 #[cfg(test)]
@@ -20,6 +21,7 @@ pub use oracle::{Event, Op, Oracle, Request, View};
 pub use plan::{Plan, Verdict};
 pub use policies::{Cascade, Frequency, Inclusive};
 pub use rules::{Rule, RuleError, Rules};
+#[cfg(feature = "rhai")]
 pub use script::{Script, ScriptError};
 pub use set::IdSet;
 pub use topology::{Figures, MAX_TIERS, MAX_VOLUMES, Tier, Topology, TopologyError, Volume};

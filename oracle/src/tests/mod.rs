@@ -1,6 +1,7 @@
 //! The rules of Traffic Server's tiered-storage design, and each policy's placement.
 
 mod adaptive;
+#[cfg(feature = "rhai")]
 mod script;
 
 use std::sync::Arc;

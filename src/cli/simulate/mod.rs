@@ -1,5 +1,6 @@
 //! `terrace simulate`.
 
+#[cfg(feature = "plots")]
 mod plot;
 mod report;
 mod runs;
@@ -52,12 +53,18 @@ pub(super) fn run(args: Args) -> Result {
     };
     // Before a replay that may take hours.
     if let Some(path) = &args.plot {
+        if !cfg!(feature = "plots") {
+            return Err(Failure::usage(
+                "this build of Terrace draws no plots; build it with the `plots` feature, or leave out --plot",
+            ));
+        }
         if !path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
             return Err(Failure::usage("--plot draws SVG; give a name that ends in .svg"));
         }
         File::options().append(true).create(true).open(path).map_err(|e| unwritable(path, &e))?;
     }
     replay(&args.trace, &mut lineup)?;
+    #[cfg(feature = "plots")]
     if let Some(path) = &args.plot {
         let swept = args.sweep.as_ref().map(|sweep| sweep.tier.as_str());
         plot::draw(path, &lineup.runs, swept).map_err(|cause| unwritable(path, &cause))?;

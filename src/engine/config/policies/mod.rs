@@ -5,9 +5,7 @@ mod rules;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use terrace_oracle::{
-    Adaptive, AdaptiveOptions, Cascade, Frequency, Inclusive, Oracle, Script, Topology,
-};
+use terrace_oracle::{Adaptive, AdaptiveOptions, Cascade, Frequency, Inclusive, Oracle, Topology};
 
 use super::{Catalog, choices};
 use crate::config::{Result, Section};
@@ -33,8 +31,6 @@ const POLICY_KEYS: &[&str] =
 
 const DEFAULT_POLICY: &str = "inclusive";
 const MAX_COUNTED_READS: u64 = 1_000_000;
-const DEFAULT_SCRIPT_STEPS: u64 = 10_000;
-const MAX_SCRIPT_STEPS: u64 = 1_000_000;
 const LEAST_HISTORY_BYTES: u64 = 64 << 10;
 const DEFAULT_MAX_OBJECT_BYTES: u64 = 5 << 30;
 
@@ -142,15 +138,25 @@ fn adaptive(
     Ok(Arc::new(Adaptive::new(options, topology)))
 }
 
+#[cfg(not(feature = "rhai"))]
+fn script(section: &mut Section<'_>, _: &Topology, _: &Catalog) -> Result<Arc<dyn Oracle>> {
+    let remedy = "build it with the `rhai` feature, or choose another policy";
+    Err(section.error("script", format_args!("this build of Terrace runs no scripts; {remedy}")))
+}
+
+#[cfg(feature = "rhai")]
 fn script(
     section: &mut Section<'_>,
     topology: &Topology,
     catalog: &Catalog,
 ) -> Result<Arc<dyn Oracle>> {
+    const DEFAULT_STEPS: u64 = 10_000;
+    const MAX_STEPS: u64 = 1_000_000;
     let fallback = fallback(section, topology, catalog)?;
-    let steps = section.integer("max_steps", 1..=MAX_SCRIPT_STEPS)?.unwrap_or(DEFAULT_SCRIPT_STEPS);
+    let steps = section.integer("max_steps", 1..=MAX_STEPS)?.unwrap_or(DEFAULT_STEPS);
     let path = section.required("script", Section::path)?;
-    let script = Script::new(&section.required("script", Section::file)?, steps, fallback);
+    let script =
+        terrace_oracle::Script::new(&section.required("script", Section::file)?, steps, fallback);
     let at_fault = |mistake| section.error("script", format_args!("{}: {mistake}", path.display()));
     Ok(Arc::new(script.map_err(at_fault)?))
 }
