@@ -24,7 +24,7 @@ use crate::config::{Result, Secret, Section};
 use crate::engine::Ttl;
 use crate::engine::config::ReadProvider;
 pub(crate) use peers::{Address, Server};
-pub(crate) use provider::{Peer, PeerOptions};
+pub(crate) use provider::{PeerOptions, TillPeer};
 
 /// The type of the provider that reads from other servers.
 pub(crate) const PEER: &str = "peer";

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Address, Peer, PeerOptions, Till};
+use super::{Address, PeerOptions, Till, TillPeer};
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
@@ -32,5 +32,5 @@ pub(super) fn read(
     let timeout = section.duration("timeout")?.unwrap_or(DEFAULT_TIMEOUT);
     let options = PeerOptions { servers, request_types, read_only: common.read_only, timeout };
     let till = Arc::clone(till);
-    Ok(Box::new(|_| Ok(Arc::new(Peer::open(till, options)?))))
+    Ok(Box::new(|_| Ok(Arc::new(TillPeer::open(till, options)?))))
 }

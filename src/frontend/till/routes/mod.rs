@@ -50,7 +50,7 @@ struct TillCall<'a> {
 }
 
 impl<'a> Deref for TillCall<'a> {
-    type TillRoute = Call<'a>;
+    type Target = Call<'a>;
 
     fn deref(&self) -> &Call<'a> {
         self.call
