@@ -29,3 +29,4 @@ mod terminal;
 mod tiers;
 mod till;
 mod tls;
+mod upgrade;
