@@ -30,3 +30,12 @@ pub use engine::config::ProviderSettings;
 pub use server::{Builder, Error, ErrorKind, Terrace};
 pub use terrace_oracle as oracle;
 pub use terrace_tiers as tiers;
+
+/// The pages of the manual that have Rust examples, so that `cargo test` compiles those.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../docs/guides/embedding.md")]
+    struct Embedding;
+    #[doc = include_str!("../docs/guides/from-shardcache.md")]
+    struct FromShardcache;
+}

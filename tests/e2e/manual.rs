@@ -48,7 +48,8 @@ fn the_readmes_commands_do_what_they_say() {
         match command.trim() {
             // tests/packages runs the first, and the second is running this.
             "cargo install --locked --path ." | "tests/run" => {}
-            serve @ ("terrace" | "terrace demo") => {
+            serve @ ("cargo run --release" | "terrace" | "terrace demo") => {
+                let serve = serve.replace("cargo run --release", "terrace");
                 shell.arg(format!("exec {serve} --port 0")).stderr(Stdio::null());
                 let mut server = Daemon(shell.stdout(Stdio::piped()).spawn().unwrap());
                 let first = BufReader::new(server.0.stdout.as_mut().unwrap()).lines().next();
@@ -124,6 +125,17 @@ fn every_example_config_loads_and_fits_the_schema() {
     let report = String::from_utf8(check.output().unwrap().stdout).unwrap();
     for (number, mistake) in mistakes.iter().enumerate() {
         assert!(report.contains(&format!("bad{number}.toml::")), "{mistake}: {report}");
+    }
+}
+
+#[test]
+fn every_rust_example_is_a_doctest() {
+    let root = fs::read_to_string(checkout("src/lib.rs")).unwrap();
+    for page in pages() {
+        let text = fs::read_to_string(&page).unwrap();
+        let included = format!("\"../{}\"", page.strip_prefix(checkout("")).unwrap().display());
+        assert!(!text.contains("```rust") || root.contains(&included), "src/lib.rs lacks {page:?}");
+        assert!(!text.contains("```rust,ignore"), "{page:?}");
     }
 }
 
