@@ -20,6 +20,7 @@ pub const TARGETS: &[Target] = &[
     crate::cluster::fuzz::LINK,
     crate::cluster::fuzz::NODE_LIST,
     crate::cluster::fuzz::RECORD,
+    crate::frontend::build_caches::action_result::ACTION_RESULT,
     crate::frontend::cacheorbust::protocol::MEMCACHED,
     crate::frontend::cacheorbust::translate::PLEX,
     crate::frontend::till::translate::TILL_CONFIG,

@@ -7,7 +7,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::block_on;
 use crate::console::{Failure, Logs, Result, output};
-use crate::frontend::drop_in::{Launcher, Work};
+use crate::frontend::drop_in::{DropRoot, Launcher, Work};
 use crate::server::setup::Setup;
 use crate::{Builder, Config, Terrace};
 
@@ -54,14 +54,18 @@ impl Launcher for ThisProcess {
             None => serve(builder, logs),
         }
     }
+
+    fn serve_unprivileged(&self, config: Config, logs: &Logs, drop_root: DropRoot) -> Result {
+        serve(Terrace::builder(config).drop_root(drop_root), logs)
+    }
 }
 
-/// Serves until SIGTERM or SIGINT.
+/// Serves until SIGTERM, SIGINT or SIGQUIT.
 fn serve(builder: Builder, logs: &Logs) -> Result {
     serve_during(builder, logs, async |_| std::future::pending().await)
 }
 
-/// Serves until SIGTERM or SIGINT, or until `work` ends.
+/// Serves until SIGTERM, SIGINT or SIGQUIT, or until `work` ends.
 pub(super) fn serve_during(
     builder: Builder,
     logs: &Logs,
@@ -72,7 +76,9 @@ pub(super) fn serve_during(
     block_on(tokio::runtime::Builder::new_multi_thread(), async {
         // Signals are caught from before the start, so that an early one still stops cleanly.
         let mut hangup = catch(SignalKind::hangup())?;
-        let mut stops = [catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?];
+        let mut terminate = catch(SignalKind::terminate())?;
+        let mut interrupt = catch(SignalKind::interrupt())?;
+        let mut quit = catch(SignalKind::quit())?;
         // A write past `ulimit -f` should fail, and not end the process.
         let _too_large = catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let terrace = builder.listen().start().await?;
@@ -89,12 +95,14 @@ pub(super) fn serve_during(
         tokio::select! {
             () = reload_on_hangup => {}
             () = work(&terrace) => {}
-            () = either(&mut stops) => {}
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = quit.recv() => {}
         }
         tracing::info!("stopping");
         tokio::select! {
             () = terrace.stop() => Ok(()),
-            _ = stops[1].recv() => Err(Failure::new(
+            _ = interrupt.recv() => Err(Failure::new(
                 "interrupted while stopping; what only memory held may be lost",
             )),
         }
@@ -103,13 +111,6 @@ pub(super) fn serve_during(
 
 fn catch(kind: SignalKind) -> Result<Signal> {
     signal(kind).map_err(|cause| Failure::new(format_args!("cannot catch signals: {cause}")))
-}
-
-async fn either([first, second]: &mut [Signal; 2]) {
-    tokio::select! {
-        _ = first.recv() => {}
-        _ = second.recv() => {}
-    }
 }
 
 fn announce(terrace: &Terrace) -> Result {

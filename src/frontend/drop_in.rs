@@ -1,6 +1,7 @@
 //! What the commands that stand in for other programs share.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::ArgMatches;
 use futures::future::LocalBoxFuture;
@@ -25,9 +26,15 @@ pub(crate) trait Launcher {
     /// Checks `config`, and gives it as TOML, with its warnings as comments.
     fn check(&self, config: &Config) -> Result<String>;
 
-    /// Serves until SIGTERM or SIGINT, or until `work` ends. It starts once the ports are open.
+    /// Serves until a signal stops it, or until `work` ends. It starts once the ports are open.
     fn serve(&self, config: Config, logs: &Logs, work: Option<Work>) -> Result;
+
+    /// Serves, after a call of `drop_root`.
+    fn serve_unprivileged(&self, config: Config, logs: &Logs, drop_root: DropRoot) -> Result;
 }
+
+/// Runs once the ports are open, and before any store is. It may change the path of `data_dir`.
+pub(crate) type DropRoot = Box<dyn FnOnce(&mut PathBuf) -> std::result::Result<(), String> + Send>;
 
 pub(crate) type Work = Box<dyn FnOnce(Gateway) -> LocalBoxFuture<'static, ()>>;
 

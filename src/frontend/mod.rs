@@ -36,11 +36,18 @@ pub(crate) trait FrontEnd: Send + Sync {
         Vec::new()
     }
 
+    /// What a reload calls first, whatever comes of it, so that its log files can be rotated.
+    fn reopen_logs(&self) -> Option<ReopenLogs> {
+        None
+    }
+
     /// The command that stands in for another program's.
     fn command(&self) -> Option<drop_in::Command> {
         None
     }
 }
+
+pub(crate) type ReopenLogs = Box<dyn Fn() + Send + Sync>;
 
 /// The rest of the config. Front ends see all of it and none of one another's, so their order does
 /// not matter.

@@ -9,6 +9,7 @@ use super::setup::Features;
 use super::{Error, Terrace};
 use crate::config::{Config, ConfigError, Section};
 use crate::engine::config::ProviderSettings;
+use crate::frontend::drop_in::DropRoot;
 
 /// Sets up a [`Terrace`].
 #[must_use]
@@ -18,6 +19,8 @@ pub struct Builder {
     pub(super) listen: bool,
     pub(super) port: Option<u16>,
     pub(super) join: bool,
+    /// The lock only makes the builder `Sync`.
+    pub(super) drop_root: parking_lot::Mutex<Option<DropRoot>>,
 }
 
 impl Builder {
@@ -74,6 +77,11 @@ impl Builder {
     /// Has the node add itself to its cluster's ring, by a migration.
     pub(crate) fn join(mut self, join: bool) -> Self {
         self.join = join;
+        self
+    }
+
+    pub(crate) fn drop_root(mut self, drop_root: DropRoot) -> Self {
+        *self.drop_root.get_mut() = Some(drop_root);
         self
     }
 

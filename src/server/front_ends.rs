@@ -8,6 +8,6 @@ pub(crate) fn all() -> Vec<Box<dyn FrontEnd>> {
         Box::new(build_caches::BuildCaches),
         Box::new(till::TillFrontEnd::default()),
         Box::new(cacheorbust::CacheOrBust),
-        Box::new(shardcache::Shardcache),
+        Box::new(shardcache::Shardcache::default()),
     ]
 }

@@ -25,8 +25,8 @@ use tokio::task::JoinHandle;
 use crate::cluster::{Cluster, Join};
 use crate::config::Config;
 use crate::engine::{Change, Engine, Get, Lookup, Put, Ttl};
-use crate::frontend::Listener;
 use crate::frontend::api::is_api;
+use crate::frontend::{Listener, ReopenLogs};
 use crate::gateway::{Caller, Gateway};
 use crate::metrics::Registry;
 use crate::net::Stop;
@@ -42,6 +42,7 @@ pub struct Terrace {
     cluster: Option<Arc<Cluster>>,
     pub(crate) gateway: Gateway,
     reloader: Arc<Reloader>,
+    reopen_logs: Vec<ReopenLogs>,
     watcher: JoinHandle<()>,
     addresses: Vec<(&'static str, SocketAddr)>,
     /// The lock only makes the handle `Sync`.
@@ -51,11 +52,19 @@ pub struct Terrace {
 impl Terrace {
     /// Begins setting up a cache from `config`.
     pub fn builder(config: Config) -> Builder {
-        Builder { config, features: Features::default(), listen: false, port: None, join: false }
+        Builder {
+            config,
+            features: Features::default(),
+            listen: false,
+            port: None,
+            join: false,
+            drop_root: parking_lot::Mutex::default(),
+        }
     }
 
     async fn start(builder: Builder) -> Result<Self, Error> {
-        let Builder { config, features, listen, port, join } = builder;
+        let Builder { config, features, listen, port, join, drop_root } = builder;
+        let reopen_logs = features.front_ends.iter().filter_map(|it| it.reopen_logs()).collect();
         let load = tokio::task::spawn_blocking(move || Reloader::load(config, features, listen));
         let (reloader, mut setup) = load.await.map_err(Error::unavailable)??;
         if let Some((http, port)) = setup.listeners.first_mut().zip(port) {
@@ -72,6 +81,9 @@ impl Terrace {
         }
         // Ports come first, so that a busy one fails before any store is touched.
         let sockets = setup.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+        if let Some(drop_root) = drop_root.into_inner() {
+            drop_root(&mut setup.engine.settings.data_dir).map_err(Error::unavailable)?;
+        }
 
         let data_dir = setup.engine.settings.data_dir.clone();
         let engine = Engine::open(setup.engine.settings, setup.engine.policy).await?;
@@ -102,6 +114,7 @@ impl Terrace {
             engine,
             cluster,
             reloader,
+            reopen_logs,
             addresses: Vec::new(),
             stops: parking_lot::Mutex::default(),
         };
@@ -157,6 +170,7 @@ impl Terrace {
     /// Reads the config again, and gives a notice for each change that needs a restart.
     /// After a mistake, the old config stays in force.
     pub async fn reload(&self) -> Result<Vec<String>, Error> {
+        self.reopen_logs.iter().for_each(|reopen| reopen());
         Ok(Arc::clone(&self.reloader).reload().await?)
     }
 

@@ -47,6 +47,12 @@ pub(crate) trait Routes: Send + Sync {
     /// The reply, if the request is one of its own.
     fn serve<'a>(&'a self, call: &'a Call<'a>, body: &'a mut Payload) -> Option<Serving<'a>>;
 
+    /// The reply to a caller with no valid token, if the request is one of its own and its clients
+    /// need a form of their own.
+    fn denial(&self, _call: &Call<'_>, _problem: &Problem) -> Option<HttpResponse> {
+        None
+    }
+
     /// Starts its background work, which ends when the result is dropped.
     fn start(&self, _address: SocketAddr, _tls: bool, _gateway: &Gateway) -> JoinSet<()> {
         JoinSet::new()
@@ -185,7 +191,9 @@ impl Call<'_> {
         if !matches!(path, "/healthz" | "/readyz")
             && let Err(refusal) = self.gateway.check(&self.caller, Action::Enter)
         {
-            return Ok(self.without_prompt(Problem::from(refusal).into_response()));
+            let problem = Problem::from(refusal);
+            let own = self.worker.routes.iter().find_map(|routes| routes.denial(self, &problem));
+            return Ok(self.without_prompt(own.unwrap_or_else(|| problem.into_response())));
         }
         for routes in &self.worker.routes {
             if let Some(serving) = routes.serve(self, body) {

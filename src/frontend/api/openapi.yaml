@@ -11,7 +11,7 @@ info:
   license: { name: MIT, identifier: MIT }
 servers: [{ url: / }]
 security: [{}, { bearer: [] }, { basic: [] }]
-tags: [{ name: objects }, { name: operating }, { name: cluster }, { name: turborepo }, { name: till }]
+tags: [{ name: objects }, { name: operating }, { name: cluster }, { name: turborepo }, { name: nx }, { name: bazel }, { name: till }]
 
 paths:
   /v1/objects/{key}:
@@ -388,6 +388,89 @@ paths:
         "200": { description: They are discarded. }
         4XX: { $ref: "#/components/responses/Refused" }
 
+  /v1/cache/{hash}:
+    parameters: [{ name: hash, in: path, required: true, schema: { type: string, pattern: "^[0-9A-Za-z_-]+$", maxLength: 4093 } }]
+    get:
+      tags: [nx]
+      operationId: getTask
+      summary: Fetch the object nx/HASH. A failure is a 404
+      responses:
+        "200": { description: The artifact., content: { application/octet-stream: {} } }
+        "401": { description: No valid token., content: { text/plain: {} } }
+        4XX: { $ref: "#/components/responses/Refused" }
+    head:
+      tags: [nx]
+      operationId: headTask
+      summary: Look for an artifact
+      responses:
+        "200": { description: It is there. }
+        4XX: { description: "404 for a miss, or a refusal." }
+    put:
+      tags: [nx]
+      operationId: putTask
+      summary: Store an artifact, unless the hash has one (409). Any other failure is a 403
+      requestBody: { $ref: "#/components/requestBodies/Bytes" }
+      responses:
+        "200": { description: It is stored. }
+        "401": { description: No valid token., content: { text/plain: {} } }
+        4XX: { $ref: "#/components/responses/Refused" }
+
+  /v1/bazel/ac/{hash}:
+    parameters: [{ $ref: "#/components/parameters/BazelHash" }]
+    get:
+      tags: [bazel]
+      operationId: getActionResult
+      summary: Fetch the object bazel/ac/HASH, if every output that it names is there
+      responses:
+        "200": { description: Its bytes., content: { application/octet-stream: {} } }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+    head:
+      tags: [bazel]
+      operationId: headActionResult
+      summary: Say whether a GET would succeed
+      responses:
+        "200": { description: It would. }
+        4XX: { description: "404 for a miss, or a refusal." }
+        5XX: { description: A tier failed. }
+    put:
+      tags: [bazel]
+      operationId: putActionResult
+      summary: Store an action result
+      requestBody: { $ref: "#/components/requestBodies/Bytes" }
+      responses:
+        "201": { description: It is stored. }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+
+  /v1/bazel/cas/{hash}:
+    parameters: [{ $ref: "#/components/parameters/BazelHash" }]
+    get:
+      tags: [bazel]
+      operationId: getBlob
+      summary: Fetch the object bazel/cas/HASH
+      responses:
+        "200": { description: Its bytes., content: { application/octet-stream: {} } }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+    head:
+      tags: [bazel]
+      operationId: headBlob
+      summary: Say whether a GET would succeed
+      responses:
+        "200": { description: It would. }
+        4XX: { description: "404 for a miss, or a refusal." }
+        5XX: { description: A tier failed. }
+    put:
+      tags: [bazel]
+      operationId: putBlob
+      summary: Store a blob, if it has this hash
+      requestBody: { $ref: "#/components/requestBodies/Bytes" }
+      responses:
+        "201": { description: It is stored. }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+
   /api/v1/object/{id}:
     parameters: [{ $ref: "#/components/parameters/TillId" }, { $ref: "#/components/parameters/TillProviders" }]
     get:
@@ -476,6 +559,7 @@ components:
     TillId: { name: id, in: path, required: true, schema: { type: string, pattern: "^[A-Za-z0-9_.-]+$", maxLength: 4096 }, example: greeting }
     TillProviders: { name: X-Till-Providers, in: header, schema: { type: string }, description: "Providers' names or types, joined by commas." }
     TillSynchronized: { name: X-Till-Synchronized, in: header, schema: { type: string, pattern: "^[01]?$" }, description: "1 waits for every tier, and for fsync." }
+    BazelHash: { name: hash, in: path, required: true, schema: { type: string, pattern: "^([0-9a-f]{40}|[0-9a-f]{64}|[0-9a-f]{96}|[0-9a-f]{128})$" } }
     TeamId: { name: teamId, in: query, schema: { type: string } }
     Slug: { name: slug, in: query, schema: { type: string }, description: "The team, if there is no teamId." }
 

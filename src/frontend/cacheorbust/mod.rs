@@ -47,7 +47,8 @@ impl FrontEnd for CacheOrBust {
     }
 }
 
-const VERSION: &str = concat!("Terrace/", env!("CARGO_PKG_VERSION"));
+/// libmemcached refuses a version that does not start with a number.
+const VERSION: &str = concat!("1.6.0-Terrace/", env!("CARGO_PKG_VERSION"));
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(10);
 

@@ -3,7 +3,10 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::SystemTime;
 
 use actix_web::body::{BodySize, MessageBody};
@@ -14,17 +17,50 @@ use actix_web::{HttpRequest, HttpResponse};
 const QUEUED_LINES: usize = 4096;
 const MAX_FIELD_BYTES: usize = 1024;
 
-pub(super) struct HttpLog(SyncSender<String>);
+pub(super) struct HttpLog(Arc<SyncSender<String>>);
+
+/// Asks the log's thread to open its path again, after the file has been renamed.
+#[derive(Default)]
+pub(crate) struct Rotation {
+    is_due: AtomicBool,
+    queue: OnceLock<Weak<SyncSender<String>>>,
+}
+
+impl Rotation {
+    pub(super) fn request(&self) {
+        self.is_due.store(true, Release);
+        // An empty line wakes the thread. If the queue is full, it is awake already.
+        if let Some(queue) = self.queue.get().and_then(Weak::upgrade) {
+            let _ = queue.try_send(String::new());
+        }
+    }
+}
+
+fn append_to(path: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(path)
+}
 
 impl HttpLog {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        let mut file = File::options().create(true).append(true).open(path)?;
+    pub fn open(path: &Path, rotation: &Arc<Rotation>) -> io::Result<Self> {
+        let mut file = append_to(path)?;
         let (queue, lines) = sync_channel::<String>(QUEUED_LINES);
+        let queue = Arc::new(queue);
+        rotation.queue.get_or_init(|| Arc::downgrade(&queue));
+        let rotation = Arc::clone(rotation);
+        let path = path.to_owned();
         std::thread::Builder::new().name("access-log".into()).spawn(move || {
             let mut failing = false;
             while let Ok(first) = lines.recv() {
                 let batch: String =
                     [first].into_iter().chain(lines.try_iter().take(QUEUED_LINES)).collect();
+                if rotation.is_due.swap(false, Acquire) {
+                    match append_to(&path) {
+                        Ok(reopened) => file = reopened,
+                        Err(cause) => tracing::warn!(
+                            "cannot reopen the access log {path:?}, so the old file stays in use: {cause}"
+                        ),
+                    }
+                }
                 let written = file.write_all(batch.as_bytes());
                 if let (Err(cause), false) = (&written, failing) {
                     tracing::warn!("cannot write the access log: {cause}");

@@ -119,9 +119,13 @@ impl Port {
             {
                 self.shard.answer(&caller, request, &mut connection).await?;
             }
-            Ok(())
+            Ok::<_, io::Error>(())
         };
         let ended = answering.await;
+        let fault = ended.as_ref().err().and_then(|cause| cause.get_ref()?.downcast_ref());
+        if let Some(fault @ Malformed::UnsignedVersion) = fault {
+            connection.send_error(&fault.to_string()).await?;
+        }
         // The requests before a bad one still get their replies.
         ended.and(connection.flush().await)
     }

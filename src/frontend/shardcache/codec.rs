@@ -1,32 +1,50 @@
-//! Shardcache's binary protocol, version 1.
+//! Shardcache's binary protocol, in both versions.
 //!
 //! ```text
-//! message = "shc" 01 [F0|F1] code record (80 record)* 00 [tag]
-//! record  = (u16 length, bytes)* 00 00
+//! version 1:  message = "shc" 01 [F0|F1] code record (80 record)* 00 [tag]
+//!             record  = (u16 length, bytes)* 00 00
+//! version 2:  message = "shc" 02 code record (80 record)* 00
+//!             record  = u32 length, bytes
 //! ```
 //!
 //! With F0 one tag ends the message. With F1 one follows the code, each chunk and each separator.
+//! Version 2 is never signed.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::siphash::{SigningKey, SipHash};
 
 const MAGIC: &[u8; 4] = b"shc\x01";
+const MAGIC_2: &[u8; 4] = b"shc\x02";
 const NOOP: u8 = 0x90;
 const MORE: u8 = 0x80;
 const TAG_BYTES: usize = 8;
 pub(super) const MAX_CHUNK_BYTES: usize = u16::MAX as usize;
 
-/// Where a signed message has its tags.
+/// How a message is framed. A reply is framed as its request was.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
-    Whole = 0xf0,
-    Chunked = 0xf1,
+    /// Version 1, with one tag at the end if it is signed.
+    Whole,
+    /// Version 1, with a tag after each piece.
+    Chunked,
+    Version2,
+}
+
+impl Mode {
+    /// The byte that announces a signed message.
+    fn marker(self) -> Option<u8> {
+        match self {
+            Self::Whole => Some(0xf0),
+            Self::Chunked => Some(0xf1),
+            Self::Version2 => None,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Event {
-    /// A message's code. Its mode means nothing if it is unsigned.
+    /// A message's code.
     Begin(u8, Mode),
     Chunk(Bytes),
     /// The end of a record, with another to come.
@@ -35,13 +53,15 @@ pub(super) enum Event {
     End,
 }
 
-/// Why a connection is closed with no reply.
+/// Why a connection is closed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Malformed {
-    #[error("a message does not start as version 1 of the protocol")]
+    #[error("a message does not start as version 1 or 2 of the protocol")]
     Magic,
     #[error("a message is signed and this server has no secret, or the other way round")]
     Signing,
+    #[error("this server has a secret, and version 2 cannot be signed; use a client of version 1")]
+    UnsignedVersion,
     #[error("a message has a wrong signature")]
     Signature,
     #[error("a record ends in an unknown separator")]
@@ -59,19 +79,55 @@ struct Signer {
 pub(super) struct Decoder {
     key: Option<SigningKey>,
     signer: Option<Signer>,
-    in_message: bool,
+    next: Expected,
+}
+
+#[derive(Clone, Copy)]
+enum Expected {
+    Message,
+    /// In version 1, a chunk or the end of a record.
+    Chunk,
+    /// In version 2, a record's length.
+    Length,
+    /// In version 2, this many more bytes of a record, and then a separator.
+    Bytes(usize),
 }
 
 impl Decoder {
     pub fn new(key: Option<SigningKey>) -> Self {
-        Self { key, signer: None, in_message: false }
+        Self { key, signer: None, next: Expected::Message }
     }
 
     /// Takes the next event off the front of `input`, if all of it is there.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Event>, Malformed> {
-        if !self.in_message {
-            return self.begin(input);
+        match self.next {
+            Expected::Message => self.begin(input),
+            Expected::Chunk => self.chunk(input),
+            Expected::Length if input.len() < 4 => Ok(None),
+            Expected::Length => {
+                self.next = Expected::Bytes(input.get_u32() as usize);
+                self.next(input)
+            }
+            Expected::Bytes(0) => {
+                let Ok(separator) = input.try_get_u8() else { return Ok(None) };
+                self.next = if separator == 0 { Expected::Message } else { Expected::Length };
+                match separator {
+                    0 => Ok(Some(Event::End)),
+                    MORE => Ok(Some(Event::Separator)),
+                    _ => Err(Malformed::Separator),
+                }
+            }
+            Expected::Bytes(left) => {
+                let length = left.min(MAX_CHUNK_BYTES);
+                Ok((input.len() >= length).then(|| {
+                    self.next = Expected::Bytes(left - length);
+                    Event::Chunk(input.split_to(length).freeze())
+                }))
+            }
         }
+    }
+
+    fn chunk(&mut self, input: &mut BytesMut) -> Result<Option<Event>, Malformed> {
         let Some(&[high, low, separator]) = input.first_chunk() else { return Ok(None) };
         let length = usize::from(u16::from_be_bytes([high, low]));
         if length > 0 {
@@ -82,18 +138,27 @@ impl Decoder {
         }
         let is_last = separator == 0;
         Ok(self.take(input, 3, is_last)?.map(|_| {
-            self.in_message = !is_last;
+            self.next = if is_last { Expected::Message } else { Expected::Chunk };
             if is_last { Event::End } else { Event::Separator }
         }))
     }
 
     fn begin(&mut self, input: &mut BytesMut) -> Result<Option<Event>, Malformed> {
         input.advance(input.iter().take_while(|&&byte| byte == NOOP).count());
-        if !MAGIC.starts_with(&input[..input.len().min(MAGIC.len())]) {
+        if input.starts_with(MAGIC_2) {
+            let Some(&code) = input.get(MAGIC_2.len()) else { return Ok(None) };
+            if self.key.is_some() {
+                return Err(Malformed::UnsignedVersion);
+            }
+            input.advance(MAGIC_2.len() + 1);
+            self.next = Expected::Length;
+            return Ok(Some(Event::Begin(code, Mode::Version2)));
+        } else if !MAGIC.starts_with(&input[..input.len().min(MAGIC.len())]) {
             return Err(Malformed::Magic);
         }
         let Some(&first) = input.get(MAGIC.len()) else { return Ok(None) };
-        let mode = [Mode::Whole, Mode::Chunked].into_iter().find(|&mode| mode as u8 == first);
+        let mode =
+            [Mode::Whole, Mode::Chunked].into_iter().find(|&mode| mode.marker() == Some(first));
         if mode.is_some() != self.key.is_some() {
             return Err(Malformed::Signing);
         }
@@ -104,7 +169,7 @@ impl Decoder {
         input.advance(preamble);
         self.signer =
             self.key.zip(mode).map(|(key, mode)| Signer { hash: SipHash::new(key), mode });
-        self.in_message = true;
+        self.next = Expected::Chunk;
         let code = self.take(input, 1, false)?;
         Ok(code.map(|code| Event::Begin(code[0], mode.unwrap_or(Mode::Whole))))
     }
@@ -131,32 +196,69 @@ impl Decoder {
     }
 }
 
-/// Writes one message of one record.
-pub(super) struct Encoder(Option<Signer>);
+/// Writes the start of a message of version 2, whose first record has `length` bytes.
+pub(super) fn begin_version_2(out: &mut BytesMut, code: u8, length: u32) {
+    out.put_slice(MAGIC_2);
+    out.put_u8(code);
+    out.put_u32(length);
+}
+
+/// Ends that message, after the first record's bytes, with the `others`.
+pub(super) fn end_version_2(out: &mut BytesMut, others: &[&[u8]]) {
+    for record in others {
+        out.put_u8(MORE);
+        out.put_u32(record.len() as u32);
+        out.put_slice(record);
+    }
+    out.put_u8(0);
+}
+
+/// Writes one message of version 1, which has one record.
+///
+/// Every chunk but the last is full, since the Perl client verifies only replies of one chunk.
+pub(super) struct Encoder {
+    signer: Option<Signer>,
+    /// The start of the next chunk.
+    partial: Vec<u8>,
+}
 
 impl Encoder {
     pub fn begin(out: &mut BytesMut, code: u8, key: Option<SigningKey>, mode: Mode) -> Self {
         out.put_slice(MAGIC);
-        out.extend(key.map(|_| mode as u8));
-        let mut encoder = Self(key.map(|key| Signer { hash: SipHash::new(key), mode }));
+        out.extend(key.and(mode.marker()));
+        let signer = key.map(|key| Signer { hash: SipHash::new(key), mode });
+        let mut encoder = Self { signer, partial: Vec::new() };
         encoder.put(out, &[&[code]], false);
         encoder
     }
 
     /// Adds to the record.
-    pub fn write(&mut self, out: &mut BytesMut, bytes: &[u8]) {
-        for chunk in bytes.chunks(MAX_CHUNK_BYTES) {
-            self.put(out, &[&(chunk.len() as u16).to_be_bytes(), chunk], false);
+    pub fn write(&mut self, out: &mut BytesMut, mut bytes: &[u8]) {
+        while let Some((filling, rest)) =
+            bytes.split_at_checked(MAX_CHUNK_BYTES - self.partial.len())
+        {
+            self.put_chunk(out, filling);
+            bytes = rest;
         }
+        self.partial.extend_from_slice(bytes);
     }
 
     pub fn end(mut self, out: &mut BytesMut) {
+        if !self.partial.is_empty() {
+            self.put_chunk(out, &[]);
+        }
         self.put(out, &[&[0, 0, 0]], true);
+    }
+
+    fn put_chunk(&mut self, out: &mut BytesMut, filling: &[u8]) {
+        let start = std::mem::take(&mut self.partial);
+        let length = (start.len() + filling.len()) as u16;
+        self.put(out, &[&length.to_be_bytes(), &start, filling], false);
     }
 
     fn put(&mut self, out: &mut BytesMut, parts: &[&[u8]], is_last: bool) {
         parts.iter().for_each(|part| out.put_slice(part));
-        if let Some(Signer { hash, mode }) = &mut self.0 {
+        if let Some(Signer { hash, mode }) = &mut self.signer {
             parts.iter().for_each(|part| hash.feed(part));
             if is_last || *mode == Mode::Chunked {
                 out.put_u64_le(hash.tag());
@@ -185,6 +287,7 @@ pub(crate) const FRAMES: crate::fuzzing::Target = crate::fuzzing::Target {
             seeds.push(out.repeat(2));
         }
         seeds.push(b"shc\x01\x02\0\x01k\0\0\x80\0\x01v\0\0\x80\0\x04\0\0\0\x3c\0\0\0".into());
+        seeds.push(b"shc\x02\x02\0\0\0\x01k\x80\0\0\0\0\x80\0\0\0\x02vv\0".repeat(2));
         seeds
     },
 };
@@ -306,7 +409,9 @@ mod tests {
     #[test]
     fn each_fault_is_named() {
         for (bytes, key, fault) in [
-            (b"shc\x02".to_vec(), None, Malformed::Magic),
+            (b"shc\x03".to_vec(), None, Malformed::Magic),
+            (b"shc\x02\x01".to_vec(), key(), Malformed::UnsignedVersion),
+            (b"shc\x02\x01\0\0\0\0\x7f".to_vec(), None, Malformed::Separator),
             (message("01 0000 00"), key(), Malformed::Signing),
             (message("f0 01"), None, Malformed::Signing),
             (message("01 0000 7f"), None, Malformed::Separator),

@@ -7,6 +7,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::daemon;
 use super::translate::{Flags, IniSettings, translate};
+use super::user::User;
 use crate::config::Config;
 use crate::console::{Failure, Result, output};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
@@ -45,7 +46,7 @@ keyed_flags! {
         stats_interval 'i' "shardcached.stats_interval",
         /// When started as root, run as this user
         user 'u' "shardcached.user",
-        /// Write the process id to this file, which must not exist
+        /// Write the process id to this file
         pidfile 'p' "shardcached.pidfile",
         /// The secret that signs messages
         secret 'S' "shardcache.secret",
@@ -137,13 +138,13 @@ impl Run for Args {
         // A mistake is shown here, before this process gives way to a daemon.
         launcher.check(&config)?;
         let settings = IniSettings::read(&file.read()?, &flags).map_err(Failure::usage)?;
-        daemon::become_user(settings.text("shardcached.user"))?;
+        let user = User::find(settings.text("shardcached.user"))?;
         if self.detached {
             daemon::leave_terminal();
         } else if settings.flag("shardcached.daemon").map_err(Failure::usage)?.unwrap_or(true) {
             return daemon::detach(Path::new(&settings.data_dir(&flags).map_err(Failure::usage)?));
         }
-        let _pidfile =
+        let pidfile =
             settings.text("shardcached.pidfile").map(daemon::Pidfile::create).transpose()?;
         let level = settings.number("shardcached.loglevel").map_err(Failure::usage)?.unwrap_or(0);
         drop_in.logs.log_level = match level.saturating_add(self.verbose.into()) {
@@ -151,6 +152,15 @@ impl Run for Args {
             1..=3 => LevelFilter::DEBUG,
             _ => LevelFilter::TRACE,
         };
-        launcher.serve(config, &drop_in.logs, None)
+        let Some(user) = user else { return launcher.serve(config, &drop_in.logs, None) };
+        if let Some(pidfile) = &pidfile {
+            user.give(&pidfile.file).map_err(|cause| {
+                Failure::new(format_args!("cannot give the pidfile to the user: {cause}"))
+            })?;
+        }
+        let has_http = settings.flag("shardcached.nohttp").map_err(Failure::usage)? != Some(true);
+        let access_log = has_http.then(|| PathBuf::from(settings.access_log()));
+        let drop_root = move |data_dir: &mut PathBuf| user.assume(data_dir, access_log.as_deref());
+        launcher.serve_unprivileged(config, &drop_in.logs, Box::new(drop_root))
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use terrace_oracle::Topology;
 
+use super::access_log::Rotation;
 use super::acl::{Acl, Line};
 use super::paths::Bases;
 use super::{Counters, HttpOptions, Roles, ShardService, SigningKey};
@@ -17,7 +18,11 @@ use crate::net::ClientLimits;
 
 const DEFAULT_PORT: u16 = 4444;
 
-pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Parts> {
+pub(super) fn read(
+    root: &mut Section<'_>,
+    context: &Context,
+    log_rotation: &Arc<Rotation>,
+) -> Result<Parts> {
     let is_on = root.has("shardcache");
     let limits = context.limits;
     root.table("shardcache", |section| {
@@ -26,7 +31,7 @@ pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Parts> {
         let key = section.secret("secret")?.and_then(|it| SigningKey::new(it.expose().as_bytes()));
         let stats_interval = section.duration("stats_interval")?;
         let roles = roles(section, &context.engine.topology)?;
-        let http = http(section, limits)?;
+        let http = http(section, limits, Arc::clone(log_rotation))?;
         let http_address = section.address("http_listen")?;
         let mut parts =
             Parts { replaces_api: section.flag("api")? == Some(false), ..Parts::default() };
@@ -34,7 +39,8 @@ pub(super) fn read(root: &mut Section<'_>, context: &Context) -> Result<Parts> {
             return Ok(parts);
         }
         let counters = Arc::<Counters>::default();
-        let shard = move |gateway| ShardService { gateway, roles, counters };
+        let locks = Arc::default();
+        let shard = move |gateway| ShardService { gateway, roles, counters, locks };
         let same_shard = shard.clone();
         parts.listeners.push(Listener {
             scheme: "shardcache",
@@ -81,7 +87,11 @@ fn roles(section: &mut Section<'_>, topology: &Topology) -> Result<Roles> {
     Ok(Roles { cache, storage, volatile, only_volatile })
 }
 
-fn http(section: &mut Section<'_>, limits: ClientLimits) -> Result<HttpOptions> {
+fn http(
+    section: &mut Section<'_>,
+    limits: ClientLimits,
+    log_rotation: Arc<Rotation>,
+) -> Result<HttpOptions> {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
     let workers = section.integer("http_workers", 1..=512)?.unwrap_or_else(cores);
     let mut base = |key| Ok(section.text(key)?.unwrap_or_default().trim_matches('/').to_owned());
@@ -110,5 +120,6 @@ fn http(section: &mut Section<'_>, limits: ClientLimits) -> Result<HttpOptions> 
         acl: Acl { lines, allow },
         mime_types: BTreeMap::from_iter(mime_types),
         access_log: section.path("access_log")?,
+        log_rotation,
     })
 }

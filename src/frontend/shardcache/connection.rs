@@ -11,16 +11,16 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::codec::{Decoder, Encoder, Event, MAX_CHUNK_BYTES, Malformed, Mode};
-use super::dispatch::{ADD, MIGRATION_BEGIN, SET};
+use super::codec::{self, Decoder, Encoder, Event, MAX_CHUNK_BYTES, Malformed, Mode};
+use super::dispatch::{ADD, CAS, EVICT_MULTI, MIGRATION_BEGIN, SET};
 use super::{ShardService, SigningKey};
 use crate::cluster::link::OPENING;
 use crate::engine::Staged;
 use crate::gateway::Caller;
 use crate::net::ClientLimits;
 
-/// The longest node list, and the most of a value that is held before it goes to the spool.
-const HELD_BYTES: usize = 256 << 10;
+/// The longest list or value of a CAS, and the most of a value that is held before it goes to the spool.
+pub(super) const HELD_BYTES: usize = 256 << 10;
 const MAX_RECORDS: usize = 8;
 const READ_BYTES: usize = 16 << 10;
 /// Replies to pipelined requests are sent together, up to this much.
@@ -95,7 +95,9 @@ impl BinaryConnection {
             if let Event::Chunk(chunk) = event {
                 record.extend_from_slice(&chunk);
                 let is_value = matches!(code, SET | ADD) && request.records.len() == 1;
-                let is_long = is_value || code == MIGRATION_BEGIN && request.records.is_empty();
+                let is_list = matches!(code, MIGRATION_BEGIN | EVICT_MULTI);
+                let is_long =
+                    is_value || if request.records.is_empty() { is_list } else { code == CAS };
                 if record.len() <= if is_long { HELD_BYTES } else { Key::MAX_BYTES } {
                     continue;
                 }
@@ -181,13 +183,42 @@ impl BinaryConnection {
         Ok(())
     }
 
-    pub async fn reply(&mut self, code: u8, mode: Mode, body: Body) -> io::Result<()> {
-        match body {
-            Body::Bytes(bytes) => self.stream(code, mode, stream::iter([Ok(bytes)])).await,
-            Body::Stream(chunks) => self.stream(code, mode, chunks.map_err(io::Error::other)).await,
+    /// Sends a message of one short record.
+    pub async fn reply(&mut self, code: u8, mode: Mode, record: &[u8]) -> io::Result<()> {
+        if mode == Mode::Version2 {
+            codec::begin_version_2(&mut self.output, code, record.len() as u32);
+            self.output.extend_from_slice(record);
+            codec::end_version_2(&mut self.output, &[]);
+        } else {
+            let mut encoder = Encoder::begin(&mut self.output, code, self.key, mode);
+            encoder.write(&mut self.output, record);
+            encoder.end(&mut self.output);
         }
+        self.flush_if_full().await
     }
 
+    /// Sends a message of version 2: the `length` bytes of `first`, and then the `others`.
+    pub async fn stream_version_2(
+        &mut self,
+        code: u8,
+        length: u32,
+        first: Body,
+        others: &[&[u8]],
+    ) -> io::Result<()> {
+        codec::begin_version_2(&mut self.output, code, length);
+        let mut first = first.into_stream();
+        while let Some(bytes) = first.try_next().await.map_err(io::Error::other)? {
+            for piece in bytes.chunks(WRITE_BYTES) {
+                self.output.extend_from_slice(piece);
+                self.flush_if_full().await?;
+            }
+        }
+        codec::end_version_2(&mut self.output, others);
+        self.flush_if_full().await
+    }
+
+    /// Sends a message of version 1.
+    ///
     /// An error in `record` leaves the reply unfinished, so that no client takes it for whole.
     pub async fn stream(
         &mut self,

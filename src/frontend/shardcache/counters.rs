@@ -9,6 +9,10 @@ use crate::metrics::{Collect, Counter, Scrape};
 
 #[derive(Default)]
 pub(crate) struct Counters {
+    /// What the original calls `gets`: no TOUCH, and no later part of a value.
+    pub(super) reads_from_start: Counter,
+    /// What it calls `heads`: no EXISTS.
+    pub(super) http_heads: Counter,
     pub(super) gets: Counter,
     pub(super) sets: Counter,
     pub(super) dels: Counter,
@@ -62,12 +66,18 @@ impl ShardService {
         let volatile = tier(self.roles.volatile);
         let local = cache.map_or(stats.hits + stats.misses, |cache| cache.misses);
         let remote = cluster.as_ref().map_or(0, |cluster| cluster.forwarded);
+        // The original counts each copy that leaves its cache, whatever the reason.
+        let left_cache = cache.map_or(0, |cache| {
+            let copies = stats.copies.iter().filter(|copies| copies.to == cache.name);
+            let entered: u64 = copies.map(|copies| copies.ok).sum();
+            entered.saturating_sub(cache.objects.unwrap_or(0)).max(cache.evictions)
+        });
         let counters = vec![
-            ("gets", own.gets.get()),
+            ("gets", own.reads_from_start.get()),
             ("sets", own.sets.get()),
             ("dels", own.dels.get()),
-            ("heads", own.heads.get()),
-            ("evicts", own.evicts.get()),
+            ("heads", own.http_heads.get()),
+            ("evicts", left_cache),
             // Terrace keeps no count of this or of ARC's lists below, but tools look for the names.
             ("expires", 0),
             ("cache_misses", local + remote),

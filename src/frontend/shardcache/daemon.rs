@@ -1,37 +1,28 @@
-//! Running as a daemon does. Each step starts this program afresh, so nothing forks with threads.
+//! Running as a daemon does. It detaches by starting this program afresh, so nothing forks with
+//! threads.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
-use std::os::unix::process::CommandExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use rustix::process::{Pid, test_kill_process};
+
 use crate::console::{Failure, Result, output};
 
-const LOG_FILE: &str = "shardcached.log";
+pub(super) const LOG_FILE: &str = "shardcached.log";
 const MAX_REPORT_BYTES: u64 = 64 << 10;
 
-fn this_command() -> io::Result<Command> {
-    let mut command = Command::new(std::env::current_exe()?);
-    command.args(std::env::args_os().skip(1));
-    Ok(command)
-}
-
-/// When run as root, replaces this process with one of `user`.
-pub(super) fn become_user(user: Option<&str>) -> Result {
-    let Some(user) = user.filter(|_| rustix::process::geteuid().is_root()) else { return Ok(()) };
-    let id = |kind| {
-        let found = Command::new("id").args([kind, "--", user]).output().ok()?;
-        String::from_utf8(found.stdout).ok()?.trim().parse::<u32>().ok()
-    };
-    let unknown =
-        || Failure::usage(format_args!("there is no user {user:?}; name another with -u"));
-    let (uid, gid) = id("-u").zip(id("-g")).ok_or_else(unknown)?;
-    if uid == 0 {
-        return Ok(());
+/// Opens or creates a file. Root does this in folders that others may write, so it follows no link.
+pub(super) fn open_unlinked(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    let file =
+        options.read(true).append(true).create(true).custom_flags(libc::O_NOFOLLOW).open(path)?;
+    match file.metadata()? {
+        found if found.is_file() && found.nlink() == 1 => Ok(file),
+        _ => Err(io::Error::other("it is not a plain file with one name")),
     }
-    let cause = this_command().map_or_else(|cause| cause, |mut this| this.gid(gid).uid(uid).exec());
-    Err(Failure::new(format_args!("cannot run as {user}: {cause}")))
 }
 
 /// Starts a daemon that logs to `data_dir`, and returns once it serves or has failed to.
@@ -39,9 +30,10 @@ pub(super) fn detach(data_dir: &Path) -> Result {
     let path = data_dir.join(LOG_FILE);
     let start = || {
         fs::create_dir_all(data_dir)?;
-        let log = File::options().create(true).append(true).open(&path)?;
+        let log = open_unlinked(&path)?;
         let logged_before = log.metadata()?.len();
-        let mut command = this_command()?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(std::env::args_os().skip(1));
         command.arg("--detached").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
         let mut daemon = command.spawn()?;
         let mut announced = String::new();
@@ -74,14 +66,28 @@ pub(super) fn leave_terminal() {
     let _ = rustix::process::setsid();
 }
 
-/// Removed when dropped.
-pub(super) struct Pidfile(PathBuf);
+/// Locked while the daemon runs, and removed when dropped.
+pub(super) struct Pidfile {
+    path: PathBuf,
+    pub file: File,
+}
 
 impl Pidfile {
+    /// Takes over a file that is empty, or whose process has ended.
     pub fn create(path: &str) -> Result<Self> {
-        let written =
-            File::create_new(path).and_then(|mut file| writeln!(file, "{}", std::process::id()));
-        written.map(|()| Self(path.into())).map_err(|cause| {
+        let create = || {
+            let mut file = open_unlinked(Path::new(path))?;
+            let mut written = String::new();
+            (&file).take(64).read_to_string(&mut written)?;
+            let written = written.trim();
+            if file.try_lock().is_err() || !written.is_empty() && !has_ended(written) {
+                return Err(io::Error::other("it exists, and may be a running daemon's"));
+            }
+            file.set_len(0)?;
+            writeln!(file, "{}", std::process::id())?;
+            Ok(Self { path: path.into(), file })
+        };
+        create().map_err(|cause| {
             Failure::new(format_args!(
                 "cannot create the pidfile {path}: {cause}; if no daemon is running, remove it"
             ))
@@ -89,8 +95,22 @@ impl Pidfile {
     }
 }
 
+fn has_ended(written: &str) -> bool {
+    let id = written.parse().ok().filter(|&id| id > 0);
+    let Some(pid) = id.and_then(Pid::from_raw) else { return false };
+    // One that its parent has not waited for still takes signals, but has no command line.
+    let is_zombie =
+        || fs::read(format!("/proc/{written}/cmdline")).is_ok_and(|line| line.is_empty());
+    pid == rustix::process::getpid()
+        || test_kill_process(pid) == Err(rustix::io::Errno::SRCH)
+        || is_zombie()
+}
+
 impl Drop for Pidfile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        // After `-u`, the folder may be one that only root can change.
+        if fs::remove_file(&self.path).is_err() {
+            let _ = self.file.set_len(0);
+        }
     }
 }

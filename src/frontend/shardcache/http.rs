@@ -19,7 +19,7 @@ use futures::FutureExt;
 use terrace_tiers::{Key, Version, Want};
 
 use super::ShardService;
-use super::access_log::HttpLog;
+use super::access_log::{HttpLog, Rotation};
 use super::acl::Acl;
 use super::pages::PageFormat;
 use super::paths::{Bases, Resource, content_type};
@@ -35,6 +35,7 @@ pub(crate) struct HttpOptions {
     pub acl: Acl,
     pub mime_types: BTreeMap<String, String>,
     pub access_log: Option<PathBuf>,
+    pub log_rotation: Arc<Rotation>,
 }
 
 struct Site {
@@ -51,7 +52,7 @@ pub(crate) fn start(
     let log = options.access_log.as_deref().and_then(|path| {
         let unusable =
             |cause: &io::Error| tracing::warn!("no access log is kept in {path:?}: {cause}");
-        HttpLog::open(path).inspect_err(unusable).ok()
+        HttpLog::open(path, &options.log_rotation).inspect_err(unusable).ok()
     });
     let gateway = shard.gateway.clone();
     let limits = options.server;

@@ -2,6 +2,7 @@
 
 mod access_log;
 pub(crate) mod acl;
+mod atomic;
 mod binary;
 pub(crate) mod codec;
 mod command;
@@ -15,6 +16,7 @@ mod pages;
 pub(crate) mod paths;
 mod siphash;
 pub(crate) mod translate;
+mod user;
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -23,9 +25,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt, stream};
 use terrace_oracle::IdSet;
-use terrace_tiers::{Key, Listed, Want};
+use terrace_tiers::{ByteRange, Key, Listed, Want};
 
-use super::{Context, FrontEnd, Parts, drop_in};
+use super::{Context, FrontEnd, Parts, ReopenLogs, drop_in};
 use crate::config::{ConfigError, Section};
 use crate::engine::{Change, Error, Get, Hit, Lookup, Put, Tags, Ttl};
 use crate::gateway::{Caller, Gateway};
@@ -34,11 +36,19 @@ pub(crate) use counters::Counters;
 pub(crate) use http::{HttpOptions, start as start_http};
 pub(crate) use siphash::SigningKey;
 
-pub(crate) struct Shardcache;
+#[derive(Default)]
+pub(crate) struct Shardcache {
+    log_rotation: Arc<access_log::Rotation>,
+}
 
 impl FrontEnd for Shardcache {
     fn read(&self, root: &mut Section<'_>, context: &Context) -> Result<Parts, ConfigError> {
-        config::read(root, context)
+        config::read(root, context, &self.log_rotation)
+    }
+
+    fn reopen_logs(&self) -> Option<ReopenLogs> {
+        let rotation = Arc::clone(&self.log_rotation);
+        Some(Box::new(move || rotation.request()))
     }
 
     fn samples(&self) -> &'static [&'static str] {
@@ -70,6 +80,7 @@ pub(crate) struct ShardService {
     pub gateway: Gateway,
     pub roles: Roles,
     pub counters: Arc<Counters>,
+    pub locks: Arc<atomic::KeyLocks>,
 }
 
 fn only_or_all(volume: Option<usize>) -> IdSet {
@@ -77,15 +88,45 @@ fn only_or_all(volume: Option<usize>) -> IdSet {
 }
 
 impl ShardService {
-    /// A miss that a failure may have caused is an error.
+    /// A GET, a GET_OFFSET or an HTTP HEAD.
     async fn get(&self, caller: &Caller, key: &Key, want: Want) -> Result<Option<Hit>, Error> {
+        if !matches!(want, Want::Range(ByteRange::Span { start: 1.., .. })) {
+            self.counters.reads_from_start.add(1);
+        }
+        if want == Want::Head {
+            self.counters.http_heads.add(1);
+        }
+        self.load(caller, key, want).await
+    }
+
+    /// A read through the cache.
+    async fn load(&self, caller: &Caller, key: &Key, want: Want) -> Result<Option<Hit>, Error> {
         if want == Want::Head { &self.counters.heads } else { &self.counters.gets }.add(1);
-        self.counted(match self.gateway.get(caller, key, Get { want, ..Get::default() }).await {
+        let found = self.find(caller, key, Get { want, ..Get::default() }).await?;
+        if found.is_none() {
+            self.counters.not_found.add(1);
+        }
+        Ok(found)
+    }
+
+    async fn exists(&self, caller: &Caller, key: &Key) -> Result<bool, Error> {
+        self.counters.heads.add(1);
+        let get = Get { want: Want::Head, scope: self.beneath_cache() };
+        Ok(self.find(caller, key, get).await?.is_some())
+    }
+
+    /// The volumes that hold values, without the cache if that holds only copies of them.
+    fn beneath_cache(&self) -> IdSet {
+        let Roles { cache, storage, volatile, only_volatile } = self.roles;
+        let holds_only_copies = volatile.is_some() && (storage.is_some() || only_volatile);
+        IdSet::ALL.filter(|volume| !holds_only_copies || Some(volume) != cache)
+    }
+
+    /// A miss that a failure may have caused is an error.
+    async fn find(&self, caller: &Caller, key: &Key, get: Get) -> Result<Option<Hit>, Error> {
+        self.counted(match self.gateway.get(caller, key, get).await {
             Ok(Lookup::Hit(hit)) => Ok(Some(hit)),
-            Ok(Lookup::Miss(failures)) if failures.is_empty() => {
-                self.counters.not_found.add(1);
-                Ok(None)
-            }
+            Ok(Lookup::Miss(failures)) if failures.is_empty() => Ok(None),
             Ok(Lookup::Miss(failures)) => Err(Error::Unreachable(failures)),
             Err(error) => Err(error),
         })
@@ -93,12 +134,16 @@ impl ShardService {
 
     /// What a SET of `size` bytes means, or with `if_absent` an ADD. A `ttl` makes it volatile.
     fn write(&self, size: u64, ttl: Option<Duration>, if_absent: bool) -> Put {
-        let volatile = ttl.is_some() || self.roles.only_volatile;
+        Put { size: Some(size), ..self.write_as(ttl.is_some(), ttl, if_absent) }
+    }
+
+    fn write_as(&self, volatile: bool, ttl: Option<Duration>, if_absent: bool) -> Put {
+        let volatile = volatile || self.roles.only_volatile;
         let scope = only_or_all(if volatile { self.roles.volatile } else { self.roles.storage });
         let mut change = Change { scope, ..Change::default() };
         change.condition.if_none_match = if_absent.then_some(Tags::Any);
         let ttl = ttl.map_or(Ttl::Default, Ttl::After);
-        Put { change, size: Some(size), ttl, volatile, ..Put::default() }
+        Put { change, ttl, volatile, ..Put::default() }
     }
 
     async fn set<E: Display>(

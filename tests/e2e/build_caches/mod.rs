@@ -1,7 +1,9 @@
 //! Build tools, with Terrace as their shared cache. `tests/jvm-clients` runs Bazel and Gradle.
 
+mod bazel;
 mod ccache;
 mod nix;
+mod nx;
 mod quirks;
 mod sccache;
 mod turborepo;

@@ -74,7 +74,7 @@ fn wrong_commands_get_errors_and_the_framing_holds() {
         ("get cob:", "CLIENT_ERROR bad key\r\n"),
         (&long_key, "CLIENT_ERROR bad key\r\n"),
         ("flush_all soon", "CLIENT_ERROR bad command line format\r\n"),
-        ("version", concat!("VERSION Terrace/", env!("CARGO_PKG_VERSION"), "\r\n")),
+        ("version", concat!("VERSION 1.6.0-Terrace/", env!("CARGO_PKG_VERSION"), "\r\n")),
         ("get k", &value("k", "v")),
     ];
     let pipeline: String = exchanges.iter().map(|(line, _)| format!("{line}\r\n")).collect();
@@ -259,4 +259,14 @@ fn https_is_fetched_only_from_a_server_whose_certificate_is_trusted() {
         client.wait_for(outcome, 1);
         assert_eq!(client.ask("get healthz"), reply);
     }
+}
+
+#[test]
+#[ignore = "needs memcstat; run tests/run"]
+fn libmemcached_reads_the_version_and_the_stats() {
+    let address = format!("127.0.0.1:{}", crate::support::stores::free_port());
+    let _server = crate::support::Terrace::start(&format!("[cacheorbust]\nlisten = '{address}'"));
+    let mut memcstat = std::process::Command::new("memcstat");
+    let stats = crate::support::programs::succeed(memcstat.arg(format!("--servers={address}")));
+    assert!(stats.contains("curr_connections: 1"), "{stats}");
 }

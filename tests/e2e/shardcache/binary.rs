@@ -110,8 +110,11 @@ fn nodes_route_and_migrate_through_their_binary_ports() {
     assert_eq!(client.get("FOO"), "0123456");
     eventually("the migration has ended", || client.call(MGE, &[]) == ERR);
 
+    // The C client leaves a colon and stray bytes after each port.
+    let list = entries[..3].iter().map(|entry| [entry.as_bytes(), b":\xf0,;\x01"].concat());
+    let list = list.collect::<Vec<_>>().join(&b',');
     for node in &nodes {
-        assert_eq!(node.client("s").call(MGB, &[three.as_bytes()]), OK);
+        assert_eq!(node.client("s").call(MGB, &[&list]), OK);
     }
     eventually("the ring has shrunk", || client.counter("num_nodes") == 3);
     assert_eq!(client.index(), [foo]);
@@ -213,4 +216,35 @@ fn access_rules_and_tokens_cover_both_front_ends() {
         get("public").bearer_auth("a token for the tests").send().unwrap().text().unwrap(),
         "v"
     );
+}
+
+#[test]
+fn the_index_fills_its_chunks() {
+    let server = Shardcached::alone("");
+    let mut client = server.client("");
+    (0..20).for_each(|n| client.set(&format!("{n:04000}"), "v"));
+    client.send(&client.message(GET_INDEX, &[])).unwrap();
+    assert_eq!(client.take(7), b"shc\x01\x42\xff\xff");
+    client.take(65_535);
+    assert_eq!(client.take(2), ((20 * 4008 + 8 - 65_535u32) as u16).to_be_bytes());
+}
+
+#[test]
+fn the_counters_count_as_the_originals_do() {
+    let server = Shardcached::alone("");
+    let mut client = server.client("");
+    let [zero, one] = [0u32, 1].map(u32::to_be_bytes);
+    client.set("k", "value");
+    client.call(EXISTS, &[b"k"]);
+    client.call(EXISTS, &[b"absent"]);
+    client.call(EVICT, &[b"absent"]);
+    let names = ["gets", "heads", "not_found", "cache_misses", "evicts"];
+    assert_eq!(names.map(|name| client.counter(name)), [0; 5]);
+    client.call(TOUCH, &[b"k"]);
+    eventually("the cache has the copy", || client.counter("cached_items") == 1);
+    client.call(GET_OFFSET, &[b"k", &zero, &one]);
+    client.call(GET_OFFSET, &[b"k", &one, &one]);
+    client.get("absent");
+    client.set("k", "another");
+    eventually("all is counted", || names.map(|name| client.counter(name)) == [2, 0, 1, 2, 1]);
 }

@@ -1,11 +1,12 @@
 //! `terrace shardcached` as a command.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 
-use super::client::Client;
-use super::{command, free_address};
-use crate::support::{Terrace, eventually};
+use super::client::{Client, OK, SET};
+use super::{Shardcached, command, free_address};
+use crate::support::{Terrace, body, client, eventually, signal};
 
 /// Stops the daemon whose id it holds when dropped.
 struct Detached(String);
@@ -75,4 +76,66 @@ fn a_mistake_is_named_before_anything_starts() {
         assert!(output.status.code() == Some(2) && said.contains(cause), "{flags}: {said}");
     }
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+#[test]
+fn no_way_of_ending_leaves_a_pidfile_that_blocks_the_restart() {
+    let mut server = Shardcached::alone("-p pid");
+    for (name, is_clean) in [("QUIT", true), ("KILL", false), ("TERM", true)] {
+        signal(&server.process.0, name);
+        assert_eq!(server.process.0.wait().unwrap().success(), is_clean);
+        assert_eq!(server.dir.path().join("pid").exists(), !is_clean);
+        server = Shardcached::start(
+            server.dir,
+            &format!("-H -p pid -m peer1 -n peer1:{}", server.address),
+        );
+    }
+}
+
+#[test]
+fn sighup_reopens_the_access_log() {
+    let http = free_address();
+    let server =
+        Shardcached::alone_in(tempfile::tempdir().unwrap(), &format!("-l {http} -a access"));
+    let [log, rotated] = ["access", "access.1"].map(|name| server.dir.path().join(name));
+    let is_logged = |key: &str| {
+        client().get(format!("http://{http}/{key}")).send().unwrap();
+        eventually("the request is logged", || fs::read_to_string(&log).unwrap().contains(key));
+    };
+    is_logged("before");
+    fs::rename(&log, &rotated).unwrap();
+    signal(&server.process.0, "HUP");
+    eventually("the log is made again", || log.exists());
+    is_logged("after");
+    assert!(!fs::read_to_string(rotated).unwrap().contains("after"));
+}
+
+#[test]
+#[ignore = "needs root, or else checks nothing; run tests/run"]
+fn root_opens_the_port_and_the_files_before_it_becomes_the_user() {
+    if !rustix::process::geteuid().is_root() {
+        return eprintln!("skipped: only root can change its user");
+    }
+    let is_free = |address: &String| std::net::TcpListener::bind(address).is_ok();
+    let address = (900..1000).map(|port| format!("127.0.0.1:{port}")).find(is_free).unwrap();
+    let flags = format!("-H -u nobody -p pid -m a -n a:{address}");
+    let mut dir = tempfile::tempdir().unwrap();
+    // The second folder is one that the user cannot even enter.
+    for mode in [0o755, 0o700] {
+        fs::set_permissions(dir.path(), fs::Permissions::from_mode(mode)).unwrap();
+        let mut server = Shardcached::start(dir, &flags);
+        let pidfile = fs::metadata(server.dir.path().join("pid")).unwrap();
+        assert_ne!(pidfile.uid(), 0);
+        for thread in fs::read_dir(format!("/proc/{}/task", server.process.0.id())).unwrap() {
+            let status = fs::read_to_string(thread.unwrap().path().join("status"));
+            let uid = pidfile.uid();
+            assert!(
+                status.ok().is_none_or(|it| it.contains(&format!("Uid:\t{uid}\t{uid}\t{uid}")))
+            );
+        }
+        assert_eq!(server.client("").call(SET, &[b"spooled", &body(1, 5 << 20)]), OK);
+        signal(&server.process.0, "TERM");
+        assert!(server.process.0.wait().unwrap().success());
+        dir = server.dir;
+    }
 }

@@ -5,6 +5,7 @@ mod client;
 mod daemon;
 mod http;
 mod storage;
+mod version_2;
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -29,7 +30,7 @@ fn command(dir: &Path, flags: &str) -> Command {
 
 /// `terrace shardcached` in the foreground. It is killed when dropped.
 struct Shardcached {
-    _process: Daemon,
+    process: Daemon,
     address: String,
     dir: TempDir,
 }
@@ -54,7 +55,7 @@ impl Shardcached {
             let ended = announced.read_line(&mut line).unwrap() == 0;
             assert!(!ended, "{}", std::fs::read_to_string(&log).unwrap());
         }
-        Self { _process: process, address: line.trim().split_once("://").unwrap().1.into(), dir }
+        Self { process, address: line.trim().split_once("://").unwrap().1.into(), dir }
     }
 
     fn client(&self, secret: &'static str) -> Client {

@@ -79,8 +79,7 @@ fn http(toml: &mut Toml, settings: &IniSettings) -> Result<Option<String>, Strin
     for key in ["basepath", "baseadminpath", "acl_default"] {
         toml.set(key, key, settings.text(&format!("http.{key}")));
     }
-    let log = settings.text("http.access_log").unwrap_or("./shardcached_access.log");
-    toml.set("http.access_log", "access_log", log);
+    toml.set("http.access_log", "access_log", settings.access_log());
     toml.set("[acl]", "acl", Some(&settings.acl[..]).filter(|acl| !acl.is_empty()));
     table(toml, "[mime-types]", "[shardcache.mime_types]", &settings.mime_types)?;
     Ok(Some(address))

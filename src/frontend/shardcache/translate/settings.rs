@@ -111,6 +111,10 @@ impl IniSettings {
         crate::cluster::check_label(me).map(|()| me)
     }
 
+    pub fn access_log(&self) -> &str {
+        self.text("http.access_log").unwrap_or("./shardcached_access.log")
+    }
+
     /// Where Terrace keeps its own state.
     pub(crate) fn data_dir(&self, flags: &Flags) -> Result<String, String> {
         Ok(flags.data_dir.clone().unwrap_or(format!("terrace-data/shardcached-{}", self.me()?)))
