@@ -45,7 +45,8 @@ impl Reads {
     }
 
     fn admit(&self, hash: u64) {
-        let (bucket, start) = (self.bucket(hash), (hash >> COUNT_BITS) as usize);
+        let bucket = self.bucket(hash);
+        let start = (hash >> COUNT_BITS) as usize;
         let ways = (0..WAYS).map(|way| &bucket[(start + way) % WAYS]);
         let Some(coldest) = ways.min_by_key(|cell| cell.load(Relaxed) & COUNT_MASK) else { return };
         if coldest.load(Relaxed) & COUNT_MASK != 0 {

@@ -2,16 +2,16 @@
 //! it is not an API for other programs.
 //!
 //! Keys fall into classes by how often they have been read and by the gap between their last two
-//! reads. For each class and age, [`Odds`] divides the reads that came by the time that keys spent
-//! waiting for one. Keys that have left the cache are followed too, in a [`History`], so the
-//! estimate does not depend on what the cache chose to keep.
+//! reads. For each class and age, [`ReuseEstimator`] divides the reads that came by the time that
+//! keys spent waiting for one. Keys that have left the cache are followed too, in a
+//! [`History`], so the estimate does not depend on what the cache chose to keep.
 //!
 //! Time is a count of reads, so nothing here depends on the request rate.
 
+mod estimator;
 mod history;
 mod mark;
-mod odds;
 
+pub use estimator::{Estimate, ReuseEstimator};
 pub use history::History;
 pub use mark::{AGES, CLASSES, Mark, age_bucket, bucket_start};
-pub use odds::{Odds, Prospect};

@@ -13,7 +13,7 @@ use crate::access::Guard;
 use crate::config::{Config, Fixed, Result};
 use crate::engine::Engine;
 use crate::metrics::{Collect, Scrape};
-use crate::simulation::Lab;
+use crate::simulation::Watchers;
 
 pub(super) struct Reloader {
     pub config: Config,
@@ -32,7 +32,7 @@ pub(super) struct Reloader {
 struct State {
     oracle: Arc<dyn Oracle>,
     oracle_digest: u64,
-    lab: Lab,
+    lab: Watchers,
     is_blank: bool,
     /// What the last load saw, whether or not it was good.
     tried: Snapshot,
@@ -85,7 +85,7 @@ impl Reloader {
         setup.notes.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let fixed = setup.notes.fixed.clone();
         setup.appliers.drain(..).for_each(|apply| apply());
-        let lab = equip(&mut setup, &Lab::default(), &config)?;
+        let lab = equip(&mut setup, &Watchers::default(), &config)?;
         let state = Mutex::new(State {
             oracle: Arc::clone(&setup.engine.policy.oracle),
             oracle_digest: setup.engine.oracle_digest,
@@ -183,7 +183,7 @@ impl Reloader {
 }
 
 /// Starts the shadows and the access log of `setup`, or carries them over from `old`.
-fn equip(setup: &mut Setup, old: &Lab, config: &Config) -> Result<Lab> {
+fn equip(setup: &mut Setup, old: &Watchers, config: &Config) -> Result<Watchers> {
     let lab = old.renewed(std::mem::take(&mut setup.engine.simulation), &setup.engine.topology);
     let lab = lab.map_err(|cause| config.error(cause))?;
     setup.engine.policy.watchers = lab.watchers();

@@ -12,7 +12,7 @@ use ring::hmac;
 use terrace_oracle::{Event, Request};
 
 use super::Watcher;
-use super::feed::{Batch, Consumer, Feed};
+use super::feed::{AccessBatch, Consumer, Feed};
 use super::{Access, Op};
 use crate::metrics::{Collect, Scrape};
 
@@ -109,7 +109,7 @@ impl Collect for AccessLog {
 }
 
 impl Consumer for Writer {
-    fn consume(&mut self, batch: &Batch) {
+    fn consume(&mut self, batch: &AccessBatch) {
         self.lost.fetch_add(batch.dropped, Relaxed);
         self.lines.clear();
         let formatted = batch.iter().try_for_each(|(access, by)| self.format(&access, by));
@@ -129,7 +129,8 @@ impl Consumer for Writer {
 
 impl Writer {
     fn format(&mut self, access: &Access<'_>, served_by: Option<u8>) -> io::Result<()> {
-        let (line, time) = (&mut self.lines, access.time);
+        let line = &mut self.lines;
+        let time = access.time;
         let op = match access.op {
             Op::Read => "get",
             Op::Write | Op::Refill => "put",

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Access, Op};
 
-/// The most that waits. Accesses beyond it are dropped, so a request never waits for the lab.
+/// The most that waits. Accesses beyond it are dropped, so a request never waits for them.
 const MAX_BYTES: usize = 8 << 20;
 const INTERVAL: Duration = Duration::from_millis(50);
 const NONE: u64 = u64::MAX;
@@ -25,14 +25,14 @@ struct Packed {
 }
 
 #[derive(Default)]
-pub(super) struct Batch {
+pub(super) struct AccessBatch {
     accesses: Vec<Packed>,
     keys: Vec<u8>,
     pub dropped: u64,
     pub dropped_reads: u64,
 }
 
-impl Batch {
+impl AccessBatch {
     pub fn len(&self) -> usize {
         self.accesses.len()
     }
@@ -42,7 +42,8 @@ impl Batch {
         self.accesses.iter().scan(0, |start, packed| {
             let Packed { micros, hash, size, ttl_micros, key_end, op, served_by } = *packed;
             let key = &self.keys[std::mem::replace(start, key_end as usize)..key_end as usize];
-            let (time, size) = (Duration::from_micros(micros), (size != NONE).then_some(size));
+            let time = Duration::from_micros(micros);
+            let size = (size != NONE).then_some(size);
             let ttl = (ttl_micros != NONE).then(|| Duration::from_micros(ttl_micros));
             Some((Access { time, op, key, hash, size, ttl }, served_by))
         })
@@ -75,22 +76,23 @@ impl Batch {
 }
 
 pub(super) trait Consumer: Send + 'static {
-    fn consume(&mut self, batch: &Batch);
+    fn consume(&mut self, batch: &AccessBatch);
 }
 
 /// Its thread ends soon after it is dropped, having consumed what was left.
-pub(super) struct Feed(Arc<Shared>);
+pub(super) struct Feed(Arc<FeedState>);
 
-struct Shared {
-    waiting: Mutex<Batch>,
+struct FeedState {
+    waiting: Mutex<AccessBatch>,
     /// Held while a batch is consumed, which keeps batches in order.
-    consumer: Mutex<(Box<dyn Consumer>, Batch)>,
+    consumer: Mutex<(Box<dyn Consumer>, AccessBatch)>,
 }
 
 impl Feed {
     pub fn start(name: &str, consumer: impl Consumer) -> Result<Self, String> {
-        let consumer = Mutex::new((Box::new(consumer) as Box<dyn Consumer>, Batch::default()));
-        let shared = Arc::new(Shared { waiting: Mutex::default(), consumer });
+        let consumer =
+            Mutex::new((Box::new(consumer) as Box<dyn Consumer>, AccessBatch::default()));
+        let shared = Arc::new(FeedState { waiting: Mutex::default(), consumer });
         let feed = Self(Arc::clone(&shared));
         let run = move || {
             let mut is_wanted = true;
@@ -118,7 +120,7 @@ impl Feed {
     }
 }
 
-impl Shared {
+impl FeedState {
     fn flush(&self) {
         let (consumer, batch) = &mut *self.consumer.lock();
         std::mem::swap(batch, &mut self.waiting.lock());

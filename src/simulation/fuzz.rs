@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use terrace_oracle::{Cascade, Topology, Volume};
 use terrace_tiers::eviction::Algorithm;
-use terrace_tiers::model::{Design, Manner};
+use terrace_tiers::model::{EvictionModel, ModelOptions};
 
 use super::trace::Trace;
-use super::{Replica, Store, Trial};
+use super::{SimulatedCache, SimulatedStore, Trial};
 use crate::fuzzing::Target;
 
 /// A few bytes of gzip can hold very many rows.
@@ -31,17 +31,29 @@ fn run(input: &[u8]) {
     let Ok(mut trace) = Trace::open(input, false) else { return };
     let volumes = vec![Volume::new("a", "memory", Some(2)), Volume::new("b", "disk", Some(1))];
     let Ok(topology) = Topology::new(volumes) else { return };
-    let stores = [(Manner::Memory(Algorithm::Auto), 8 << 10), (Manner::Disk(true), 512 << 10)];
-    let stores = stores.map(|(manner, bytes)| Store {
-        design: Design { manner, capacity: Some(bytes), max_items: None, max_object_size: None },
+    let stores = [
+        (EvictionModel::Memory(Algorithm::Auto), 8 << 10),
+        (EvictionModel::Disk { evicts: true }, 512 << 10),
+    ];
+    let stores = stores.map(|(eviction, bytes)| SimulatedStore {
+        options: ModelOptions {
+            eviction,
+            capacity: Some(bytes),
+            max_items: None,
+            max_object_size: None,
+        },
         max_ttl: None,
     });
-    let (name, policy, eviction) = Default::default();
-    let trial = Trial { name, policy, oracle: Arc::new(Cascade), eviction };
-    let mut replica = Replica::new(trial, &topology, &stores, input.len() % 2 == 1);
+    let trial = Trial {
+        name: String::new(),
+        policy: String::new(),
+        oracle: Arc::new(Cascade),
+        eviction: None,
+    };
+    let mut cache = SimulatedCache::new(trial, &topology, &stores, input.len() % 2 == 1);
     for _ in 0..MAX_ROWS {
         let Ok(Some(access)) = trace.next_access() else { break };
-        replica.play(&access);
+        cache.play(&access);
     }
-    assert!((0.0..=1.0).contains(&replica.score.hit_ratio()));
+    assert!((0.0..=1.0).contains(&cache.score.hit_ratio()));
 }

@@ -1,14 +1,15 @@
 //! Trying policies: on a recorded trace, or on a sample of live traffic.
 //!
-//! Both feed [`Access`]es to a [`Replica`], which runs a real oracle over stores with no bodies.
+//! Both feed [`Access`]es to a [`SimulatedCache`], which runs a real oracle over stores with no
+//! bodies.
 
 mod access_log;
+mod cache;
 pub(crate) mod config;
 mod feed;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod refills;
-mod replica;
 mod report;
 mod score;
 mod shadows;
@@ -20,8 +21,8 @@ use std::time::Duration;
 use terrace_oracle::{Event, Request};
 
 pub(crate) use access_log::LogSettings;
+pub(crate) use cache::{SimulatedCache, SimulatedStore, Trial};
 pub(crate) use refills::Refills;
-pub(crate) use replica::{Replica, Store, Trial};
 pub(crate) use report::{ShadowStats, TierScore, TrialScore};
 pub(crate) use score::Score;
 pub(crate) use shadows::LIVE;
@@ -80,11 +81,11 @@ impl<'a> Access<'a> {
     }
 }
 
-/// What a config asks of the lab. Nothing is opened or started yet.
+/// The shadows and the access log that a config asks for. Nothing is opened or started yet.
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct SimulationSettings {
     /// One for each volume.
-    pub stores: Vec<Store>,
+    pub stores: Vec<SimulatedStore>,
     /// Empty, or the live policy and then each shadow.
     pub trials: Vec<Trial>,
     /// Equal for two configs whose trials are set up alike.
@@ -94,21 +95,21 @@ pub(crate) struct Settings {
 
 /// The shadows and the access log of a running server.
 #[derive(Default, Clone)]
-pub(crate) struct Lab {
+pub(crate) struct Watchers {
     shadows: Option<(u64, Arc<dyn Watcher>)>,
     log: Option<(LogSettings, Arc<dyn Watcher>)>,
     /// As at start-up, since a reload cannot change the providers.
-    stores: Vec<Store>,
+    stores: Vec<SimulatedStore>,
 }
 
-impl Lab {
-    /// The lab that `settings` describe, carrying over what they leave unchanged. It blocks on I/O.
+impl Watchers {
+    /// The watchers that `settings` describe, carrying over what is unchanged. It blocks on I/O.
     pub fn renewed(
         &self,
-        settings: Settings,
+        settings: SimulationSettings,
         topology: &terrace_oracle::Topology,
     ) -> Result<Self, String> {
-        let Settings { stores, trials, trials_digest: digest, log } = settings;
+        let SimulationSettings { stores, trials, trials_digest: digest, log } = settings;
         let stores = if self.stores.is_empty() { stores } else { self.stores.clone() };
         let log = match (log, &self.log) {
             (Some(new), Some(old)) if new == old.0 => Some(old.clone()),

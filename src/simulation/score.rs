@@ -1,4 +1,4 @@
-//! What a replica has counted, and the report of it.
+//! What a simulated cache has counted, and the report of it.
 
 use std::time::Duration;
 
@@ -67,7 +67,8 @@ impl Score {
     }
 
     pub fn report(&self, trial: &Trial, topology: &Topology) -> TrialScore {
-        let (reads, miss) = (self.reads(), topology.miss());
+        let reads = self.reads();
+        let miss = topology.miss();
         let hit_bytes: f64 = self.volumes.iter().map(|counts| counts.hit_bytes).sum();
         let bytes = hit_bytes + self.missed_bytes;
         let tier_score = |tier: &terrace_oracle::Tier| {

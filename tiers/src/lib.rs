@@ -45,6 +45,8 @@ pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};
 #[doc(hidden)]
 pub use layout::{Layout, is_till_key, set_till_metadata};
+#[doc(hidden)]
+pub use provider::Resize;
 pub use provider::{
     Context, Durability, Listed, Medium, Page, Profile, Provider, Removal, Retime, Usage,
 };

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::disk::Outline;
+use crate::disk::DiskModel;
 use crate::eviction::{Algorithm, Evictor};
 use crate::{Head, memory};
 
@@ -11,20 +11,26 @@ const OBJECT_BYTES: u64 = 240;
 
 /// How a type of provider makes room.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
+pub enum EvictionModel {
     /// As the memory tier does.
     Memory(Algorithm),
-    /// As the disk tier does, with or without eviction.
-    Disk(bool),
+    /// As the disk tier does.
+    Disk {
+        /// Whether a full tier evicts.
+        evicts: bool,
+    },
     /// A remote store that, with a budget and eviction, removes its oldest write.
-    Remote(bool),
+    Remote {
+        /// Whether a full store evicts.
+        evicts: bool,
+    },
 }
 
 /// One provider's budget, and how it keeps to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Design {
+pub struct ModelOptions {
     /// How it makes room.
-    pub manner: Manner,
+    pub eviction: EvictionModel,
     /// Its budget in bytes.
     pub capacity: Option<u64>,
     /// The most objects.
@@ -35,11 +41,11 @@ pub struct Design {
 
 /// A provider's contents, by key hash. Each object carries a `T`.
 pub struct Model<T> {
-    design: Design,
+    options: ModelOptions,
     payload_only: bool,
     order: Order,
     index: HashMap<u64, u32>,
-    slots: Vec<Option<Slot<T>>>,
+    slots: Vec<Option<ModelEntry<T>>>,
     bytes: u64,
     key_bytes: u64,
     sweep_at: usize,
@@ -47,10 +53,10 @@ pub struct Model<T> {
 
 enum Order {
     Evictor(Box<Evictor>),
-    Log(Box<Outline>),
+    Log(Box<DiskModel>),
 }
 
-struct Slot<T> {
+struct ModelEntry<T> {
     hash: u64,
     cost: u64,
     key_bytes: u64,
@@ -59,28 +65,36 @@ struct Slot<T> {
 
 impl<T> Model<T> {
     /// An empty store. With `payload_only` it counts bodies alone, and takes any that fits.
-    pub fn new(design: Design, payload_only: bool) -> Self {
-        let capacity = design.capacity.unwrap_or(u64::MAX);
+    pub fn new(options: ModelOptions, payload_only: bool) -> Self {
+        let capacity = options.capacity.unwrap_or(u64::MAX);
         let evictor = |algorithm| Order::Evictor(Evictor::new(algorithm, capacity).into());
-        let order = match design.manner {
-            Manner::Memory(algorithm) => evictor(algorithm),
-            Manner::Remote(evicts) => {
+        let order = match options.eviction {
+            EvictionModel::Memory(algorithm) => evictor(algorithm),
+            EvictionModel::Remote { evicts } => {
                 evictor(if evicts { Algorithm::Lru } else { Algorithm::None })
             }
-            Manner::Disk(evicts) => {
-                Order::Log(Outline::new(capacity, design.max_items, evicts, payload_only).into())
+            EvictionModel::Disk { evicts } => {
+                Order::Log(DiskModel::new(capacity, options.max_items, evicts, payload_only).into())
             }
         };
-        let (index, slots) = Default::default();
-        Self { design, payload_only, order, index, slots, bytes: 0, key_bytes: 0, sweep_at: 0 }
+        Self {
+            options,
+            payload_only,
+            order,
+            index: HashMap::default(),
+            slots: Vec::new(),
+            bytes: 0,
+            key_bytes: 0,
+            sweep_at: 0,
+        }
     }
 
     /// The largest body that the provider takes.
     pub fn max_object_size(&self) -> u64 {
-        let Design { manner, max_object_size, .. } = self.design;
-        let most = match (&self.order, manner) {
+        let ModelOptions { eviction, max_object_size, .. } = self.options;
+        let most = match (&self.order, eviction) {
             (Order::Log(log), _) => log.max_object_size(),
-            (_, Manner::Memory(_)) if !self.payload_only => {
+            (_, EvictionModel::Memory(_)) if !self.payload_only => {
                 memory::max_object_size(self.capacity(), max_object_size)
             }
             _ => self.capacity(),
@@ -90,7 +104,7 @@ impl<T> Model<T> {
 
     /// How full it is, if it has a budget.
     pub fn fill(&self) -> Option<f64> {
-        self.design.capacity.map(|capacity| self.bytes as f64 / capacity as f64)
+        self.options.capacity.map(|capacity| self.bytes as f64 / capacity as f64)
     }
 
     /// About how much memory the model takes, if each item holds its key.
@@ -120,9 +134,9 @@ impl<T> Model<T> {
 
     /// Counts a read of the object with `hash`.
     pub fn touch(&mut self, hash: u64) {
-        match (self.index.get(&hash), &mut self.order, self.design.manner) {
+        match (self.index.get(&hash), &mut self.order, self.options.eviction) {
             (Some(&id), Order::Log(log), _) => log.touch(id),
-            (Some(&id), Order::Evictor(evictor), Manner::Memory(_)) => evictor.touch(id),
+            (Some(&id), Order::Evictor(evictor), EvictionModel::Memory(_)) => evictor.touch(id),
             _ => {}
         }
     }
@@ -137,16 +151,16 @@ impl<T> Model<T> {
         evicted: &mut Vec<T>,
     ) -> bool {
         let described = (key_bytes + head.encoded_len()) as u64;
-        let cost = match (&self.order, self.design.manner) {
+        let cost = match (&self.order, self.options.eviction) {
             _ if self.payload_only => head.size,
             (Order::Log(log), _) => log.cost(described, head.size),
-            (_, Manner::Memory(_)) => memory::cost(key_bytes, head),
+            (_, EvictionModel::Memory(_)) => memory::cost(key_bytes, head),
             _ => described + head.size,
         };
         if cost > self.capacity() {
             return false;
         }
-        if !matches!(self.design.manner, Manner::Memory(_)) {
+        if !matches!(self.options.eviction, EvictionModel::Memory(_)) {
             self.remove(hash);
         }
         let Some(id) = self.place(hash, cost, evicted) else { return false };
@@ -154,7 +168,7 @@ impl<T> Model<T> {
             self.slots.resize_with(id as usize + 1, || None);
         }
         let key_bytes = key_bytes as u64;
-        let old = self.slots[id as usize].replace(Slot { hash, cost, key_bytes, item });
+        let old = self.slots[id as usize].replace(ModelEntry { hash, cost, key_bytes, item });
         self.key_bytes += if old.is_none() { key_bytes } else { 0 };
         self.bytes = self.bytes + cost - old.map_or(0, |old| old.cost);
         self.index.insert(hash, id);
@@ -186,7 +200,8 @@ impl<T> Model<T> {
 
     /// Halves the budget, for a sample that has lost half of its keys.
     pub fn halve(&mut self) {
-        for budget in [&mut self.design.capacity, &mut self.design.max_items].into_iter().flatten()
+        for budget in
+            [&mut self.options.capacity, &mut self.options.max_items].into_iter().flatten()
         {
             *budget = budget.div_ceil(2);
         }
@@ -196,12 +211,13 @@ impl<T> Model<T> {
     }
 
     fn capacity(&self) -> u64 {
-        self.design.capacity.unwrap_or(u64::MAX)
+        self.options.capacity.unwrap_or(u64::MAX)
     }
 
     /// Makes room for an object, and gives its id.
     fn place(&mut self, hash: u64, cost: u64, evicted: &mut Vec<T>) -> Option<u32> {
-        let (capacity, most) = (self.capacity(), self.design.max_items.unwrap_or(u64::MAX));
+        let capacity = self.capacity();
+        let most = self.options.max_items.unwrap_or(u64::MAX);
         let Self { order, index, slots, bytes, key_bytes, .. } = self;
         let old = index.get(&hash).copied();
         let old_cost = old.and_then(|id| slots[id as usize].as_ref()).map_or(0, |slot| slot.cost);

@@ -72,10 +72,32 @@ pub trait Provider: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Checks that the store works. The engine calls it at start-up and while the store is sick.
+    /// Checks that the store works. The engine calls it at start-up, and while it is unhealthy.
     async fn ping(&self) -> Result<()> {
         Ok(())
     }
+
+    /// Says that evictions now reach the engine, so that background eviction may begin.
+    #[doc(hidden)]
+    fn start(&self) {}
+
+    /// Takes new limits while it runs, or gives `false` if it cannot. [`profile`](Self::profile)
+    /// then has them, and what is over them is evicted in the background.
+    #[doc(hidden)]
+    async fn resize(&self, _limits: Resize) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// The store's own id, if it keeps one. It does no I/O, and changes only if the store was lost
+    /// and made again, empty.
+    #[doc(hidden)]
+    fn store_id(&self) -> Option<String> {
+        None
+    }
+
+    /// Hears that another tier served a read of `key`, which counts for eviction as a read here.
+    #[doc(hidden)]
+    fn touch(&self, _key: &Key) {}
 
     /// Stops background work and saves what makes the next start fast.
     async fn close(&self) -> Result<()> {
@@ -132,6 +154,18 @@ impl Profile {
     pub fn new(medium: Medium) -> Self {
         Self { medium, capacity: None, max_object_size: u64::MAX, fences_late_writes: false }
     }
+}
+
+/// The limits that a config now gives a running provider.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Resize {
+    /// Its budget in bytes.
+    pub capacity: Option<u64>,
+    /// The most objects.
+    pub max_items: Option<u64>,
+    /// The largest body, if the config says.
+    pub max_object_size: Option<u64>,
 }
 
 /// A provider's own figures.

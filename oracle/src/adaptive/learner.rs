@@ -1,12 +1,12 @@
-//! What `adaptive` has learned: the keys' marks, the odds of a read, and a gate for each tier.
+//! What `adaptive` has learned: the keys' marks, the chance of a read, and each tier's filter.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_reuse::{History, Mark, Odds};
+use terrace_reuse::{History, Mark, ReuseEstimator};
 
-use super::gate::{Gate, Offer, Offers, Terms};
+use super::filter::{AdmissionFilter, Offer, Offers, TierCosts};
 use super::{AdaptiveOptions, takes_everything};
 use crate::{Event, IdSet, Op, Request, Topology, View};
 
@@ -26,9 +26,9 @@ pub(super) struct Learner {
     options: AdaptiveOptions,
     topology: Topology,
     history: History,
-    odds: Odds,
+    estimator: ReuseEstimator,
     /// By tier.
-    gates: Vec<Gate>,
+    filters: Vec<AdmissionFilter>,
     offers: Vec<Mutex<Offers>>,
     evicts: Vec<AtomicBool>,
     /// The tiers that hold more objects than the history can follow.
@@ -41,14 +41,15 @@ pub(super) struct Learner {
 
 impl Learner {
     pub fn new(options: AdaptiveOptions, topology: &Topology) -> Self {
-        let (tiers, mut history) = (topology.tiers().len(), History::default());
+        let tiers = topology.tiers().len();
+        let mut history = History::default();
         history.fit(LEAST_FOLLOWED, 0);
         Self {
             options,
             topology: topology.clone(),
             history,
-            odds: Odds::default(),
-            gates: vec![Gate::default(); tiers],
+            estimator: ReuseEstimator::default(),
+            filters: vec![AdmissionFilter::default(); tiers],
             offers: (0..tiers).map(|_| Mutex::default()).collect(),
             evicts: (0..tiers).map(|_| AtomicBool::new(false)).collect(),
             too_large: IdSet::EMPTY,
@@ -59,29 +60,30 @@ impl Learner {
     }
 
     pub fn admits(&self, tier: usize, request: &Request<'_>) -> bool {
-        let gate = &self.gates[tier];
-        gate.stay.is_none() || {
+        let filter = &self.filters[tier];
+        filter.residence.is_none() || {
             // A read is planned before it is observed.
-            let offer = self.offer(request, request.op == Op::Read, gate.mean_size);
-            gate.admits(&self.odds, &offer)
+            let offer = self.offer(request, request.op == Op::Read, filter.mean_size);
+            filter.admits(&self.estimator, &offer)
         }
     }
 
     pub fn observe(&self, request: &Request<'_>, event: Event) {
-        let (hash, tier_of) = (request.key_hash, |volume| self.topology.tier_of(volume));
+        let hash = request.key_hash;
+        let tier_of = |volume| self.topology.tier_of(volume);
         let mark = match (event, self.history.get(hash)) {
             (Event::Retimed | Event::Deleted | Event::Evicted { .. }, _) => None,
-            (_, None) => Some(self.odds.first(hash)),
-            (Event::Stored { .. }, Some(mark)) => Some(mark.rewritten(self.odds.now())),
-            (_, Some(mark)) => self.odds.reread(mark),
+            (_, None) => Some(self.estimator.first(hash)),
+            (Event::Stored { .. }, Some(mark)) => Some(mark.rewritten(self.estimator.now())),
+            (_, Some(mark)) => self.estimator.reread(mark),
         };
-        mark.into_iter().for_each(|mark| self.history.put(mark, self.odds.now()));
+        mark.into_iter().for_each(|mark| self.history.put(mark, self.estimator.now()));
         let (tiers, taken) = match event {
             Event::Hit { volume, copied_to } => (0..tier_of(volume), copied_to),
-            Event::Stored { volumes } => (0..self.gates.len(), volumes),
+            Event::Stored { volumes } => (0..self.filters.len(), volumes),
             Event::Evicted { volume, demoted_to: to } => {
                 self.evicts[tier_of(volume)].store(true, Relaxed);
-                (tier_of(volume) + 1..self.gates.len(), to)
+                (tier_of(volume) + 1..self.filters.len(), to)
             }
             _ => return,
         };
@@ -93,33 +95,35 @@ impl Learner {
     }
 
     pub fn is_due(&self) -> bool {
-        self.odds.is_due()
+        self.estimator.is_due()
     }
 
     pub fn learn(&mut self, view: &dyn View) {
-        self.odds.learn(self.objects, &[self.history.cells()]);
-        let now = self.odds.now();
+        self.estimator.learn(self.objects, &[self.history.cells()]);
+        let now = self.estimator.now();
         let ticks = now.wrapping_sub(self.tuned_at);
         if u64::from(ticks) < (self.ticks / 4).clamp(64, TUNING_TICKS.into()) {
             return;
         }
         (self.tuned_at, self.ticks) = (now, self.ticks + u64::from(ticks));
         let most = (self.options.history / size_of::<Mark>() as u64).min(MOST_FOLLOWED) as usize;
-        let (mut wait_below, mut objects) = (self.miss_wait(), 0.0);
+        let mut wait_below = self.miss_wait();
+        let mut objects = 0.0;
         let horizon = self.horizon();
-        for tier in (0..self.gates.len()).rev() {
-            let (terms, bytes) = self.terms(tier, view, &mut wait_below);
-            let (gate, offers) = (&mut self.gates[tier], self.offers[tier].get_mut());
-            gate.terms = terms;
-            gate.measure(offers, ticks);
-            let held = bytes / gate.mean_size.unwrap_or(ASSUMED_SIZE);
+        for tier in (0..self.filters.len()).rev() {
+            let (costs, bytes) = self.costs(tier, view, &mut wait_below);
+            let filter = &mut self.filters[tier];
+            let offers = self.offers[tier].get_mut();
+            filter.costs = costs;
+            filter.measure(offers, ticks);
+            let held = bytes / filter.mean_size.unwrap_or(ASSUMED_SIZE);
             objects += held;
             if held * 1.5 > most as f64 {
                 self.too_large.insert(tier);
-                gate.stay = None;
+                filter.residence = None;
             } else {
                 self.too_large.remove(tier);
-                gate.tune(&self.odds, offers, horizon);
+                filter.tune(&self.estimator, offers, horizon);
             }
         }
         // No more keys can have been seen than there were ticks.
@@ -129,37 +133,39 @@ impl Learner {
     }
 
     pub fn describe(&self) -> Vec<String> {
-        let sentence = |(id, gate): (usize, &Gate)| {
+        let sentence = |(id, filter): (usize, &AdmissionFilter)| {
             let tier = &self.topology.tiers()[id];
-            let (name, saved) = (&tier.name, seconds(gate.terms.gain));
-            let Some(stay) = gate.stay else {
+            let name = &tier.name;
+            let saved = seconds(filter.costs.gain);
+            let Some(residence) = filter.residence else {
                 let why = if tier.volumes.iter().all(|v| takes_everything(&self.topology, v)) {
                     "every write, since it has no budget and no cost of writing"
                 } else if self.too_large.contains(id) {
                     "all that it is offered, since it holds more keys than `history` can follow"
-                } else if gate.mean_size.is_some() && gate.terms.room.is_none() {
+                } else if filter.mean_size.is_some() && filter.costs.room.is_none() {
                     "all that it is offered, since it has room"
                 } else {
                     "all that it is offered, until there is enough traffic to learn from"
                 };
                 return format!("{name} takes {why}.");
             };
-            let price = gate.terms.price(gate.mean_size.unwrap_or(ASSUMED_SIZE) as u64);
+            let price = filter.costs.price(filter.mean_size.unwrap_or(ASSUMED_SIZE) as u64);
             let price = match price > 0.0 {
                 true => format!(", and a typical write is worth {:.2?}", seconds(price)),
                 false => String::new(),
             };
             format!(
                 "{name} takes {:.0}% of what it is offered: the objects likeliest, for their size, \
-                 to be read within the next {stay} reads. A hit there saves {saved:.2?}{price}.",
-                gate.passing * 100.0
+                 to be read within the next {residence} reads. A hit there saves {saved:.2?}{price}.",
+                filter.passing * 100.0
             )
         };
-        self.gates.iter().enumerate().map(sentence).collect()
+        self.filters.iter().enumerate().map(sentence).collect()
     }
 
     fn offer(&self, request: &Request<'_>, is_read: bool, usual_size: Option<f64>) -> Offer {
-        let (hash, now) = (request.key_hash, self.odds.now());
+        let hash = request.key_hash;
+        let now = self.estimator.now();
         let mark = self.history.get(hash).map(|mark| if is_read { mark.reread(now) } else { mark });
         let (class, age) = mark.map_or((0, 0), |mark| (mark.class(), mark.age(now)));
         let size = request.size.unwrap_or(usual_size.unwrap_or(ASSUMED_SIZE) as u64);
@@ -172,10 +178,10 @@ impl Learner {
             + miss.read_cost / self.options.second_cost
     }
 
-    /// The tier's terms and the bytes that it holds. `wait_below` then becomes its own wait.
-    fn terms(&self, tier: usize, view: &dyn View, wait_below: &mut f64) -> (Terms, f64) {
-        let (volumes, second_cost) =
-            (self.topology.tiers()[tier].volumes, self.options.second_cost);
+    /// The tier's costs and the bytes that it holds. `wait_below` then becomes its own wait.
+    fn costs(&self, tier: usize, view: &dyn View, wait_below: &mut f64) -> (TierCosts, f64) {
+        let volumes = self.topology.tiers()[tier].volumes;
+        let second_cost = self.options.second_cost;
         let first = volumes.iter().next().unwrap_or_default();
         let figures = self.topology.volumes()[first].figures;
         let latency = figures.latency.or_else(|| view.latency(first));
@@ -189,13 +195,14 @@ impl Learner {
         let bytes: f64 = volumes.iter().map(held).sum();
         let room = volumes.iter().map(|v| Some(capacity(v)? as f64)).sum::<Option<f64>>();
         let room = room.filter(|room| self.evicts[tier].load(Relaxed) && bytes >= room * ROOMY);
-        (Terms { gain, figures, second_cost, room }, bytes)
+        (TierCosts { gain, figures, second_cost, room }, bytes)
     }
 
     /// The age up to which keys are still followed.
     fn horizon(&self) -> u32 {
         let marks = self.history.cells().iter().take(256).map(|cell| Mark(cell.load(Relaxed)));
-        let ages = marks.filter(|&mark| mark != Mark::EMPTY).map(|mark| mark.age(self.odds.now()));
+        let ages =
+            marks.filter(|&mark| mark != Mark::EMPTY).map(|mark| mark.age(self.estimator.now()));
         ages.max().unwrap_or(0).saturating_mul(2)
     }
 }

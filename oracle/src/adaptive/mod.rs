@@ -1,7 +1,7 @@
 //! The `adaptive` policy: an object goes to the best tier where it would pay for its space and its
-//! write. [`terrace_reuse`] says how likely it is to be read, and each tier's [`gate`] what pays.
+//! write. [`terrace_reuse`] says how likely it is to be read, and each tier's [`filter`] what pays.
 
-mod gate;
+mod filter;
 mod learner;
 
 use crossbeam::sync::{ShardedLock, ShardedLockReadGuard};
@@ -59,7 +59,8 @@ impl Adaptive {
 
 impl Oracle for Adaptive {
     fn plan(&self, request: &Request<'_>, view: &dyn View) -> Plan {
-        let (learner, topology) = (self.current(view), view.topology());
+        let learner = self.current(view);
+        let topology = view.topology();
         let is_write = request.op == Op::Write;
         let mut above_copy = takers(request, view, 0)
             .take_while(|&volume| is_write || view.presence(volume) != Some(true));
@@ -72,7 +73,8 @@ impl Oracle for Adaptive {
     }
 
     fn demote(&self, request: &Request<'_>, from: usize, view: &dyn View) -> IdSet {
-        let (learner, topology) = (self.current(view), view.topology());
+        let learner = self.current(view);
+        let topology = view.topology();
         takers(request, view, topology.tier_of(from) + 1)
             .take_while(|&v| view.presence(v) != Some(true) && !takes_everything(topology, v))
             .find(|&volume| learner.admits(topology.tier_of(volume), request))

@@ -40,7 +40,8 @@ impl Action {
             verdicts.iter().filter(|(_, v)| !v.writes()).map(|(id, _)| *id).collect();
         let mut demote = Vec::new();
         for (from, to) in &rule.demote {
-            let (from_id, mut to_ids) = (tier("demote", from)?, IdSet::EMPTY);
+            let from_id = tier("demote", from)?;
+            let mut to_ids = IdSet::EMPTY;
             for name in to {
                 let id = tier("demote", name)?;
                 // Only moving down rules out objects that circle between full tiers for ever.

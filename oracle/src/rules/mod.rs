@@ -117,7 +117,8 @@ impl Oracle for Rules {
         let Some((action, _)) = self.candidates(request).next() else {
             return self.fallback.demote(request, from, view);
         };
-        let (topology, request) = (view.topology(), action.narrow(request, view, action.silenced));
+        let topology = view.topology();
+        let request = action.narrow(request, view, action.silenced);
         match action.demote.iter().find(|(tier, _)| *tier == topology.tier_of(from)) {
             Some((_, to)) => {
                 let volumes = to.iter().filter_map(|tier| topology.pick(tier, &request));

@@ -15,7 +15,8 @@ pub(super) fn plan(
     fallback: &dyn Oracle,
 ) -> Result<Plan> {
     let topology = view.topology();
-    let (mut verdicts, mut order) = (Vec::new(), Vec::new());
+    let mut verdicts = Vec::new();
+    let mut order = Vec::new();
     for (field, value) in map(answer, "return #{ verdicts: #{ ... }, order: [...] } or nothing")? {
         match field.as_str() {
             "verdicts" => {
@@ -47,7 +48,8 @@ pub(super) fn demotion(
     from: usize,
     view: &dyn View,
 ) -> Result<IdSet> {
-    let (topology, targets) = (view.topology(), tiers(answer, view)?);
+    let topology = view.topology();
+    let targets = tiers(answer, view)?;
     if let Some(&above) = targets.iter().find(|&&tier| tier <= topology.tier_of(from)) {
         return Err(format!("{} is not below the tier that evicts", topology.tiers()[above].name));
     }

@@ -59,7 +59,8 @@ impl Script {
                 *defined = true;
                 if function.params.len() != parameters.len() {
                     let line = source.lines().position(|line| line.contains(&format!("fn {name}")));
-                    let (line, parameters) = (line.unwrap_or(0) + 1, parameters.join(", "));
+                    let line = line.unwrap_or(0) + 1;
+                    let parameters = parameters.join(", ");
                     return Err(ScriptError(format!("line {line}: write fn {name}({parameters})")));
                 }
             }
@@ -68,7 +69,8 @@ impl Script {
             let remedy = "define fn plan(request, tiers), fn demote(request, from, tiers) or both";
             return Err(ScriptError(remedy.into()));
         }
-        let (failures, last_failure) = Default::default();
+        let failures = Default::default();
+        let last_failure = Default::default();
         let reads = Reads::new(MAX_COUNTED_READS);
         Ok(Self { engine, program, defines, fallback, reads, failures, last_failure })
     }
@@ -85,7 +87,8 @@ impl Script {
         }
         let reads = self.reads.count(request).saturating_add((request.op == Op::Read).into());
         let arguments = inputs::arguments(request, reads.min(MAX_COUNTED_READS), from, view);
-        let (name, options) = (ENTRIES[entry].0, CallFnOptions::new().eval_ast(false));
+        let name = ENTRIES[entry].0;
+        let options = CallFnOptions::new().eval_ast(false);
         let mut scope = Scope::new();
         let answer: Result<Dynamic, _> =
             self.engine.call_fn_with_options(options, &mut scope, &self.program, name, arguments);

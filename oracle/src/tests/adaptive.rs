@@ -12,7 +12,7 @@ fn untaught_it_cascades_and_writes_through_to_a_free_store() {
     assert_eq!(adaptive.plan(&write("k", 1), &cache), plan_of([Write, NoSale, Write]));
     assert_eq!(adaptive.demote(&write("k", 1), 0, &cache), set([1]));
     assert_eq!(adaptive.demote(&write("k", 1), 1, &cache), set([]));
-    cache.sick.insert(0);
+    cache.unhealthy.insert(0);
     assert_eq!(adaptive.plan(&write("k", 1), &cache), plan_of([NoSale, Write, Write]));
 }
 

@@ -13,7 +13,7 @@ use crate::*;
 struct Cache {
     topology: Topology,
     presence: Vec<Option<bool>>,
-    sick: IdSet,
+    unhealthy: IdSet,
 }
 
 impl View for Cache {
@@ -24,7 +24,7 @@ impl View for Cache {
         self.presence[volume]
     }
     fn is_healthy(&self, volume: usize) -> bool {
-        !self.sick.contains(volume)
+        !self.unhealthy.contains(volume)
     }
     fn fill(&self, _: usize) -> Option<f64> {
         None
@@ -36,7 +36,7 @@ impl View for Cache {
 
 fn cache_of(volumes: Vec<Volume>) -> Cache {
     let presence = vec![None; volumes.len()];
-    Cache { topology: Topology::new(volumes).unwrap(), presence, sick: IdSet::EMPTY }
+    Cache { topology: Topology::new(volumes).unwrap(), presence, unhealthy: IdSet::EMPTY }
 }
 
 fn cache(volumes: &[(&str, Option<u32>)]) -> Cache {
@@ -216,13 +216,14 @@ fn cascade_uses_the_best_tier_that_can_take_the_object() {
     assert_eq!(verdicts(Cascade.plan(&read("k"), &cache)), [Rw, Read, Read]);
     assert_eq!(Cascade.demote(&write("k", 1), 0, &cache), set([1]));
     assert_eq!(Cascade.demote(&write("k", 1), 2, &cache), IdSet::EMPTY);
-    cache.sick = set([1]);
+    cache.unhealthy = set([1]);
     assert_eq!(Cascade.demote(&write("k", 1), 0, &cache), set([2]));
 }
 
 #[test]
 fn frequency_promotes_on_the_nth_read() {
-    let (cache, oracle) = (three_tiers(), Frequency::new(3));
+    let cache = three_tiers();
+    let oracle = Frequency::new(3);
     assert_eq!(oracle.plan(&write("k", 1), &cache).write_targets(), set([1, 2]));
     for expected in [Read, Read, Rw, Rw, Rw] {
         assert_eq!(oracle.plan(&read("k"), &cache).verdict(0), expected);

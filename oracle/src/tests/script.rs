@@ -42,8 +42,8 @@ fn a_script_that_runs_away_or_talks_nonsense_falls_back_and_is_counted() {
         ("#{ verdicts: #{ ram: \"YES\" } }", "\"YES\" is not"),
         ("#{ order: [\"tape\"] }", "no tier is named \"tape\""),
     ] {
-        let (script, cache) =
-            (script(&format!("fn plan(request, tiers) {{ {body} }}")), three_tiers());
+        let script = script(&format!("fn plan(request, tiers) {{ {body} }}"));
+        let cache = three_tiers();
         assert_eq!(script.plan(&read("k"), &cache), Cascade.plan(&read("k"), &cache), "{body}");
         assert_eq!(script.failures(), 1, "{body}");
         assert!(script.describe()[0].contains(cause), "{body}: {:?}", script.describe());

@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::console::{Failure, Result};
 use crate::simulation::trace::Trace;
 use crate::simulation::{Op, Refills};
-use runs::{Lineup, Run, Sweep};
+use runs::{Lineup, Replay, Sweep};
 
 /// The most points on a curve of hit ratio over time.
 const MAX_POINTS: usize = 256;
@@ -90,18 +90,23 @@ fn replay(path: &Path, lineup: &mut Lineup) -> Result {
     if let Some(warning) = &trace.warning {
         bar.suspend(|| eprintln!("terrace: {warning}"));
     }
-    let (mut refills, mut reads, mut stride) = (Refills::default(), 0u64, 1);
+    let mut refills = Refills::default();
+    let mut reads = 0u64;
+    let mut stride = 1;
     while let Some(mut access) = trace.next_access().map_err(bad)? {
         access.ttl = access.ttl.or(lineup.default_ttl);
         access.size = access.size.filter(|&size| size <= lineup.max_object_size);
         refills.mark(&mut access);
-        lineup.runs.iter_mut().for_each(|run| run.replica.play(&access));
+        lineup.runs.iter_mut().for_each(|run| run.cache.play(&access));
         reads += u64::from(access.op == Op::Read);
-        if access.op == Op::Read && reads % stride == 0 {
+        if access.op == Op::Read && reads.is_multiple_of(stride) {
             lineup.runs.iter_mut().for_each(|run| run.note_progress(reads));
             if reads / stride == MAX_POINTS as u64 {
                 stride *= 2;
-                lineup.runs.iter_mut().for_each(|run| run.curve.retain(|at| at.0 % stride == 0));
+                lineup
+                    .runs
+                    .iter_mut()
+                    .for_each(|run| run.curve.retain(|at| at.0.is_multiple_of(stride)));
             }
         }
     }
@@ -111,8 +116,8 @@ fn replay(path: &Path, lineup: &mut Lineup) -> Result {
     Ok(())
 }
 
-impl Run {
+impl Replay {
     fn note_progress(&mut self, reads: u64) {
-        self.curve.push((reads, self.replica.score.hit_ratio()));
+        self.curve.push((reads, self.cache.score.hit_ratio()));
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use bytesize::ByteSize;
 use plotters::prelude::*;
 
-use super::runs::Run;
+use super::runs::Replay;
 
 /// Colours that people with colour blindness can tell apart, by Okabe and Ito.
 const COLOURS: [RGBColor; 7] = [
@@ -21,12 +21,16 @@ const COLOURS: [RGBColor; 7] = [
 const FONT: (&str, u32) = ("sans-serif", 17);
 
 /// One curve for each policy: against the capacity of `swept`, or with none against reads.
-pub(super) fn draw(path: &Path, runs: &[Run], swept: Option<&str>) -> Result<(), Box<dyn Error>> {
+pub(super) fn draw(
+    path: &Path,
+    runs: &[Replay],
+    swept: Option<&str>,
+) -> Result<(), Box<dyn Error>> {
     let mut curves: Vec<(&str, Vec<(f64, f64)>)> = Vec::new();
-    for Run { replica, capacity, curve } in runs {
-        let name = replica.trial.name.as_str();
+    for Replay { cache, capacity, curve } in runs {
+        let name = cache.trial.name.as_str();
         let points = match capacity {
-            Some(bytes) => vec![((*bytes as f64).log2(), replica.score.hit_ratio())],
+            Some(bytes) => vec![((*bytes as f64).log2(), cache.score.hit_ratio())],
             None => curve.iter().map(|&(reads, ratio)| (reads as f64, ratio)).collect(),
         };
         match curves.iter_mut().find(|curve| curve.0 == name && capacity.is_some()) {
@@ -61,7 +65,8 @@ pub(super) fn draw(path: &Path, runs: &[Run], swept: Option<&str>) -> Result<(),
         .label_style(FONT)
         .draw()?;
     for ((name, points), colour) in curves.into_iter().zip(COLOURS.into_iter().cycle()) {
-        let (style, dot) = (colour.filled().stroke_width(2), if swept.is_some() { 3 } else { 0 });
+        let style = colour.filled().stroke_width(2);
+        let dot = if swept.is_some() { 3 } else { 0 };
         let series = chart.draw_series(LineSeries::new(points, style).point_size(dot))?;
         series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
     }

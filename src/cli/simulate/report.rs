@@ -6,13 +6,13 @@ use bytesize::ByteSize;
 use serde::Serialize;
 
 use super::Args;
-use super::runs::Run;
+use super::runs::Replay;
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
 use crate::simulation::TrialScore;
 
 #[derive(Serialize)]
-struct Outcome {
+struct RunResult {
     #[serde(flatten)]
     score: TrialScore,
     /// Of the swept tier.
@@ -20,14 +20,14 @@ struct Outcome {
     capacity_bytes: Option<u64>,
 }
 
-pub(super) fn print(runs: &[Run], args: &Args) -> Result {
-    let outcome = |Run { replica, capacity, .. }: &Run| Outcome {
-        score: replica.score.report(&replica.trial, replica.topology()),
+pub(super) fn print(runs: &[Replay], args: &Args) -> Result {
+    let outcome = |Replay { cache, capacity, .. }: &Replay| RunResult {
+        score: cache.score.report(&cache.trial, cache.topology()),
         capacity_bytes: *capacity,
     };
     let mut outcomes: Vec<_> = runs.iter().map(outcome).collect();
     let is_timed = outcomes.iter().all(|outcome| outcome.score.mean_latency_seconds.is_some());
-    let rank = |Outcome { score, capacity_bytes }: &Outcome| {
+    let rank = |RunResult { score, capacity_bytes }: &RunResult| {
         (*capacity_bytes, score.mean_latency_seconds.filter(|_| is_timed), -score.hit_ratio)
     };
     outcomes.sort_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(std::cmp::Ordering::Equal));
@@ -76,10 +76,10 @@ fn tiers(score: &TrialScore) -> Result {
     score.notes.iter().try_for_each(|note| output::print(printable(note)))
 }
 
-fn ranking(outcomes: &[Outcome], is_timed: bool) -> Result {
+fn ranking(outcomes: &[RunResult], is_timed: bool) -> Result {
     let by = if is_timed { "mean latency" } else { "hit ratio" };
     output::print(format_args!("{} reads. Best first, by {by}.", outcomes[0].score.requests))?;
-    let rows = outcomes.iter().map(|Outcome { score, capacity_bytes }| {
+    let rows = outcomes.iter().map(|RunResult { score, capacity_bytes }| {
         let each = |of: fn(&crate::simulation::TierScore) -> String| {
             let cells = score.tiers.iter().map(|tier| format!("{} {}", tier.name, of(tier)));
             cells.collect::<Vec<_>>().join(", ")

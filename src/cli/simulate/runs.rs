@@ -4,20 +4,20 @@ use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::time::Duration;
 
-use terrace_tiers::model::Manner;
+use terrace_tiers::model::EvictionModel;
 
 use super::Args;
 use crate::config::{Config, parse_size};
 use crate::console::{Failure, Result};
 use crate::engine::config::{ALGORITHMS, Catalog, EngineSetup};
 use crate::server::setup::{Features, Setup};
-use crate::simulation::{LIVE, Replica, Trial};
+use crate::simulation::{LIVE, SimulatedCache, Trial};
 
 const MAX_RUNS: usize = 256;
 const RANGE_STEPS: i32 = 8;
 
-pub(super) struct Run {
-    pub replica: Replica,
+pub(super) struct Replay {
+    pub cache: SimulatedCache,
     /// The swept tier's capacity.
     pub capacity: Option<u64>,
     /// The hit ratio so far, by reads.
@@ -25,7 +25,7 @@ pub(super) struct Run {
 }
 
 pub(super) struct Lineup {
-    pub runs: Vec<Run>,
+    pub runs: Vec<Replay>,
     pub default_ttl: Option<Duration>,
     pub max_object_size: u64,
     /// Whether the config makes objects expire.
@@ -90,8 +90,8 @@ impl Lineup {
             for name in &names {
                 // Each run needs an oracle with no history.
                 let trial = trial(name.trim(), &parse)?;
-                let replica = Replica::new(trial, &setup.topology, stores, args.payload_only);
-                runs.push(Run { replica, capacity: *capacity, curve: Vec::new() });
+                let cache = SimulatedCache::new(trial, &setup.topology, stores, args.payload_only);
+                runs.push(Replay { cache, capacity: *capacity, curve: Vec::new() });
             }
         }
         let default_ttl = setup.policy.default_ttl;
@@ -105,14 +105,15 @@ impl Lineup {
 
 /// With one tier there is nothing to place, so the evictions are compared.
 fn rivals(setup: &EngineSetup) -> Vec<String> {
-    let is_memory = matches!(setup.simulation.stores[0].design.manner, Manner::Memory(_));
+    let is_memory = matches!(setup.simulation.stores[0].options.eviction, EvictionModel::Memory(_));
     if setup.topology.tiers().len() == 1 && is_memory {
         let evicting = ALGORITHMS.iter().filter(|(name, _)| *name != "none");
         return evicting.map(|(name, _)| name.to_string()).collect();
     }
     let others = ["inclusive", "cascade", "frequency", "adaptive"].into_iter();
     let shadows = setup.simulation.trials.iter().map(|trial| trial.name.as_str());
-    let (all, mut seen) = ([setup.policy.name.as_str()].into_iter(), BTreeSet::from([LIVE]));
+    let all = [setup.policy.name.as_str()].into_iter();
+    let mut seen = BTreeSet::from([LIVE]);
     all.chain(others).chain(shadows).filter(|&name| seen.insert(name)).map(Into::into).collect()
 }
 
@@ -126,7 +127,9 @@ fn trial(
     if let Some(shadow) = shadows.into_iter().find(|trial| trial.name == name) {
         return Ok(shadow);
     }
-    let (policies, mut policy, mut eviction) = (Catalog::default().policies, None, None);
+    let policies = Catalog::default().policies;
+    let mut policy = None;
+    let mut eviction = None;
     for part in name.split('+').map(|part| part.to_lowercase().replace('-', "")) {
         if let Some((_, algorithm)) = ALGORITHMS.iter().find(|(name, _)| *name == part) {
             eviction = Some(*algorithm);
@@ -144,11 +147,12 @@ fn trial(
     Ok(Trial { name: name.to_owned(), policy: policy.name, oracle: policy.oracle, eviction })
 }
 
-type Point = (Option<u64>, Vec<crate::simulation::Store>);
+type Point = (Option<u64>, Vec<crate::simulation::SimulatedStore>);
 
 /// The stores at each size of the swept tier. Its volumes keep their shares.
 fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
-    let (tiers, stores) = (setup.topology.tiers(), &setup.simulation.stores);
+    let tiers = setup.topology.tiers();
+    let stores = &setup.simulation.stores;
     let tier = tiers.iter().find(|tier| tier.name == sweep.tier).ok_or_else(|| {
         let names: Vec<_> = tiers.iter().map(|tier| tier.name.as_str()).collect();
         Failure::usage(format_args!(
@@ -157,7 +161,7 @@ fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
             names.join(" or ")
         ))
     })?;
-    let own = tier.volumes.iter().map(|id| stores[id].design.capacity).sum::<Option<u64>>();
+    let own = tier.volumes.iter().map(|id| stores[id].options.capacity).sum::<Option<u64>>();
     let own = own.ok_or_else(|| {
         Failure::usage(format_args!("{} has no capacity to vary; sweep another tier", tier.name))
     })?;
@@ -169,7 +173,7 @@ fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
         let mut stores = stores.clone();
         for id in tier.volumes.iter() {
             let share = |bytes| (u128::from(bytes) * u128::from(size) / u128::from(own)) as u64;
-            stores[id].design.capacity = stores[id].design.capacity.map(share);
+            stores[id].options.capacity = stores[id].options.capacity.map(share);
         }
         (Some(size), stores)
     };

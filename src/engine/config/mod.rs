@@ -51,7 +51,7 @@ pub(crate) struct EngineSetup {
     pub topology: Topology,
     /// Equal for two configs whose oracles are set up alike.
     pub oracle_digest: u64,
-    pub simulation: simulation::Settings,
+    pub simulation: simulation::SimulationSettings,
     /// The folders of the disk tiers.
     pub disks: Vec<PathBuf>,
 }
@@ -71,7 +71,7 @@ pub(crate) fn read(
     policy.origins = origins::read(root)?;
     let (shadows, shadows_digest) = shadows::read(root, catalog, &topology)?;
     let live = live.filter(|_| !shadows.is_empty());
-    let simulation = simulation::Settings {
+    let simulation = simulation::SimulationSettings {
         stores: providers.stores,
         trials: live.into_iter().chain(shadows).collect(),
         trials_digest: BuildHasherDefault::<DefaultHasher>::new()

@@ -1,9 +1,9 @@
 //! Scoring policies on a sample of live traffic.
 //!
-//! The sample is of keys, so a sampled key is seen at every request, and each replica's stores are
-//! scaled down to match. It starts with every key, and halves when a replica outgrows its memory.
+//! The sample is of keys, so a sampled key is seen at every request, and each cache's stores are
+//! scaled down to match. It starts with every key, and halves when a cache outgrows its memory.
 
-mod pace;
+mod duty_cycle;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -11,16 +11,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use terrace_oracle::{Event, Request, Topology};
 
-use super::feed::{Batch, Consumer, Feed};
-use super::{Access, Op, Refills, Replica, Store, Trial};
+use super::feed::{AccessBatch, Consumer, Feed};
+use super::{Access, Op, Refills, SimulatedCache, SimulatedStore, Trial};
 use super::{ShadowStats, Watcher};
 use crate::metrics::{Collect, Counter, Scrape};
-use pace::Pace;
+use duty_cycle::DutyCycle;
 
 /// The name of the trial that runs the live policy.
 pub(crate) const LIVE: &str = "live";
 
-const MAX_REPLICA_BYTES: u64 = 24 << 20;
+const MAX_CACHE_BYTES: u64 = 24 << 20;
 /// Scores are halved at this many reads, so that they follow a workload as it changes.
 const FADE_READS: f64 = 2e7;
 /// After this many batches in a row have overflowed, the sample halves.
@@ -31,11 +31,11 @@ const MAX_HALVINGS: u32 = 24;
 
 struct Shadows {
     feed: Feed,
-    shared: Arc<Shared>,
+    shared: Arc<ShadowState>,
 }
 
 #[derive(Default)]
-struct Shared {
+struct ShadowState {
     /// A key is in the sample if its hash has none of these bits.
     mask: AtomicU64,
     is_resting: AtomicBool,
@@ -45,8 +45,8 @@ struct Shared {
 }
 
 struct Scorer {
-    shared: Arc<Shared>,
-    replicas: Vec<Replica>,
+    shared: Arc<ShadowState>,
+    caches: Vec<SimulatedCache>,
     refills: Refills,
     /// At full size, for the report.
     topology: Topology,
@@ -54,26 +54,29 @@ struct Scorer {
     reads: f64,
     counted: u64,
     overflows: u32,
-    pace: Pace,
+    duty: DutyCycle,
 }
 
 pub(super) fn start(
     trials: Vec<Trial>,
     topology: &Topology,
-    stores: &[Store],
+    stores: &[SimulatedStore],
 ) -> Result<Arc<dyn Watcher>, String> {
-    let shared = Arc::<Shared>::default();
+    let shared = Arc::<ShadowState>::default();
     let mut scorer = Scorer {
         shared: Arc::clone(&shared),
-        replicas: trials.into_iter().map(|t| Replica::new(t, topology, stores, false)).collect(),
+        caches: trials
+            .into_iter()
+            .map(|t| SimulatedCache::new(t, topology, stores, false))
+            .collect(),
         refills: Refills::default(),
         topology: topology.clone(),
         reads: 0.0,
         counted: 0,
         overflows: 0,
-        pace: Pace::default(),
+        duty: DutyCycle::default(),
     };
-    scorer.consume(&Batch::default());
+    scorer.consume(&AccessBatch::default());
     Ok(Arc::new(Shadows { feed: Feed::start("shadows", scorer)?, shared }))
 }
 
@@ -100,7 +103,7 @@ impl Watcher for Shadows {
 }
 
 impl Consumer for Scorer {
-    fn consume(&mut self, batch: &Batch) {
+    fn consume(&mut self, batch: &AccessBatch) {
         let mut mask = self.shared.mask.load(Relaxed);
         let counted = std::mem::replace(&mut self.counted, self.shared.reads.get());
         let unscored = batch.dropped_reads << mask.count_ones();
@@ -108,26 +111,26 @@ impl Consumer for Scorer {
         self.reads += reads;
         self.shared.dropped.fetch_add(batch.dropped, Relaxed);
         self.overflows = if batch.dropped > 0 { self.overflows + 1 } else { 0 };
-        let is_played = !self.pace.is_resting();
+        let is_played = !self.duty.is_resting();
         for (mut access, _) in batch.iter().take_while(|_| is_played) {
             if access.hash & mask != 0 {
                 continue;
             }
             self.refills.mark(&mut access);
-            self.replicas.iter_mut().for_each(|replica| replica.play(&access));
-            let outgrown = |replica: &Replica| replica.footprint() > MAX_REPLICA_BYTES;
-            if self.overflows >= MAX_OVERFLOWS || self.replicas.iter().any(outgrown) {
+            self.caches.iter_mut().for_each(|cache| cache.play(&access));
+            let outgrown = |cache: &SimulatedCache| cache.footprint() > MAX_CACHE_BYTES;
+            if self.overflows >= MAX_OVERFLOWS || self.caches.iter().any(outgrown) {
                 mask = self.halve(mask);
             }
         }
-        self.pace.account(reads, batch.len(), &mut self.replicas);
-        self.shared.is_resting.store(self.pace.is_resting(), Relaxed);
+        self.duty.account(reads, batch.len(), &mut self.caches);
+        self.shared.is_resting.store(self.duty.is_resting(), Relaxed);
         if self.reads >= FADE_READS {
-            self.pace.fade();
+            self.duty.fade();
             self.reads /= 2.0;
-            self.replicas.iter_mut().for_each(|replica| replica.score.fade());
+            self.caches.iter_mut().for_each(|cache| cache.score.fade());
         }
-        let report = self.replicas.iter().map(|replica| self.stats(replica, mask)).collect();
+        let report = self.caches.iter().map(|cache| self.stats(cache, mask)).collect();
         *self.shared.report.lock() = report;
     }
 }
@@ -140,17 +143,17 @@ impl Scorer {
         }
         let mask = mask << 1 | 1 << SAMPLE_SHIFT;
         self.shared.mask.store(mask, Relaxed);
-        self.replicas.iter_mut().for_each(|replica| replica.halve(|hash| hash & mask == 0));
+        self.caches.iter_mut().for_each(|cache| cache.halve(|hash| hash & mask == 0));
         mask
     }
 
-    fn stats(&self, replica: &Replica, mask: u64) -> ShadowStats {
-        let score = replica.score.clone();
+    fn stats(&self, cache: &SimulatedCache, mask: u64) -> ShadowStats {
+        let score = cache.score.clone();
         let score = if mask == 0 { score } else { score.corrected(self.reads) };
         ShadowStats {
-            live: replica.trial.name == LIVE,
+            live: cache.trial.name == LIVE,
             sample_rate: 0.5f64.powi(mask.count_ones() as i32),
-            score: score.report(&replica.trial, &self.topology),
+            score: score.report(&cache.trial, &self.topology),
         }
     }
 }

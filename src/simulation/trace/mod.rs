@@ -59,7 +59,8 @@ impl<'a> Trace<'a> {
     /// Finds the header. `expires` says that objects may expire even if the trace has no `ttl`.
     pub fn open(input: impl Read + 'a, expires: bool) -> Result<Self, TraceError> {
         let unreadable = |cause: std::io::Error| TraceError { line: 1, cause: cause.to_string() };
-        let (mut lines, mut is_access_log) = (Lines::new(input).map_err(unreadable)?, false);
+        let mut lines = Lines::new(input).map_err(unreadable)?;
+        let mut is_access_log = false;
         while lines.number < MAX_TITLE_LINES && advance(&mut lines)? {
             if let Some(format) = lines.text.strip_prefix(TITLE.as_bytes()) {
                 if format.trim_ascii() != FORMAT.as_bytes() {
@@ -75,9 +76,9 @@ impl<'a> Trace<'a> {
             });
             if let Some((columns, row, delimiter)) = headers.rev().max_by_key(|found| found.0.count)
             {
-                let (header, decimal_comma) = (lines.text.clone(), delimiter == b';');
+                let header = lines.text.clone();
+                let decimal_comma = delimiter == b';';
                 let expires = expires || columns.ttl.is_some();
-                let (key, time) = Default::default();
                 return Ok(Self {
                     warning: columns.doubt(&row),
                     began: None,
@@ -88,8 +89,8 @@ impl<'a> Trace<'a> {
                     is_access_log,
                     decimal_comma,
                     expires,
-                    key,
-                    time,
+                    key: Vec::new(),
+                    time: Duration::ZERO,
                 });
             }
         }
@@ -138,9 +139,12 @@ impl<'a> Trace<'a> {
     }
 
     fn access(&mut self) -> Result<Access<'_>, String> {
-        let (row, columns, comma) = (&self.row, &self.columns, self.decimal_comma);
+        let row = &self.row;
+        let columns = &self.columns;
+        let comma = self.decimal_comma;
         if (columns.count..row.fields).any(|at| !row.get(at).is_empty()) {
-            let (fields, count) = (row.fields, columns.count);
+            let fields = row.fields;
+            let count = columns.count;
             return Err(format!("it has {fields} fields and the header {count}; quote the key"));
         }
         let op = value(row, "op", columns.op, values::op)?;

@@ -52,7 +52,8 @@ impl<'a> Lines<'a> {
                 continue;
             }
             let end = buffer.iter().position(|byte| b"\r\n".contains(byte));
-            let (is_last, length) = (buffer.is_empty(), end.unwrap_or(buffer.len()));
+            let is_last = buffer.is_empty();
+            let length = end.unwrap_or(buffer.len());
             self.after_return = buffer.get(length) == Some(&b'\r');
             self.text.extend_from_slice(&buffer[..length]);
             self.input.consume(length + usize::from(end.is_some()));
@@ -87,7 +88,8 @@ pub(super) struct Row {
 impl Row {
     pub fn new(delimiter: u8) -> Self {
         let parser = ReaderBuilder::new().delimiter(delimiter).build();
-        let (bytes, ends) = (vec![0; MAX_ROW_BYTES + 1], vec![0; MAX_FIELDS]);
+        let bytes = vec![0; MAX_ROW_BYTES + 1];
+        let ends = vec![0; MAX_FIELDS];
         Self { parser, bytes, ends, length: 0, fields: 0, is_open: false }
     }
 
@@ -96,7 +98,8 @@ impl Row {
         if !self.is_open {
             (self.length, self.fields) = (0, 0);
         }
-        let (bytes, ends) = (&mut self.bytes[self.length..], &mut self.ends[self.fields..]);
+        let bytes = &mut self.bytes[self.length..];
+        let ends = &mut self.ends[self.fields..];
         let (result, _, length, fields) = self.parser.read_record(line, bytes, ends);
         (self.length, self.fields) = (self.length + length, self.fields + fields);
         self.is_open = result == ReadRecordResult::InputEmpty && self.length + self.fields > 0;

@@ -17,8 +17,8 @@ pub(super) struct Abandoned {
 
 impl Abandoned {
     /// Watches a put, which holds `queued` until it has landed or failed.
-    pub fn watch(&self, hash: u64, queued: &Arc<()>) -> Watch<'_> {
-        Watch { abandoned: self, hash, queued: Arc::downgrade(queued) }
+    pub fn watch(&self, hash: u64, queued: &Arc<()>) -> AbandonGuard<'_> {
+        AbandonGuard { abandoned: self, hash, queued: Arc::downgrade(queued) }
     }
 
     pub fn contains(&self, hash: u64) -> bool {
@@ -35,13 +35,13 @@ impl Abandoned {
 }
 
 /// Notes its put as abandoned if it is dropped first.
-pub(super) struct Watch<'a> {
+pub(super) struct AbandonGuard<'a> {
     abandoned: &'a Abandoned,
     hash: u64,
     queued: Weak<()>,
 }
 
-impl Drop for Watch<'_> {
+impl Drop for AbandonGuard<'_> {
     fn drop(&mut self) {
         if self.queued.upgrade().is_some() {
             self.abandoned.with_puts(|puts| puts.push((self.hash, self.queued.clone())));

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::record::Place;
+use super::record::Address;
 use crate::lock::SpreadLock;
 
 pub(super) const SHARDS: usize = 256;
@@ -14,16 +14,16 @@ const LOADS: [usize; 3] = [54, 68, 85];
 const RUN_SLOTS: u64 = 64;
 
 #[derive(Default)]
-struct Slot {
+struct DirectorySlot {
     hash: u64,
-    /// A [`Place`] and the referenced bit, or 0 if the slot is empty.
+    /// An [`Address`] and the referenced bit, or 0 if the slot is empty.
     bits: AtomicU64,
 }
 
-impl Slot {
-    fn place(&self) -> Option<Place> {
+impl DirectorySlot {
+    fn place(&self) -> Option<Address> {
         let bits = self.bits.load(Relaxed);
-        (bits != 0).then_some(Place(bits & !REFERENCED))
+        (bits != 0).then_some(Address(bits & !REFERENCED))
     }
 }
 
@@ -31,7 +31,7 @@ impl Slot {
 /// with the hash, which gives listing an order that outlasts a rebuild.
 #[derive(Default)]
 struct Table {
-    slots: Box<[Slot]>,
+    slots: Box<[DirectorySlot]>,
     len: usize,
 }
 
@@ -56,12 +56,13 @@ impl Table {
         Err(index)
     }
 
-    fn find(&self, hash: u64) -> Option<&Slot> {
+    fn find(&self, hash: u64) -> Option<&DirectorySlot> {
         self.probe(hash).ok().map(|index| &self.slots[index])
     }
 
     fn rebuild(&mut self, entries: usize) {
-        let fresh = (0..(entries * 100).div_ceil(LOADS[1])).map(|_| Slot::default()).collect();
+        let fresh =
+            (0..(entries * 100).div_ceil(LOADS[1])).map(|_| DirectorySlot::default()).collect();
         for slot in std::mem::replace(&mut self.slots, fresh) {
             if slot.place().is_some() {
                 let (Ok(index) | Err(index)) = self.probe(slot.hash);
@@ -70,17 +71,18 @@ impl Table {
         }
     }
 
-    fn insert(&mut self, hash: u64, bits: u64) -> Option<Place> {
+    fn insert(&mut self, hash: u64, bits: u64) -> Option<Address> {
         if (self.len + 1) * 100 > self.slots.len() * LOADS[2] && self.find(hash).is_none() {
             self.rebuild(self.len + 1);
         }
         let (Ok(index) | Err(index)) = self.probe(hash);
-        let old = std::mem::replace(&mut self.slots[index], Slot { hash, bits: bits.into() });
+        let old =
+            std::mem::replace(&mut self.slots[index], DirectorySlot { hash, bits: bits.into() });
         self.len += usize::from(old.place().is_none());
         old.place()
     }
 
-    fn remove(&mut self, hash: u64) -> Option<Place> {
+    fn remove(&mut self, hash: u64) -> Option<Address> {
         let mut gap = self.probe(hash).ok()?;
         let old = std::mem::take(&mut self.slots[gap]);
         let size = self.slots.len();
@@ -115,12 +117,12 @@ impl Directory {
         &self.shards[(hash >> 56) as usize]
     }
 
-    pub fn get(&self, hash: u64) -> Option<Place> {
+    pub fn get(&self, hash: u64) -> Option<Address> {
         self.shard(hash).read().find(hash)?.place()
     }
 
     /// Does [`get`](Self::get), and notes that the object is in use.
-    pub fn touch(&self, hash: u64) -> Option<Place> {
+    pub fn touch(&self, hash: u64) -> Option<Address> {
         let table = self.shard(hash).read();
         let slot = table.find(hash)?;
         if slot.bits.load(Relaxed) & REFERENCED == 0 {
@@ -135,24 +137,24 @@ impl Directory {
     }
 
     /// Points `hash` at `place`, and gives its former place.
-    pub fn insert(&self, hash: u64, place: Place, referenced: bool) -> Option<Place> {
+    pub fn insert(&self, hash: u64, place: Address, referenced: bool) -> Option<Address> {
         self.shard(hash).write().insert(hash, place.0 | u64::from(referenced))
     }
 
-    pub fn remove(&self, hash: u64) -> Option<Place> {
+    pub fn remove(&self, hash: u64) -> Option<Address> {
         self.shard(hash).write().remove(hash)
     }
 
     /// The hash, place and referenced bit of every entry in one shard.
-    pub fn entries(&self, shard: usize) -> Vec<(u64, Place, bool)> {
-        let entry = |slot: &Slot| {
+    pub fn entries(&self, shard: usize) -> Vec<(u64, Address, bool)> {
+        let entry = |slot: &DirectorySlot| {
             Some((slot.hash, slot.place()?, slot.bits.load(Relaxed) & REFERENCED != 0))
         };
         self.shards[shard].read().slots.iter().filter_map(entry).collect()
     }
 
     /// Fills an empty shard with what [`entries`](Self::entries) gave.
-    pub fn restore(&self, shard: usize, entries: &[(u64, Place, bool)]) {
+    pub fn restore(&self, shard: usize, entries: &[(u64, Address, bool)]) {
         let mut table = self.shards[shard].write();
         table.rebuild(entries.len());
         for &(hash, place, referenced) in entries {
@@ -166,7 +168,8 @@ impl Directory {
         let size = table.slots.len();
         let width = (RUN_SLOTS << 56) / (size as u64).max(RUN_SLOTS);
         let last = first.saturating_add(width).min(first | u64::MAX >> 8);
-        let (start, end) = (table.home(first), table.home(last));
+        let start = table.home(first);
+        let end = table.home(last);
         let mut hashes = Vec::new();
         for index in start..start + size {
             let slot = &table.slots[index % size];
@@ -194,14 +197,15 @@ mod tests {
         let directory = Directory::new();
         let bytes = || size_of_val(&*directory.shards[0].read().slots);
         for (held, &hash) in hashes.iter().enumerate() {
-            assert_eq!(directory.insert(hash, Place(hash << 1), false), None);
+            assert_eq!(directory.insert(hash, Address(hash << 1), false), None);
             assert!(bytes() <= 24 * (held + 1) + 16);
         }
         while let Some(hash) = hashes.pop() {
-            assert_eq!(directory.remove(hash), Some(Place(hash << 1)));
+            assert_eq!(directory.remove(hash), Some(Address(hash << 1)));
             assert!(bytes() <= 32 * hashes.len());
             if hashes.len().is_multiple_of(500) {
-                let (mut listed, mut cursor) = (Vec::new(), Some(0));
+                let mut listed = Vec::new();
+                let mut cursor = Some(0);
                 while let Some(first) = cursor {
                     let (run, next) = directory.run_from(first);
                     listed.extend(run);

@@ -22,7 +22,7 @@ const OPEN_SHARDS: usize = 16;
 
 /// One of the tier's files.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Name {
+pub(super) enum FileName {
     Segment(u32),
     /// The body of the record at this position.
     Body(Position),
@@ -35,7 +35,7 @@ pub(super) enum Name {
 }
 
 /// The format, seed and role in a file's name, or `None` for a file that is not Terrace's.
-fn parse_name(name: &str) -> Option<(u32, u64, Option<Name>)> {
+fn parse_name(name: &str) -> Option<(u32, u64, Option<FileName>)> {
     let hex = |text: &str| {
         let canonical = |number: &u64| format!("{number:016x}") == text;
         u64::from_str_radix(text, 16).ok().filter(canonical)
@@ -44,21 +44,21 @@ fn parse_name(name: &str) -> Option<(u32, u64, Option<Name>)> {
     let (seed, rest) = rest.split_once('-')?;
     let role = rest.split_once('.').and_then(|(number, extension)| {
         Some(match (hex(number)?, extension) {
-            (number, "segment") => Name::Segment(number.try_into().ok().filter(|&id| id != 0)?),
-            (number, "body") => Name::Body(Position::from_bits(number)),
-            (0, "index") => Name::Snapshot,
-            (0, "stopped") => Name::Stopped,
-            (number, "owner") => Name::Owner(number),
-            (number, "tmp") => Name::Temporary(number),
+            (number, "segment") => FileName::Segment(number.try_into().ok().filter(|&id| id != 0)?),
+            (number, "body") => FileName::Body(Position::from_bits(number)),
+            (0, "index") => FileName::Snapshot,
+            (0, "stopped") => FileName::Stopped,
+            (number, "owner") => FileName::Owner(number),
+            (number, "tmp") => FileName::Temporary(number),
             _ => return None,
         })
     });
     Some((format.parse().ok()?, hex(seed)?, role))
 }
 
-type OpenFiles = CachePadded<RwLock<HashMap<Name, Arc<File>>>>;
+type OpenFiles = CachePadded<RwLock<HashMap<FileName, Arc<File>>>>;
 
-pub(super) struct Folder {
+pub(super) struct DiskFolder {
     path: PathBuf,
     /// Seeds key hashes and header checks. Every file's name holds it, so no damage can lose it.
     pub seed: u64,
@@ -69,9 +69,9 @@ pub(super) struct Folder {
     parents_synced: Once,
 }
 
-impl Folder {
+impl DiskFolder {
     /// Locks the folder and lists the tier's files.
-    pub fn open(options: &DiskOptions) -> Result<(Self, Vec<Name>)> {
+    pub fn open(options: &DiskOptions) -> Result<(Self, Vec<FileName>)> {
         let path = &options.path;
         let failed = |error| describe(path, "open the folder", error);
         if !options.read_only {
@@ -86,7 +86,7 @@ impl Folder {
                 return Err(Error::new(ErrorKind::Unavailable, format!("{path:?} {cause}")));
             }
         }
-        let mut by_seed = BTreeMap::<u64, Vec<Name>>::new();
+        let mut by_seed = BTreeMap::<u64, Vec<FileName>>::new();
         for entry in fs::read_dir(path).map_err(failed)? {
             let entry = entry.map_err(failed)?;
             match entry.file_name().to_str().and_then(parse_name) {
@@ -105,7 +105,7 @@ impl Folder {
             }
         }
         // Strays from another tier's folder have another seed, and are left alone.
-        let owner = Name::Owner(lock.metadata().map_err(failed)?.ino());
+        let owner = FileName::Owner(lock.metadata().map_err(failed)?.ino());
         if by_seed.len() > 1 {
             tracing::warn!(?path, "another disk tier's files are here, and are ignored");
         }
@@ -125,7 +125,7 @@ impl Folder {
         if !options.read_only && !names.contains(&owner) {
             // The folder is new, or a copy. Without this file it is only less proof against strays.
             let _ = folder.create(owner);
-            for &former in names.iter().filter(|name| matches!(name, Name::Owner(_))) {
+            for &former in names.iter().filter(|name| matches!(name, FileName::Owner(_))) {
                 let _ = folder.remove(former);
             }
         }
@@ -138,44 +138,47 @@ impl Folder {
         let _ = self.lock.lock().take().map(|lock| lock.unlock());
     }
 
-    pub fn path(&self, name: Name) -> PathBuf {
+    pub fn path(&self, name: FileName) -> PathBuf {
         let (number, extension) = match name {
-            Name::Segment(id) => (id.into(), "segment"),
-            Name::Body(at) => (at.to_bits(), "body"),
-            Name::Snapshot => (0, "index"),
-            Name::Stopped => (0, "stopped"),
-            Name::Owner(inode) => (inode, "owner"),
-            Name::Temporary(number) => (number, "tmp"),
+            FileName::Segment(id) => (id.into(), "segment"),
+            FileName::Body(at) => (at.to_bits(), "body"),
+            FileName::Snapshot => (0, "index"),
+            FileName::Stopped => (0, "stopped"),
+            FileName::Owner(inode) => (inode, "owner"),
+            FileName::Temporary(number) => (number, "tmp"),
         };
         self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed))
     }
 
     /// A name that no other temporary file has.
-    pub fn temporary(&self) -> Name {
-        Name::Temporary(RandomState::new().hash_one(self.seed))
+    pub fn temporary(&self) -> FileName {
+        FileName::Temporary(RandomState::new().hash_one(self.seed))
     }
 
-    fn shard(&self, name: Name) -> &OpenFiles {
+    fn shard(&self, name: FileName) -> &OpenFiles {
         let spread = match name {
-            Name::Segment(id) => id,
-            Name::Body(at) => at.segment ^ at.offset.wrapping_mul(0x9e37_79b1) >> 16,
-            Name::Snapshot | Name::Stopped | Name::Temporary(_) | Name::Owner(_) => 0,
+            FileName::Segment(id) => id,
+            FileName::Body(at) => at.segment ^ at.offset.wrapping_mul(0x9e37_79b1) >> 16,
+            FileName::Snapshot
+            | FileName::Stopped
+            | FileName::Temporary(_)
+            | FileName::Owner(_) => 0,
         };
         &self.open[spread as usize % OPEN_SHARDS]
     }
 
     /// The file, if it is open already. It does no I/O.
-    pub fn opened(&self, name: Name) -> Option<Arc<File>> {
+    pub fn opened(&self, name: FileName) -> Option<Arc<File>> {
         self.shard(name).read().get(&name).cloned()
     }
 
     /// The file, kept open for next time, or `None` if it is missing.
-    pub fn file(&self, name: Name) -> io::Result<Option<Arc<File>>> {
+    pub fn file(&self, name: FileName) -> io::Result<Option<Arc<File>>> {
         if let Some(file) = self.opened(name) {
             return Ok(Some(file));
         }
         let path = self.path(name);
-        let writable = !self.read_only && matches!(name, Name::Segment(_));
+        let writable = !self.read_only && matches!(name, FileName::Segment(_));
         let open = || File::options().read(true).write(writable).open(&path);
         let Some(file) = unless_missing(self.with_descriptor(open))? else { return Ok(None) };
         let file = self.keep_open(name, file);
@@ -186,14 +189,14 @@ impl Folder {
         Ok(Some(file))
     }
 
-    pub fn create(&self, name: Name) -> io::Result<File> {
+    pub fn create(&self, name: FileName) -> io::Result<File> {
         self.with_descriptor(|| File::create_new(self.path(name)))
     }
 
-    pub fn keep_open(&self, name: Name, file: File) -> Arc<File> {
+    pub fn keep_open(&self, name: FileName, file: File) -> Arc<File> {
         // Reading ahead of one record is wasted, and a worker's non-blocking read would set it up.
         #[cfg(target_os = "linux")]
-        if matches!(name, Name::Segment(_)) {
+        if matches!(name, FileName::Segment(_)) {
             let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
         }
         let file = Arc::new(file);
@@ -221,18 +224,18 @@ impl Folder {
         })
     }
 
-    fn forget(&self, name: Name) {
+    fn forget(&self, name: FileName) {
         let closing = self.shard(name).write().remove(&name);
         drop(closing);
     }
 
     /// The file's length, or `None` if it is missing.
-    pub fn length(&self, name: Name) -> io::Result<Option<u64>> {
+    pub fn length(&self, name: FileName) -> io::Result<Option<u64>> {
         Ok(unless_missing(fs::metadata(self.path(name)))?.map(|metadata| metadata.len()))
     }
 
     /// Removes the file if it is there, unless the folder is read-only.
-    pub fn remove(&self, name: Name) -> io::Result<()> {
+    pub fn remove(&self, name: FileName) -> io::Result<()> {
         if !self.read_only {
             unless_missing(fs::remove_file(self.path(name)))?;
         }

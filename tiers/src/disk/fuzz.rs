@@ -7,7 +7,7 @@ use futures::executor::block_on;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::directory::SHARDS;
-use super::record::{Kind, Place, Position, Record};
+use super::record::{Address, Position, Record, RecordKind};
 use super::{Disk, DiskOptions};
 use crate::testing::fuzz::{Target, encoded, full_head};
 use crate::testing::{Bench, key};
@@ -17,8 +17,8 @@ const SEED: u64 = 1;
 const SEPARATOR: u8 = 0xf7;
 const BODY: &[u8] = b"the body";
 
-/// Opens a folder that is made from the input. Checksums would stop nearly every input at the
-/// door, so the input is a list of parts, most of which are given sound ones.
+/// Opens a folder that is made from the input. Checksums would stop nearly every input at once,
+/// so the input is a list of parts, most of which are given sound ones.
 pub const DISK_FOLDER: Target = Target { name: "disk-folder", run, seeds };
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -26,13 +26,14 @@ fn seeds() -> Vec<Vec<u8>> {
     let small = [b"\x00a", &head[..], BODY].concat();
     let large = [b"\x01b", &head[..], &Checksum::of(BODY).to_le_bytes()].concat();
     let start = Position { segment: 1, offset: 0 };
-    let place = Place::new(start, &Record::forged(Kind::Inline, 0, small[1..].to_vec()).header);
+    let place =
+        Address::new(start, &Record::forged(RecordKind::Inline, 0, small[1..].to_vec()).header);
     let words = |kind: u8, words: &[u64]| {
         [kind].into_iter().chain(words.iter().flat_map(|word| word.to_le_bytes())).collect()
     };
     let summary: Vec<u8> = words(4, &[start.to_bits() + 128, 1, 128, 128, 5, 6]);
     let entry = words(5, &[xxh3_64_with_seed(b"a", SEED), place.0]);
-    // A size that once overflowed the ledger.
+    // A size that once overflowed the count of space.
     let vast = [b"\x01c", &encoded(&Head { size: u64::MAX, ..full_head(BODY) })[..]].concat();
     let log = [small.clone(), large, b"\x03junk".to_vec(), b"\x02a".to_vec(), small];
     vec![
@@ -48,19 +49,20 @@ fn run(input: &[u8]) {
         let name = format!("terrace1-{SEED:016x}-{number:016x}.{kind}");
         fs::write(folder.path().join(name), bytes).unwrap();
     };
-    let (mut segment, mut frames) = (Vec::new(), vec![Vec::new(); SHARDS + 1]);
+    let mut segment = Vec::new();
+    let mut frames = vec![Vec::new(); SHARDS + 1];
     for (kind, rest) in input.split(|&byte| byte == SEPARATOR).filter_map(<[u8]>::split_first) {
         let at = Position { segment: 1, offset: segment.len() as u32 };
         let hash = xxh3_64_with_seed(rest.get(..1).unwrap_or_default(), SEED);
         let mut append =
             |kind| Record::forged(kind, hash, rest.to_vec()).write(SEED, at, &mut segment);
         match kind % 6 {
-            0 => append(Kind::Inline),
+            0 => append(RecordKind::Inline),
             1 => {
-                append(Kind::Large);
+                append(RecordKind::Large);
                 write(at.to_bits(), "body", BODY);
             }
-            2 => append(Kind::Tombstone),
+            2 => append(RecordKind::Tombstone),
             3 => {
                 segment.put_slice(rest);
                 segment.resize(segment.len().next_multiple_of(16), 0);
@@ -71,7 +73,8 @@ fn run(input: &[u8]) {
     }
     write(1, "segment", &segment);
     if !frames[0].is_empty() {
-        let (mut snapshot, mut chain) = (Vec::new(), SEED);
+        let mut snapshot = Vec::new();
+        let mut chain = SEED;
         for frame in &frames {
             chain = xxh3_64_with_seed(frame, chain);
             snapshot.put_u64_le(frame.len() as u64);

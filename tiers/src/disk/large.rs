@@ -10,12 +10,12 @@ use bytes::{BufMut, Bytes};
 use futures::stream::{self, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::folder::Name;
+use super::folder::FileName;
 use super::io::{detach, read_at, read_cached};
 use super::options::{PAGE_BYTES, allocated};
 use super::read::Flaw;
-use super::record::Place;
-use super::store::{Need, Store};
+use super::record::Address;
+use super::store::{DiskState, Need};
 use crate::{Body, Checksum, Payload, PayloadFile, Result};
 
 /// The length of the blocks of a body of `size`. It is part of the format.
@@ -25,17 +25,17 @@ fn block_bytes(size: u64) -> u64 {
 
 /// Admits large bodies in turn. Reserved space cannot be evicted, so together they may hold no
 /// more than the largest one would.
-pub(super) struct Gate {
+pub(super) struct StagingLimiter {
     pages: Arc<Semaphore>,
     total_pages: u32,
 }
 
-/// A body's share of the [`Gate`].
-pub(super) struct Turn {
+/// A body's share of the [`StagingLimiter`].
+pub(super) struct StagingPermit {
     _pages: OwnedSemaphorePermit,
 }
 
-impl Gate {
+impl StagingLimiter {
     /// Each body that is being written takes a thread of the blocking pool.
     const MAX_BODIES: u32 = 16;
 
@@ -44,26 +44,26 @@ impl Gate {
         Self { pages: Arc::new(Semaphore::new(total_pages as usize)), total_pages }
     }
 
-    pub async fn enter(&self, size: u64) -> Turn {
+    pub async fn acquire(&self, size: u64) -> StagingPermit {
         let pages = (size.div_ceil(PAGE_BYTES) as u32).max(self.total_pages / Self::MAX_BODIES);
         let pages = Arc::clone(&self.pages).acquire_many_owned(pages).await;
-        Turn { _pages: pages.expect("the gate is never closed") }
+        StagingPermit { _pages: pages.expect("the semaphore is never closed") }
     }
 }
 
 /// A body in a temporary file, with space reserved for it. Dropping it gives both back.
-pub(super) struct Staged {
-    store: Option<Arc<Store>>,
-    pub name: Name,
+pub(super) struct StagedBody {
+    store: Option<Arc<DiskState>>,
+    pub name: FileName,
     bytes: u64,
-    turn: Option<Turn>,
+    permit: Option<StagingPermit>,
 }
 
-impl Staged {
+impl StagedBody {
     /// Writes or adopts `body`, and gives its block checksums too. It blocks.
     pub fn new(
-        store: Arc<Store>,
-        turn: Turn,
+        store: Arc<DiskState>,
+        permit: StagingPermit,
         body: &Payload,
         size: u64,
         sync: bool,
@@ -71,14 +71,14 @@ impl Staged {
         let bytes = allocated(size);
         let mut log = store.log.lock();
         store.make_room(&mut log, Need { bytes, items: 0 }, 0)?;
-        log.ledger.reserved_bytes += bytes;
+        log.space.reserved_bytes += bytes;
         store.publish(&log);
         drop(log);
         let staged = Self {
             name: store.folder.temporary(),
             bytes,
             store: Some(store.clone()),
-            turn: Some(turn),
+            permit: Some(permit),
         };
         match fill(&store, staged.name, body, size, sync) {
             Ok(checksums) => Ok((staged, checksums)),
@@ -93,26 +93,35 @@ impl Staged {
     }
 }
 
-impl Drop for Staged {
+impl Drop for StagedBody {
     fn drop(&mut self) {
         let Some(store) = self.store.take() else { return };
-        let (name, bytes, turn) = (self.name, self.bytes, self.turn.take());
+        let name = self.name;
+        let bytes = self.bytes;
+        let permit = self.permit.take();
         detach(move || {
             let _ = store.folder.remove(name);
             let mut log = store.log.lock();
-            log.ledger.reserved_bytes -= bytes;
+            log.space.reserved_bytes -= bytes;
             store.publish(&log);
-            drop(turn);
+            drop(permit);
         });
     }
 }
 
-fn fill(store: &Store, name: Name, body: &Payload, size: u64, sync: bool) -> io::Result<Vec<u8>> {
+fn fill(
+    store: &DiskState,
+    name: FileName,
+    body: &Payload,
+    size: u64,
+    sync: bool,
+) -> io::Result<Vec<u8>> {
     let (file, adopted) = match body {
         Payload::File(source) if adopt(store, name, source)? => (source.file().try_clone()?, true),
         _ => (store.folder.create(name)?, false),
     };
-    let (mut checksums, mut buffer) = (Vec::new(), Vec::new());
+    let mut checksums = Vec::new();
+    let mut buffer = Vec::new();
     for offset in (0..size).step_by(block_bytes(size) as usize) {
         let length = block_bytes(size).min(size - offset) as usize;
         let block = match body {
@@ -135,7 +144,7 @@ fn fill(store: &Store, name: Name, body: &Payload, size: u64, sync: bool) -> io:
 }
 
 /// Hard-links `source`, and says whether that worked.
-fn adopt(store: &Store, name: Name, source: &PayloadFile) -> io::Result<bool> {
+fn adopt(store: &DiskState, name: FileName, source: &PayloadFile) -> io::Result<bool> {
     let target = store.folder.path(name);
     if fs::hard_link(source.path(), &target).is_err() {
         return Ok(false);
@@ -149,9 +158,9 @@ fn adopt(store: &Store, name: Name, source: &PayloadFile) -> io::Result<bool> {
 
 /// An open large body. It stays readable after its object is gone.
 pub(super) struct Blocks {
-    pub store: Arc<Store>,
+    pub store: Arc<DiskState>,
     pub hash: u64,
-    pub place: Place,
+    pub place: Address,
     /// Only `drop` takes it.
     pub file: Option<Arc<File>>,
     pub size: u64,

@@ -10,36 +10,36 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::folder::Name;
-use super::large::Staged;
-use super::ledger::{Footprint, Ledger, Segment};
+use super::folder::FileName;
+use super::large::StagedBody;
 use super::options::allocated;
-use super::record::{DEAD_MARK, Kind, Place, Position, Record};
-use super::store::{Need, Store};
+use super::record::{Address, DEAD_MARK, Position, Record, RecordKind};
+use super::space::{Footprint, Segment, Space};
+use super::store::{DiskState, Need};
 use crate::{Error, Result};
 
 /// The most that one write call appends, unless a single record is longer.
 const BATCH_BYTES: usize = 1 << 20;
 
 /// A record to append.
-pub(super) struct Change {
+pub(super) struct Append {
     pub record: Record,
     pub footprint: Footprint,
     /// The file of a new large body.
-    pub staged: Option<Staged>,
+    pub staged: Option<StagedBody>,
     /// The record that this one rewrites. The change is void unless that is still current.
-    pub rewrites: Option<Place>,
+    pub rewrites: Option<Address>,
     pub referenced: bool,
     /// Tells [`Abandoned`](super::abandoned::Abandoned) that the change may still land.
     pub _queued: Option<Arc<()>>,
 }
 
-impl Change {
+impl Append {
     pub fn new(record: Record, footprint: Footprint) -> Self {
         Self { record, footprint, staged: None, rewrites: None, referenced: false, _queued: None }
     }
 
-    pub fn is_void(&self, store: &Store) -> bool {
+    pub fn is_void(&self, store: &DiskState) -> bool {
         self.rewrites.is_some() && self.rewrites != store.directory.get(self.record.header.hash)
     }
 }
@@ -51,7 +51,7 @@ struct Tail {
     items: u64,
 }
 
-/// Owed to the files, to keep a restart from finding what the directory no longer has.
+/// A pending write that keeps a restart from finding what the directory no longer has.
 enum Repair {
     MarkDead(Position),
     Truncate(Position),
@@ -60,7 +60,7 @@ enum Repair {
 /// The state that changes with the files. Its lock is held across I/O, so workers never take it.
 #[derive(Default)]
 pub(super) struct Log {
-    pub ledger: Ledger,
+    pub space: Space,
     tail: Option<Tail>,
     pub last_segment: u32,
     /// Segments with bytes that a power cut could lose.
@@ -79,7 +79,7 @@ pub(super) struct Log {
 impl Log {
     /// Where the next record goes, or before that.
     pub fn end(&self) -> Position {
-        let length = self.ledger.segments().get(&self.last_segment).map(|last| last.length);
+        let length = self.space.segments().get(&self.last_segment).map(|last| last.length);
         Position { segment: self.last_segment, offset: length.map_or(u32::MAX, |n| n as u32) }
     }
 
@@ -93,7 +93,7 @@ impl Log {
     }
 
     /// Applies as many of `changes` as one write can, and at least one. Gives their number.
-    pub fn commit(&mut self, store: &Store, changes: &mut [Change]) -> (usize, Result<()>) {
+    pub fn commit(&mut self, store: &DiskState, changes: &mut [Append]) -> (usize, Result<()>) {
         if let Err(error) = store.check_writable() {
             return (changes.len(), Err(error));
         }
@@ -108,15 +108,16 @@ impl Log {
         (count, result.map_err(|error| store.folder.error("write", error)))
     }
 
-    fn fitting(&self, store: &Store, changes: &[Change]) -> usize {
+    fn fitting(&self, store: &DiskState, changes: &[Append]) -> usize {
         let Some(tail) = &self.tail else { return 0 };
-        let segment = self.ledger.segments()[&tail.id];
-        let (mut weight, mut batch) = (segment.length + segment.body_bytes, 0);
+        let segment = self.space.segments()[&tail.id];
+        let mut weight = segment.length + segment.body_bytes;
+        let mut batch = 0;
         let mut items = tail.items;
-        let fits = |change: &&Change| {
+        let fits = |change: &&Append| {
             let length = change.record.header.record_bytes();
             weight += length as u64 + change.footprint.body_bytes;
-            items += u64::from(change.record.header.kind != Kind::Tombstone);
+            items += u64::from(change.record.header.kind != RecordKind::Tombstone);
             let in_batch = batch < BATCH_BYTES;
             batch += length;
             in_batch && weight <= store.limits.segment_bytes && items <= store.limits.segment_items
@@ -124,8 +125,8 @@ impl Log {
         changes.iter().take_while(fits).count()
     }
 
-    fn start_segment(&mut self, store: &Store) -> io::Result<()> {
-        if self.tail_id().is_some_and(|id| self.ledger.segments()[&id].length == 0) {
+    fn start_segment(&mut self, store: &DiskState) -> io::Result<()> {
+        if self.tail_id().is_some_and(|id| self.space.segments()[&id].length == 0) {
             return Ok(());
         }
         let mut id = self.last_segment;
@@ -133,33 +134,33 @@ impl Log {
             id = id
                 .checked_add(1)
                 .ok_or_else(|| io::Error::other("its segment numbers are used up"))?;
-            match store.folder.create(Name::Segment(id)) {
+            match store.folder.create(FileName::Segment(id)) {
                 // Something foreign has the name.
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 created => break created?,
             }
         };
-        let file = store.folder.keep_open(Name::Segment(id), file);
-        self.ledger.insert(id, Segment::default());
+        let file = store.folder.keep_open(FileName::Segment(id), file);
+        self.space.insert(id, Segment::default());
         (self.last_segment, self.folder_synced) = (id, false);
         self.tail = Some(Tail { id, file, items: 0 });
         Ok(())
     }
 
-    fn append(&mut self, store: &Store, changes: &mut [Change]) -> io::Result<()> {
+    fn append(&mut self, store: &DiskState, changes: &mut [Append]) -> io::Result<()> {
         let start = self.end();
         let mut places = Vec::with_capacity(changes.len());
         self.buffer.clear();
-        for Change { record, .. } in changes.iter() {
+        for Append { record, .. } in changes.iter() {
             let at = Position { offset: start.offset + self.buffer.len() as u32, ..start };
             record.write(store.folder.seed, at, &mut self.buffer);
-            places.push(Place::new(at, &record.header));
+            places.push(Address::new(at, &record.header));
         }
         if let Err(error) = self.write(store, start, changes, &places) {
             self.repairs.push(Repair::Truncate(start));
             let _ = self.repair(store);
             for place in places.iter().filter(|place| place.is_large()) {
-                let _ = store.folder.remove(Name::Body(place.position()));
+                let _ = store.folder.remove(FileName::Body(place.position()));
             }
             // Whole records may have been written, so these positions are never used again.
             self.seal();
@@ -167,7 +168,7 @@ impl Log {
         }
         let length = self.buffer.len() as u64;
         self.replay_bytes += length;
-        self.ledger.update(start.segment, |segment| segment.length += length);
+        self.space.update(start.segment, |segment| segment.length += length);
         for (change, place) in changes.iter_mut().zip(places) {
             self.show(store, change, place);
         }
@@ -176,19 +177,19 @@ impl Log {
 
     fn write(
         &mut self,
-        store: &Store,
+        store: &DiskState,
         start: Position,
-        changes: &[Change],
-        places: &[Place],
+        changes: &[Append],
+        places: &[Address],
     ) -> io::Result<()> {
         for (change, place) in changes.iter().zip(places).filter(|(_, place)| place.is_large()) {
-            let name = Name::Body(place.position());
+            let name = FileName::Body(place.position());
             let target = store.folder.path(name);
             self.folder_synced = false;
             if let Some(staged) = &change.staged {
                 fs::rename(store.folder.path(staged.name), target)?;
             } else if let Some(old) = change.rewrites {
-                let source = store.folder.path(Name::Body(old.position()));
+                let source = store.folder.path(FileName::Body(old.position()));
                 fs::hard_link(&source, &target).or_else(|_| fs::copy(source, target).map(drop))?;
                 if change.record.header.synced {
                     store.folder.file(name)?.map_or(Ok(()), |file| file.sync_data())?;
@@ -205,20 +206,21 @@ impl Log {
         Ok(())
     }
 
-    fn show(&mut self, store: &Store, change: &mut Change, place: Place) {
-        let (header, footprint) = (change.record.header, change.footprint);
-        self.ledger.update(place.position().segment, |segment| {
-            segment.history.add(place, footprint);
+    fn show(&mut self, store: &DiskState, change: &mut Append, place: Address) {
+        let header = change.record.header;
+        let footprint = change.footprint;
+        self.space.update(place.position().segment, |segment| {
+            segment.totals.add(place, footprint);
             segment.body_bytes += footprint.body_bytes;
         });
         if let Some(staged) = change.staged.take() {
-            self.ledger.reserved_bytes -= staged.keep();
+            self.space.reserved_bytes -= staged.keep();
         }
-        let old = if header.kind == Kind::Tombstone {
+        let old = if header.kind == RecordKind::Tombstone {
             store.directory.remove(header.hash)
         } else {
             self.tail.iter_mut().for_each(|tail| tail.items += 1);
-            self.ledger.hold(place);
+            self.space.hold(place);
             store.directory.insert(header.hash, place, change.referenced)
         };
         if let Some(old) = old {
@@ -227,16 +229,16 @@ impl Log {
     }
 
     /// Frees what a record held. It is marked dead by the next [`repair`](Self::repair).
-    pub fn retire(&mut self, store: &Store, place: Place) {
+    pub fn retire(&mut self, store: &DiskState, place: Address) {
         let at = place.position();
-        self.ledger.release(place);
+        self.space.release(place);
         self.repairs.push(Repair::MarkDead(at));
         if place.is_large() {
-            let length = store.folder.length(Name::Body(at)).ok().flatten();
+            let length = store.folder.length(FileName::Body(at)).ok().flatten();
             // A file that stays behind is counted with its segment, and goes at the next start.
-            if store.folder.remove(Name::Body(at)).is_ok() {
+            if store.folder.remove(FileName::Body(at)).is_ok() {
                 let freed = allocated(length.unwrap_or(0));
-                self.ledger.update(at.segment, |segment| {
+                self.space.update(at.segment, |segment| {
                     segment.body_bytes = segment.body_bytes.saturating_sub(freed);
                 });
             }
@@ -244,10 +246,10 @@ impl Log {
     }
 
     /// Removes an object by its dead mark alone, which takes no space.
-    pub fn erase(&mut self, store: &Store, hash: u64) -> Result<()> {
+    pub fn erase(&mut self, store: &DiskState, hash: u64) -> Result<()> {
         store.check_open()?;
         // The key must not seem absent while its record could still come back.
-        store.in_doubt.store(true, SeqCst);
+        store.has_pending_marks.store(true, SeqCst);
         if let Some(place) = store.directory.remove(hash) {
             self.retire(store, place);
         }
@@ -256,12 +258,12 @@ impl Log {
         result.map_err(|error| store.folder.error("delete", error))
     }
 
-    /// Does what is owed to the files. What fails stays owed.
-    pub fn repair(&mut self, store: &Store) -> io::Result<()> {
+    /// Makes the pending repairs. One that fails stays pending.
+    pub fn repair(&mut self, store: &DiskState) -> io::Result<()> {
         let mut result = Ok(());
         while let Some(repair) = self.repairs.last().filter(|_| !store.folder.read_only) {
             let (Repair::MarkDead(at) | Repair::Truncate(at)) = *repair;
-            result = store.folder.file(Name::Segment(at.segment)).and_then(|file| {
+            result = store.folder.file(FileName::Segment(at.segment)).and_then(|file| {
                 file.map_or(Ok(()), |file| match repair {
                     Repair::MarkDead(_) => file.write_all_at(&DEAD_MARK, at.offset.into()),
                     Repair::Truncate(_) => file.set_len(at.offset.into()),
@@ -276,16 +278,16 @@ impl Log {
         if result.is_ok() {
             self.repairs.clear();
         }
-        if store.in_doubt.load(SeqCst) != result.is_err() {
-            store.in_doubt.store(result.is_err(), SeqCst);
+        if store.has_pending_marks.load(SeqCst) != result.is_err() {
+            store.has_pending_marks.store(result.is_err(), SeqCst);
         }
         result
     }
 
     /// Makes every change so far survive a power cut.
-    pub fn sync(&mut self, store: &Store) -> io::Result<()> {
+    pub fn sync(&mut self, store: &DiskState) -> io::Result<()> {
         while let Some(&id) = self.unsynced.last() {
-            store.folder.file(Name::Segment(id))?.map_or(Ok(()), |file| file.sync_data())?;
+            store.folder.file(FileName::Segment(id))?.map_or(Ok(()), |file| file.sync_data())?;
             self.unsynced.remove(&id);
         }
         if !self.folder_synced {
@@ -296,8 +298,8 @@ impl Log {
     }
 
     /// Removes a segment's file, after which none of its records can come back.
-    pub fn unlink(&mut self, store: &Store, id: u32) -> io::Result<()> {
-        store.folder.remove(Name::Segment(id))?;
+    pub fn unlink(&mut self, store: &DiskState, id: u32) -> io::Result<()> {
+        store.folder.remove(FileName::Segment(id))?;
         self.unsynced.remove(&id);
         self.folder_synced = false;
         Ok(())

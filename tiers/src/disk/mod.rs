@@ -11,16 +11,16 @@ mod folder;
 mod fuzz;
 mod io;
 mod large;
-mod ledger;
 mod log;
+mod model;
 mod options;
-mod outline;
 mod read;
 mod reclaim;
 mod record;
 mod recover;
 mod scan;
 mod snapshot;
+mod space;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -37,21 +37,21 @@ use std::thread::Thread;
 use async_trait::async_trait;
 use tokio::sync::{mpsc, oneshot};
 
-use self::folder::Folder;
+use self::folder::DiskFolder;
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use self::fuzz::DISK_FOLDER;
-use self::large::{Gate, Staged};
-use self::ledger::Footprint;
-use self::log::Change;
+use self::large::{StagedBody, StagingLimiter};
+use self::log::Append;
+pub(crate) use self::model::DiskModel;
+use self::options::DiskLimits;
 pub use self::options::DiskOptions;
-use self::options::Limits;
-pub(crate) use self::outline::Outline;
-use self::record::{Kind, Record};
-use self::store::Store;
+use self::record::{Record, RecordKind};
+use self::space::Footprint;
+use self::store::DiskState;
 #[doc(hidden)]
 pub use self::verify::{Damage, Report, verify};
-use self::writer::Job;
+use self::writer::WriteJob;
 use crate::{
     Context, Durability, ErrorKind, Head, Key, Medium, Object, Page, Payload, Profile, Provider,
     Removal, Result, Retime, Usage, Want,
@@ -61,22 +61,22 @@ use crate::{
 ///
 /// Dropping it without [`close`](Provider::close) loses nothing, but the next start is slower.
 pub struct Disk {
-    store: Arc<Store>,
-    queue: mpsc::Sender<Job>,
+    store: Arc<DiskState>,
+    queue: mpsc::Sender<WriteJob>,
     /// The thread that takes from the queue, which sleeps until it is woken.
     writer: Option<Thread>,
-    staging: Gate,
+    staging: StagingLimiter,
 }
 
 impl Disk {
     /// Locks the folder and recovers what it holds. It blocks.
     pub fn open(options: DiskOptions, context: Context) -> Result<Self> {
-        let limits = Limits::new(&options)?;
-        let (folder, names) = Folder::open(&options)?;
-        let mut store = Store::new(context, limits, folder);
+        let limits = DiskLimits::new(&options)?;
+        let (folder, names) = DiskFolder::open(&options)?;
+        let mut store = DiskState::new(context, limits, folder);
         recover::recover(&mut store, &names).map_err(|error| store.folder.error("start", error))?;
         let (queue, jobs) = mpsc::channel(writer::QUEUE_JOBS);
-        let staging = Gate::new(limits.body_bytes);
+        let staging = StagingLimiter::new(limits.body_bytes);
         let mut disk = Self { store: Arc::new(store), queue, writer: None, staging };
         if !options.read_only {
             disk.writer = Some(disk.spawn("disk-writer", |store| writer::run(store, jobs))?);
@@ -86,7 +86,11 @@ impl Disk {
         Ok(disk)
     }
 
-    fn spawn(&self, name: &str, run: impl FnOnce(&Arc<Store>) + Send + 'static) -> Result<Thread> {
+    fn spawn(
+        &self,
+        name: &str,
+        run: impl FnOnce(&Arc<DiskState>) + Send + 'static,
+    ) -> Result<Thread> {
         let store = Arc::clone(&self.store);
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&store));
         thread
@@ -94,7 +98,10 @@ impl Disk {
             .map_err(|error| self.store.folder.error("start a thread", error))
     }
 
-    async fn submit(&self, job: impl FnOnce(oneshot::Sender<Result<bool>>) -> Job) -> Result<bool> {
+    async fn submit(
+        &self,
+        job: impl FnOnce(oneshot::Sender<Result<bool>>) -> WriteJob,
+    ) -> Result<bool> {
         self.store.check_writable()?;
         let stopped = || self.store.error(ErrorKind::Unavailable, "has stopped writing");
         let (reply, outcome) = oneshot::channel();
@@ -106,14 +113,14 @@ impl Disk {
         outcome.await.map_err(|_| stopped())?
     }
 
-    async fn apply(&self, mut change: Change, sync: Durability) -> Result<bool> {
+    async fn apply(&self, mut change: Append, sync: Durability) -> Result<bool> {
         change.record.header.synced |= sync == Durability::Power;
-        self.submit(|reply| Job::Change(change, reply)).await
+        self.submit(|reply| WriteJob::Change(change, reply)).await
     }
 
     async fn with_store<T: Send + 'static>(
         &self,
-        work: impl FnOnce(Arc<Store>) -> Result<T> + Send + 'static,
+        work: impl FnOnce(Arc<DiskState>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = Arc::clone(&self.store);
         self.store.threads.run(move || work(store)).await
@@ -126,31 +133,33 @@ impl Disk {
         head: &Head,
         body: &Payload,
         sync: Durability,
-    ) -> Result<Change> {
-        let (size, hash) = (head.size, self.store.hash(key));
+    ) -> Result<Append> {
+        let size = head.size;
+        let hash = self.store.hash(key);
         let change = |kind, rest: &[u8]| {
-            Change::new(Record::object(kind, hash, key, head, rest), Footprint::of(head, kind))
+            Append::new(Record::object(kind, hash, key, head, rest), Footprint::of(head, kind))
         };
         match body {
             Payload::Bytes(bytes) if bytes.len() as u64 != size => {
                 Err(self.store.error(ErrorKind::Corrupt, "was given a body of the wrong length"))
             }
             _ if size > self.store.limits.inline_bytes => {
-                let (body, sync) = (body.clone(), sync == Durability::Power);
-                let turn = self.staging.enter(size).await;
-                let stage = move |store| Staged::new(store, turn, &body, size, sync);
+                let body = body.clone();
+                let sync = sync == Durability::Power;
+                let permit = self.staging.acquire(size).await;
+                let stage = move |store| StagedBody::new(store, permit, &body, size, sync);
                 let (staged, checksums) = self.with_store(stage).await?;
-                Ok(Change { staged: Some(staged), ..change(Kind::Large, &checksums) })
+                Ok(Append { staged: Some(staged), ..change(RecordKind::Large, &checksums) })
             }
-            Payload::Bytes(bytes) => Ok(change(Kind::Inline, bytes)),
+            Payload::Bytes(bytes) => Ok(change(RecordKind::Inline, bytes)),
             Payload::File(source) => {
                 let source = Arc::clone(source);
-                let read = move |store: Arc<Store>| {
+                let read = move |store: Arc<DiskState>| {
                     let mut bytes = vec![0; size as usize];
                     let read = source.file().read_exact_at(&mut bytes, 0);
                     read.map(|()| bytes).map_err(|error| store.folder.error("read a body", error))
                 };
-                Ok(change(Kind::Inline, &self.with_store(read).await?))
+                Ok(change(RecordKind::Inline, &self.with_store(read).await?))
             }
         }
     }
@@ -197,7 +206,7 @@ impl Provider for Disk {
         let hash = self.store.hash(key);
         // In this order, a put that lands meanwhile is seen by one check or the next.
         let held = self.store.abandoned.contains(hash) || self.store.directory.get(hash).is_some();
-        Some(held || self.store.in_doubt.load(SeqCst))
+        Some(held || self.store.has_pending_marks.load(SeqCst))
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
@@ -220,23 +229,24 @@ impl Provider for Disk {
             return Err(self.store.error(ErrorKind::TooLarge, &cause));
         }
         let change = self.prepare(key, head, body, sync).await?;
-        let (queued, hash) = (Arc::new(()), change.record.header.hash);
+        let queued = Arc::new(());
+        let hash = change.record.header.hash;
         let watch = self.store.abandoned.watch(hash, &queued);
-        self.apply(Change { _queued: Some(queued), ..change }, sync).await?;
+        self.apply(Append { _queued: Some(queued), ..change }, sync).await?;
         drop(watch);
         Ok(())
     }
 
     async fn delete(&self, key: &Key, _removal: Removal, sync: Durability) -> Result<()> {
         let tombstone = Record::tombstone(self.store.hash(key));
-        self.apply(Change::new(tombstone, Footprint::default()), sync).await.map(drop)
+        self.apply(Append::new(tombstone, Footprint::default()), sync).await.map(drop)
     }
 
     async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
         let hash = self.store.hash(key);
         // It goes round again only if the record moved or was replaced after it was read.
         loop {
-            self.submit(Job::Barrier).await?;
+            self.submit(WriteJob::Barrier).await?;
             let found = self.with_store(move |store| store.find(hash, Want::Whole)).await?;
             let Some(mut found) = found else { return Ok(false) };
             let contents = &mut found.contents;
@@ -246,10 +256,10 @@ impl Provider for Disk {
             let kind = found.header.kind;
             let mut record = Record::object(kind, hash, key, &contents.head, &contents.rest);
             record.header.synced = found.header.synced;
-            let rewrite = Change {
+            let rewrite = Append {
                 rewrites: Some(found.place),
                 referenced: true,
-                ..Change::new(record, Footprint::of(&contents.head, kind))
+                ..Append::new(record, Footprint::of(&contents.head, kind))
             };
             drop(found);
             if self.apply(rewrite, sync).await? {
@@ -282,7 +292,7 @@ impl Provider for Disk {
     }
 
     async fn close(&self) -> Result<()> {
-        let writable = self.submit(Job::Barrier).await.is_ok();
+        let writable = self.submit(WriteJob::Barrier).await.is_ok();
         self.with_store(move |store| {
             let saved = if writable { snapshot::save_and_close(&store) } else { Ok(()) };
             store.close();

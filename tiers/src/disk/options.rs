@@ -34,7 +34,7 @@ impl DiskOptions {
 
 /// Sizes scaled to the capacity. None is stored, so a folder can be reopened with another.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Limits {
+pub(super) struct DiskLimits {
     pub capacity: u64,
     pub items: u64,
     pub evict: bool,
@@ -48,7 +48,7 @@ pub(super) struct Limits {
     pub body_bytes: u64,
 }
 
-impl Limits {
+impl DiskLimits {
     pub fn new(options: &DiskOptions) -> Result<Self> {
         let capacity = options.capacity;
         if capacity < MIN_CAPACITY_BYTES {

@@ -5,21 +5,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::folder::Name;
+use super::folder::FileName;
 use super::io::{read_at, read_cached};
 use super::large::Blocks;
-use super::record::{Contents, Header, Place, Record};
-use super::store::Store;
+use super::record::{Address, Header, Record, RecordContents};
+use super::store::DiskState;
 use crate::{Body, Error, ErrorKind, Key, Listed, Object, Page, Result, Want};
 
 /// The most records that one page of a listing reads.
 const PAGE_RECORDS: usize = 4096;
 
 /// A checked record, and its body's file if that was asked for.
-pub(super) struct Found {
-    pub place: Place,
+pub(super) struct CheckedRecord {
+    pub place: Address,
     pub header: Header,
-    pub contents: Contents,
+    pub contents: RecordContents,
     pub body: Option<Arc<File>>,
 }
 
@@ -30,18 +30,18 @@ pub(super) enum Flaw {
     Damaged,
 }
 
-impl Store {
-    fn check(&self, place: Place, bytes: Bytes) -> Result<Found, Flaw> {
+impl DiskState {
+    fn check(&self, place: Address, bytes: Bytes) -> Result<CheckedRecord, Flaw> {
         let header = Header::parse(&bytes, self.folder.seed, place.position());
         let header = header.ok_or(Flaw::Damaged)?;
         if header.is_dead() {
             return Err(Flaw::Dead);
         }
         let contents = Record::verify(header, bytes).and_then(Record::contents);
-        Ok(Found { place, header, contents: contents.ok_or(Flaw::Damaged)?, body: None })
+        Ok(CheckedRecord { place, header, contents: contents.ok_or(Flaw::Damaged)?, body: None })
     }
 
-    fn locate(&self, hash: u64, want: Want) -> Option<Place> {
+    fn locate(&self, hash: u64, want: Want) -> Option<Address> {
         if want == Want::Head { self.directory.get(hash) } else { self.directory.touch(hash) }
     }
 
@@ -50,13 +50,13 @@ impl Store {
         let Some(place) = self.locate(self.hash(key), want) else { return Some(None) };
         let at = place.position();
         let body = match place.is_large() && want != Want::Head {
-            true => Some(self.folder.opened(Name::Body(at))?),
+            true => Some(self.folder.opened(FileName::Body(at))?),
             false => None,
         };
-        let segment = self.folder.opened(Name::Segment(at.segment))?;
+        let segment = self.folder.opened(FileName::Segment(at.segment))?;
         let bytes = read_cached(&segment, at.offset.into(), place.span() as usize)?;
         let found = self.check(place, bytes.into()).ok()?;
-        Some(self.serve(key, Found { body, ..found }, want))
+        Some(self.serve(key, CheckedRecord { body, ..found }, want))
     }
 
     pub fn get(self: &Arc<Self>, key: &Key, want: Want) -> Result<Option<Object>> {
@@ -64,7 +64,7 @@ impl Store {
     }
 
     /// Reads the current record of `hash`, following it if it moves meanwhile.
-    pub fn find(&self, hash: u64, want: Want) -> Result<Option<Found>> {
+    pub fn find(&self, hash: u64, want: Want) -> Result<Option<CheckedRecord>> {
         while let Some(place) = self.locate(hash, want) {
             let read = self.read(place, want).map_err(|error| self.folder.error("read", error));
             match read? {
@@ -75,17 +75,17 @@ impl Store {
         Ok(None)
     }
 
-    pub fn read(&self, place: Place, want: Want) -> std::io::Result<Result<Found, Flaw>> {
+    pub fn read(&self, place: Address, want: Want) -> std::io::Result<Result<CheckedRecord, Flaw>> {
         let at = place.position();
-        let Some(segment) = self.folder.file(Name::Segment(at.segment))? else {
+        let Some(segment) = self.folder.file(FileName::Segment(at.segment))? else {
             return Ok(Err(Flaw::Damaged));
         };
         let bytes = read_at(&segment, at.offset.into(), place.span() as usize)?;
         Ok(match self.check(place, bytes.into()) {
             Ok(found) if place.is_large() && want != Want::Head => {
-                match self.folder.file(Name::Body(at))? {
+                match self.folder.file(FileName::Body(at))? {
                     Some(file) if file.metadata()?.len() >= found.contents.head.size => {
-                        Ok(Found { body: Some(file), ..found })
+                        Ok(CheckedRecord { body: Some(file), ..found })
                     }
                     _ => Err(Flaw::Damaged),
                 }
@@ -96,7 +96,7 @@ impl Store {
 
     /// Drops a flawed record for good, and reports damage. If the record is no longer current,
     /// the reader only lost a race with a writer, and nothing is wrong.
-    pub fn discard(&self, hash: u64, place: Place, flaw: Flaw) -> Result<()> {
+    pub fn discard(&self, hash: u64, place: Address, flaw: Flaw) -> Result<()> {
         let mut log = self.log.lock();
         if self.directory.get(hash) != Some(place) {
             return Ok(());
@@ -114,17 +114,17 @@ impl Store {
     }
 
     /// Whether `contents` is an unexpired copy of `key`.
-    pub fn is_live_copy(&self, key: &Key, contents: &Contents) -> bool {
+    pub fn is_live_copy(&self, key: &Key, contents: &RecordContents) -> bool {
         let expired = contents.head.deadline().is_some_and(|end| end <= self.context.clock.now());
         contents.key == key.as_bytes() && !expired
     }
 
-    fn serve(self: &Arc<Self>, key: &Key, found: Found, want: Want) -> Option<Object> {
+    fn serve(self: &Arc<Self>, key: &Key, found: CheckedRecord, want: Want) -> Option<Object> {
         self.is_live_copy(key, &found.contents).then(|| self.object(found, want))
     }
 
-    pub fn object(self: &Arc<Self>, found: Found, want: Want) -> Object {
-        let Contents { head, rest, .. } = found.contents;
+    pub fn object(self: &Arc<Self>, found: CheckedRecord, want: Want) -> Object {
+        let RecordContents { head, rest, .. } = found.contents;
         let body = match found.body {
             None => Body::Bytes(want.slice(rest)),
             Some(file) => {
@@ -145,7 +145,9 @@ impl Store {
     /// Lists in the order of the keys' hashes, which moving a record does not change.
     pub fn list(&self, prefix: &[u8], first: u64, limit: usize) -> Result<Page> {
         let now = self.context.clock.now();
-        let (mut page, mut next, mut records) = (Page::default(), Some(first), 0);
+        let mut page = Page::default();
+        let mut next = Some(first);
+        let mut records = 0;
         while let Some(first) = next {
             let hashes;
             (hashes, next) = self.directory.run_from(first);
@@ -155,7 +157,7 @@ impl Store {
                     return Ok(page);
                 }
                 records += 1;
-                let Contents { key, head, .. } = match self.find(hash, Want::Head) {
+                let RecordContents { key, head, .. } = match self.find(hash, Want::Head) {
                     Ok(Some(found)) => found.contents,
                     Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
                     _ => continue,

@@ -1,4 +1,14 @@
 //! The thread that frees space, one segment at a time.
+//!
+//! A segment is only ever appended to, so its space comes back only when the whole file goes. To
+//! reclaim one, the thread reads it through and looks each record up in the directory. A record
+//! that the directory no longer points at is garbage. A current one is either appended again at the
+//! end of the log, or evicted, and so offered to the tiers below. Last, the file is removed, and
+//! only then the evicted objects' entries: a key that seems absent gets no delete, so it must not
+//! seem absent while a restart could still find its record.
+//!
+//! The log's lock is held only to append and to finish, so puts and deletes go on meanwhile. A
+//! move names the address that it copies, and is dropped if the key has changed since.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -9,15 +19,15 @@ use futures::executor::block_on;
 use parking_lot::MutexGuard;
 
 use super::directory::SHARDS;
-use super::folder::Name;
-use super::ledger::Footprint;
-use super::log::{Change, Log};
-use super::read::Found;
-use super::record::{Contents, Place, Position, Record};
+use super::folder::FileName;
+use super::log::{Append, Log};
+use super::read::CheckedRecord;
+use super::record::{Address, Position, Record, RecordContents};
 use super::scan::{Scan, Scanned};
 use super::snapshot;
-use super::store::Store;
-use super::victim::{Credit, Victim};
+use super::space::Footprint;
+use super::store::DiskState;
+use super::victim::{Credit, VictimSegment};
 use crate::{ErrorKind, Key, Labels, Result, Want};
 
 /// How often to look for expired segments, and to try again after a failure.
@@ -26,12 +36,12 @@ const IDLE: Duration = Duration::from_secs(1);
 const MOVE_BYTES: usize = 256 << 10;
 
 /// The segment to reclaim next.
-pub(super) fn choose(store: &Store, log: &Log, pressed: bool) -> Option<Victim> {
+pub(super) fn choose(store: &DiskState, log: &Log, pressed: bool) -> Option<VictimSegment> {
     let now = store.context.clock.now();
-    Victim::choose(log.ledger.segments(), log.tail_id(), store.limits.evict, pressed, now)
+    VictimSegment::choose(log.space.segments(), log.tail_id(), store.limits.evict, pressed, now)
 }
 
-pub(super) fn run(store: &Arc<Store>) {
+pub(super) fn run(store: &Arc<DiskState>) {
     let mut credit = Credit::new(&store.limits);
     let mut log = store.log.lock();
     while !store.is_closed() {
@@ -42,8 +52,8 @@ pub(super) fn run(store: &Arc<Store>) {
         if log.tail_id() == Some(victim.id) {
             log.seal();
         }
-        let length = log.ledger.segments()[&victim.id].length;
-        let pass = Pass {
+        let length = log.space.segments()[&victim.id].length;
+        let reclamation = Reclamation {
             store,
             victim,
             credit: &mut credit,
@@ -51,7 +61,7 @@ pub(super) fn run(store: &Arc<Store>) {
             move_bytes: 0,
             dropped: Vec::new(),
         };
-        let result = MutexGuard::unlocked_fair(&mut log, || pass.run(length));
+        let result = MutexGuard::unlocked_fair(&mut log, || reclamation.run(length));
         if let Some(error) = result.err().filter(|_| !store.is_closed()) {
             tracing::warn!(tier = &*store.context.name, %error, "cannot reclaim space");
             let failures = log.reclaim_failure.take().map_or(0, |(count, _)| count);
@@ -71,21 +81,22 @@ enum Loss {
 }
 
 /// The reclaiming of one segment.
-struct Pass<'a> {
-    store: &'a Arc<Store>,
-    victim: Victim,
+struct Reclamation<'a> {
+    store: &'a Arc<DiskState>,
+    victim: VictimSegment,
     credit: &'a mut Credit,
-    moves: Vec<Change>,
+    moves: Vec<Append>,
     move_bytes: usize,
-    dropped: Vec<(u64, Place, Loss)>,
+    dropped: Vec<(u64, Address, Loss)>,
 }
 
-impl Pass<'_> {
+impl Reclamation<'_> {
     fn run(mut self, length: u64) -> Result<()> {
-        let (store, id) = (self.store, self.victim.id);
+        let store = self.store;
+        let id = self.victim.id;
         let failed = |error| store.folder.error("reclaim a segment", error);
-        let is_empty = store.log.lock().ledger.segments()[&id].live_bytes == 0;
-        if !is_empty && let Some(file) = store.folder.file(Name::Segment(id)).map_err(failed)? {
+        let is_empty = store.log.lock().space.segments()[&id].live_bytes == 0;
+        if !is_empty && let Some(file) = store.folder.file(FileName::Segment(id)).map_err(failed)? {
             let start = Position { segment: id, offset: 0 };
             let mut scan = Scan::new(file, store.folder.seed, start, length);
             loop {
@@ -103,13 +114,15 @@ impl Pass<'_> {
     }
 
     fn visit(&mut self, scanned: Scanned) -> Result<()> {
-        let (store, header, place) = (self.store, scanned.header, scanned.place);
+        let store = self.store;
+        let header = scanned.header;
+        let place = scanned.place;
         if store.directory.get(header.hash) != Some(place) {
             return Ok(());
         }
         let record = scanned.verify();
         let contents = record.clone().and_then(Record::contents);
-        let (Some(record), Some(Contents { head, .. })) = (record, contents) else {
+        let (Some(record), Some(RecordContents { head, .. })) = (record, contents) else {
             let loss = if header.is_dead() { Loss::Stale } else { Loss::Damaged };
             self.dropped.push((header.hash, place, loss));
             return Ok(());
@@ -124,30 +137,31 @@ impl Pass<'_> {
         if self.victim.evict && !self.credit.keeps(&store.limits, weight, referenced) {
             return self.evict(record, place);
         }
-        let body = Name::Body(place.position());
+        let body = FileName::Body(place.position());
         if place.is_large() && matches!(store.folder.length(body), Ok(None)) {
             self.dropped.push((header.hash, place, Loss::Damaged));
             return Ok(());
         }
-        self.moves.push(Change {
+        self.moves.push(Append {
             rewrites: Some(place),
             referenced: referenced && !self.victim.evict,
-            ..Change::new(record, footprint)
+            ..Append::new(record, footprint)
         });
         self.move_bytes += header.record_bytes();
         if self.move_bytes >= MOVE_BYTES { self.move_survivors() } else { Ok(()) }
     }
 
     /// The object is served until its segment goes.
-    fn evict(&mut self, record: Record, place: Place) -> Result<()> {
-        let (store, header) = (self.store, record.header);
+    fn evict(&mut self, record: Record, place: Address) -> Result<()> {
+        let store = self.store;
+        let header = record.header;
         self.dropped.push((header.hash, place, Loss::Evicted));
         // If a sink's panic ended this thread, writers would wait for ever.
         catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, place))).unwrap_or(Ok(()))
     }
 
     /// Offers an object to the other tiers.
-    fn offer(store: &Arc<Store>, record: Record, place: Place) -> Result<()> {
+    fn offer(store: &Arc<DiskState>, record: Record, place: Address) -> Result<()> {
         let header = record.header;
         let Some(mut contents) = record.contents() else { return Ok(()) };
         let Ok(key) = Key::new(contents.key.to_vec()) else { return Ok(()) };
@@ -159,12 +173,12 @@ impl Pass<'_> {
         };
         contents.rest = contents.rest.to_vec().into();
         let body = match place.is_large() {
-            true => store.folder.file(Name::Body(place.position())),
+            true => store.folder.file(FileName::Body(place.position())),
             false => Ok(None),
         };
         let body = body.map_err(|error| store.folder.error("open a body to demote it", error))?;
         if body.is_some() == place.is_large() && store.directory.get(header.hash) == Some(place) {
-            let object = store.object(Found { place, header, contents, body }, Want::Whole);
+            let object = store.object(CheckedRecord { place, header, contents, body }, Want::Whole);
             block_on(demotion.deliver(object.body));
         }
         Ok(())
@@ -193,21 +207,23 @@ impl Pass<'_> {
 
     /// The file goes before the directory's entries, so that an absent key never comes back.
     fn finish(self) -> Result<()> {
-        let (store, id) = (self.store, self.victim.id);
+        let store = self.store;
+        let id = self.victim.id;
         let mut log = store.log.lock();
         store.check_open()?;
         // Closing a removed file frees its blocks, which can wait until the lock is released.
-        let _file = store.folder.opened(Name::Segment(id));
+        let _file = store.folder.opened(FileName::Segment(id));
         log.unlink(store, id).map_err(|error| store.folder.error("remove a segment", error))?;
-        let (mut evicted, mut damaged) = (0, 0);
-        let mut forget = |log: &mut Log, hash, place: Place, loss| {
+        let mut evicted = 0;
+        let mut damaged = 0;
+        let mut forget = |log: &mut Log, hash, place: Address, loss| {
             if store.directory.get(hash) == Some(place) {
                 store.directory.remove(hash);
-                log.ledger.release(place);
+                log.space.release(place);
                 evicted += u64::from(loss == Loss::Evicted);
                 damaged += u64::from(loss == Loss::Damaged);
                 if place.is_large() {
-                    let _ = store.folder.remove(Name::Body(place.position()));
+                    let _ = store.folder.remove(FileName::Body(place.position()));
                 }
             }
         };
@@ -215,13 +231,13 @@ impl Pass<'_> {
             forget(&mut log, hash, place, loss);
         }
         // Damage hid some records from the scan, so only the directory knows their hashes.
-        if log.ledger.segments()[&id].live_bytes > 0 {
+        if log.space.segments()[&id].live_bytes > 0 {
             let entries = (0..SHARDS).flat_map(|shard| store.directory.entries(shard));
             for (hash, place, _) in entries.filter(|entry| entry.1.position().segment == id) {
                 forget(&mut log, hash, place, Loss::Damaged);
             }
         }
-        log.ledger.remove(id);
+        log.space.remove(id);
         snapshot::remove_if_oversized(store, &mut log);
         store.counters.evictions.fetch_add(evicted, Relaxed);
         store.count_damage(damaged);

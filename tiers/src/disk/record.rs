@@ -34,15 +34,15 @@ impl Position {
 /// A record's address. From the top: segment (32 bits), offset / 16 (22), length class (8),
 /// whether the body has its own file (1), and a bit that is left to the directory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Place(pub u64);
+pub(super) struct Address(pub u64);
 
-impl Place {
+impl Address {
     pub fn new(at: Position, header: &Header) -> Self {
         let length = header.record_bytes().max(64) as u64;
         let exponent = u64::from(length.ilog2()) - 4;
         // A mantissa of 16 carries into the exponent, which is the right class.
         let class = ((exponent - 2) << 4) + length.div_ceil(1 << exponent) - 16;
-        let large = u64::from(header.kind == Kind::Large);
+        let large = u64::from(header.kind == RecordKind::Large);
         Self(u64::from(at.segment) << 32 | u64::from(at.offset) << 6 | class << 2 | large << 1)
     }
 
@@ -62,7 +62,7 @@ impl Place {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum RecordKind {
     Inline = 1,
     Large = 2,
     Tombstone = 3,
@@ -75,7 +75,7 @@ pub(super) struct Header {
     pub hash: u64,
     payload_bytes: u32,
     key_bytes: u16,
-    pub kind: Kind,
+    pub kind: RecordKind,
     /// Whether the object was promised to survive a power cut.
     pub synced: bool,
 }
@@ -85,17 +85,20 @@ impl Header {
     pub fn parse(bytes: &[u8], seed: u64, at: Position) -> Option<Self> {
         let mut input = bytes.get(..HEADER_BYTES)?;
         let kind = match input[30] {
-            1 => Kind::Inline,
-            2 => Kind::Large,
-            3 => Kind::Tombstone,
+            1 => RecordKind::Inline,
+            2 => RecordKind::Large,
+            3 => RecordKind::Tombstone,
             _ => return None,
         };
-        let (seal, check) = (input.get_u64_le(), input.get_u64_le());
+        let seal = input.get_u64_le();
+        let check = input.get_u64_le();
         if check != header_check(input, seed, at) {
             return None;
         }
-        let (hash, payload_bytes) = (input.get_u64_le(), input.get_u32_le());
-        let (key_bytes, synced) = (input.get_u16_le(), input[1] & SYNCED != 0);
+        let hash = input.get_u64_le();
+        let payload_bytes = input.get_u32_le();
+        let key_bytes = input.get_u16_le();
+        let synced = input[1] & SYNCED != 0;
         let header = Self { seal, hash, payload_bytes, key_bytes, kind, synced };
         (header.record_bytes() <= MAX_RECORD_BYTES).then_some(header)
     }
@@ -124,7 +127,7 @@ pub(super) struct Record {
 }
 
 /// The payload of an object's record.
-pub(super) struct Contents {
+pub(super) struct RecordContents {
     pub key: Bytes,
     pub head: Head,
     /// The body, or the block checksums of a large one.
@@ -132,7 +135,7 @@ pub(super) struct Contents {
 }
 
 impl Record {
-    pub fn object(kind: Kind, hash: u64, key: &Key, head: &Head, rest: &[u8]) -> Self {
+    pub fn object(kind: RecordKind, hash: u64, key: &Key, head: &Head, rest: &[u8]) -> Self {
         let key = key.as_bytes();
         let mut payload = Vec::with_capacity(key.len() + head.encoded_len() + rest.len());
         payload.put_slice(key);
@@ -142,17 +145,18 @@ impl Record {
     }
 
     pub fn tombstone(hash: u64) -> Self {
-        Self::new(Kind::Tombstone, hash, 0, Bytes::new())
+        Self::new(RecordKind::Tombstone, hash, 0, Bytes::new())
     }
 
     /// A record with a key of one byte, and a sound checksum over any payload.
     #[cfg(any(test, feature = "testing"))]
-    pub fn forged(kind: Kind, hash: u64, payload: Vec<u8>) -> Self {
+    pub fn forged(kind: RecordKind, hash: u64, payload: Vec<u8>) -> Self {
         Self::new(kind, hash, 1, payload.into())
     }
 
-    fn new(kind: Kind, hash: u64, key_bytes: u16, payload: Bytes) -> Self {
-        let (seal, payload_bytes) = (xxh3_64_with_seed(&payload, hash), payload.len() as u32);
+    fn new(kind: RecordKind, hash: u64, key_bytes: u16, payload: Bytes) -> Self {
+        let seal = xxh3_64_with_seed(&payload, hash);
+        let payload_bytes = payload.len() as u32;
         Self {
             header: Header { seal, hash, payload_bytes, key_bytes, kind, synced: false },
             payload,
@@ -171,15 +175,16 @@ impl Record {
     }
 
     /// Splits the payload, or gives `None` if it is not an object's.
-    pub fn contents(self) -> Option<Contents> {
-        let (mut rest, key_bytes) = (self.payload, usize::from(self.header.key_bytes));
+    pub fn contents(self) -> Option<RecordContents> {
+        let mut rest = self.payload;
+        let key_bytes = usize::from(self.header.key_bytes);
         let key = (key_bytes <= rest.len()).then(|| rest.split_to(key_bytes))?;
         let head = Head::decode(&mut rest).ok()?;
         let whole = match self.header.kind {
-            Kind::Large => head.size <= MAX_BODY_BYTES,
+            RecordKind::Large => head.size <= MAX_BODY_BYTES,
             _ => head.size == rest.len() as u64,
         };
-        whole.then_some(Contents { key, head, rest })
+        whole.then_some(RecordContents { key, head, rest })
     }
 
     /// Appends the bytes to store at `at`.
@@ -210,7 +215,7 @@ mod tests {
         let mut header = Record::tombstone(0).header;
         for length in (64..=MAX_RECORD_BYTES as u64).step_by(ALIGN_BYTES) {
             header.payload_bytes = (length - HEADER_BYTES as u64) as u32;
-            let place = Place::new(at, &header);
+            let place = Address::new(at, &header);
             assert_eq!((place.position(), place.is_large()), (at, false));
             assert!((length..=length + length / 16).contains(&place.span()), "{length}");
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::io::read_at;
-use super::record::{ALIGN_BYTES, HEADER_BYTES, Header, Place, Position, Record};
+use super::record::{ALIGN_BYTES, Address, HEADER_BYTES, Header, Position, Record};
 
 const WINDOW_BYTES: usize = 1 << 20;
 const MAX_SEGMENT_BYTES: u64 = 64 << 20;
@@ -15,7 +15,7 @@ const MAX_SEGMENT_BYTES: u64 = 64 << 20;
 /// A record with a sound header. Its payload is not checked yet.
 pub(super) struct Scanned {
     pub header: Header,
-    pub place: Place,
+    pub place: Address,
     bytes: Bytes,
 }
 
@@ -56,7 +56,7 @@ impl Scan {
             if !self.fill(header.record_bytes())? {
                 break;
             }
-            let place = Place::new(self.at, &header);
+            let place = Address::new(self.at, &header);
             return Ok(Some(Scanned { header, place, bytes: self.take(header.record_bytes()) }));
         }
         self.torn = !in_gap && !self.window.is_empty();

@@ -11,11 +11,11 @@ use parking_lot::MutexGuard;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::directory::SHARDS;
-use super::folder::Name;
-use super::ledger::History;
+use super::folder::FileName;
 use super::log::Log;
-use super::record::{Place, Position};
-use super::store::Store;
+use super::record::{Address, Position};
+use super::space::SegmentTotals;
+use super::store::DiskState;
 use crate::{Result, Timestamp};
 
 pub(super) const ENTRY_BYTES: u64 = 16;
@@ -32,21 +32,21 @@ pub(super) fn length(segments: u64, objects: u64) -> u64 {
 }
 
 pub(super) fn is_due(log: &Log) -> bool {
-    log.replay_bytes >= MIN_REPLAY_BYTES.max(8 * log.ledger.next_snapshot_bytes())
+    log.replay_bytes >= MIN_REPLAY_BYTES.max(8 * log.space.next_snapshot_bytes())
 }
 
 /// Replaces a snapshot of many objects that are gone, since its space cannot be evicted.
-pub(super) fn remove_if_oversized(store: &Store, log: &mut Log) {
+pub(super) fn remove_if_oversized(store: &DiskState, log: &mut Log) {
     let oversized =
-        log.ledger.snapshot_bytes > log.ledger.next_snapshot_bytes() + store.limits.segment_bytes;
-    if oversized && store.folder.remove(Name::Snapshot).is_ok() {
-        log.ledger.snapshot_bytes = 0;
-        let whole_log = log.ledger.segments().values().map(|segment| segment.length).sum();
+        log.space.snapshot_bytes > log.space.next_snapshot_bytes() + store.limits.segment_bytes;
+    if oversized && store.folder.remove(FileName::Snapshot).is_ok() {
+        log.space.snapshot_bytes = 0;
+        let whole_log = log.space.segments().values().map(|segment| segment.length).sum();
         log.replay_bytes = log.replay_bytes.max(whole_log);
     }
 }
 
-pub(super) fn run(store: &Store) {
+pub(super) fn run(store: &DiskState) {
     let mut log = store.log.lock();
     while !store.is_closed() {
         if !is_due(&log) {
@@ -61,44 +61,45 @@ pub(super) fn run(store: &Store) {
 }
 
 /// Takes a last snapshot and closes the store.
-pub(super) fn save_and_close(store: &Store) -> Result<()> {
+pub(super) fn save_and_close(store: &DiskState) -> Result<()> {
     // Or a power cut could keep the snapshot, and lose the dead marks that it takes for granted.
     store.log.lock().sync(store).map_err(|error| store.folder.error("sync", error))?;
     let segments = save(store)?;
     let log = store.log.lock();
-    if !store.is_closed() && segments.iter().all(|id| log.ledger.segments().contains_key(id)) {
+    if !store.is_closed() && segments.iter().all(|id| log.space.segments().contains_key(id)) {
         // It only lets the next start count the objects of a missing segment.
-        let _ = store.folder.create(Name::Stopped);
+        let _ = store.folder.create(FileName::Stopped);
     }
     store.close_locked(&log);
     Ok(())
 }
 
 /// Gives the segments that the snapshot covers.
-fn save(store: &Store) -> Result<Vec<u32>> {
+fn save(store: &DiskState) -> Result<Vec<u32>> {
     let _alone = store.snapshotting.lock();
     let mut log = store.log.lock();
     store.check_writable()?;
-    let (end, replay_bytes) = (log.end(), log.replay_bytes);
-    let segments = log.ledger.segments().keys().copied().collect();
+    let end = log.end();
+    let replay_bytes = log.replay_bytes;
+    let segments = log.space.segments().keys().copied().collect();
     let mut summary = end.to_bits().to_le_bytes().to_vec();
-    for (&id, segment) in log.ledger.segments() {
-        let History { written_bytes, expiring_bytes, first_deadline, last_deadline } =
-            segment.history;
+    for (&id, segment) in log.space.segments() {
+        let SegmentTotals { written_bytes, expiring_bytes, first_deadline, last_deadline } =
+            segment.totals;
         for field in [id.into(), written_bytes, expiring_bytes, first_deadline.0, last_deadline.0] {
             summary.put_u64_le(field);
         }
     }
-    log.ledger.draft_bytes = log.ledger.next_snapshot_bytes();
+    log.space.draft_bytes = log.space.next_snapshot_bytes();
     let draft = store.folder.temporary();
     let written = MutexGuard::unlocked(&mut log, || write(store, draft, &summary, end));
-    log.ledger.draft_bytes = 0;
+    log.space.draft_bytes = 0;
     let kept = written.and_then(|length| {
         store.check_open().map_err(io::Error::other)?;
-        // A start replays nothing before `end`, so it could not redo a mark that is still owed.
+        // A start replays nothing before `end`, so it could not redo a mark that is still pending.
         log.repair(store)?;
-        fs::rename(store.folder.path(draft), store.folder.path(Name::Snapshot))?;
-        log.ledger.snapshot_bytes = length;
+        fs::rename(store.folder.path(draft), store.folder.path(FileName::Snapshot))?;
+        log.space.snapshot_bytes = length;
         log.replay_bytes -= replay_bytes;
         Ok(segments)
     });
@@ -109,7 +110,7 @@ fn save(store: &Store) -> Result<Vec<u32>> {
     })
 }
 
-fn write(store: &Store, name: Name, summary: &[u8], end: Position) -> io::Result<u64> {
+fn write(store: &DiskState, name: FileName, summary: &[u8], end: Position) -> io::Result<u64> {
     let mut file = store.folder.create(name)?;
     let mut chain = store.folder.seed;
     let mut frame = |body: &[u8]| {
@@ -133,16 +134,16 @@ fn write(store: &Store, name: Name, summary: &[u8], end: Position) -> io::Result
 }
 
 /// Reads a snapshot frame by frame. Every method gives `None` if it is damaged.
-pub(super) struct Reader {
+pub(super) struct SnapshotReader {
     file: BufReader<File>,
     left_bytes: u64,
     chain: u64,
     body: Vec<u8>,
 }
 
-impl Reader {
-    pub fn open(store: &Store) -> Option<Self> {
-        let file = File::open(store.folder.path(Name::Snapshot)).ok()?;
+impl SnapshotReader {
+    pub fn open(store: &DiskState) -> Option<Self> {
+        let file = File::open(store.folder.path(FileName::Snapshot)).ok()?;
         let left_bytes = file.metadata().ok()?.len();
         let chain = store.folder.seed;
         Some(Self { file: BufReader::new(file), left_bytes, chain, body: Vec::new() })
@@ -152,7 +153,8 @@ impl Reader {
         let mut prefix = [0; FRAME_BYTES as usize];
         self.file.read_exact(&mut prefix).ok()?;
         let mut prefix = &prefix[..];
-        let (length, checksum) = (prefix.get_u64_le(), prefix.get_u64_le());
+        let length = prefix.get_u64_le();
+        let checksum = prefix.get_u64_le();
         self.left_bytes = self.left_bytes.checked_sub(length)?;
         self.body.resize(length as usize, 0);
         self.file.read_exact(&mut self.body).ok()?;
@@ -160,28 +162,29 @@ impl Reader {
         (self.chain == checksum).then_some(&self.body)
     }
 
-    /// The first frame: where replay starts, and each segment's history up to there.
-    pub fn summary(&mut self) -> Option<(Position, Vec<(u32, History)>)> {
+    /// The first frame: where replay starts, and each segment's totals up to there.
+    pub fn summary(&mut self) -> Option<(Position, Vec<(u32, SegmentTotals)>)> {
         let mut body = self.frame()?;
         let end = Position::from_bits(body.try_get_u64_le().ok()?);
         let segments = body.chunks_exact(SEGMENT_BYTES as usize).map(|mut fields| {
             let id = fields.get_u64_le() as u32;
-            let history = History {
+            let totals = SegmentTotals {
                 written_bytes: fields.get_u64_le(),
                 expiring_bytes: fields.get_u64_le(),
                 first_deadline: Timestamp(fields.get_u64_le()),
                 last_deadline: Timestamp(fields.get_u64_le()),
             };
-            (id, history)
+            (id, totals)
         });
         Some((end, segments.collect()))
     }
 
     /// The entries of the next shard.
-    pub fn shard(&mut self) -> Option<Vec<(u64, Place, bool)>> {
+    pub fn shard(&mut self) -> Option<Vec<(u64, Address, bool)>> {
         let entries = self.frame()?.chunks_exact(ENTRY_BYTES as usize).map(|mut fields| {
-            let (hash, bits) = (fields.get_u64_le(), fields.get_u64_le());
-            (hash, Place(bits & !1), bits & 1 != 0)
+            let hash = fields.get_u64_le();
+            let bits = fields.get_u64_le();
+            (hash, Address(bits & !1), bits & 1 != 0)
         });
         Some(entries.collect())
     }

@@ -9,9 +9,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::abandoned::Abandoned;
 use super::directory::Directory;
-use super::folder::Folder;
+use super::folder::DiskFolder;
 use super::log::Log;
-use super::options::Limits;
+use super::options::DiskLimits;
 use super::{reclaim, snapshot};
 use crate::threads::Threads;
 use crate::{Context, Error, ErrorKind, Key, Result};
@@ -35,24 +35,24 @@ impl Add for Need {
 }
 
 #[derive(Default)]
-pub(super) struct Counters {
+pub(super) struct DiskCounters {
     pub bytes: AtomicU64,
     pub objects: AtomicU64,
     pub evictions: AtomicU64,
     pub corrupt: AtomicU64,
 }
 
-pub(super) struct Store {
+pub(super) struct DiskState {
     pub context: Context,
-    pub limits: Limits,
-    pub folder: Folder,
+    pub limits: DiskLimits,
+    pub folder: DiskFolder,
     pub directory: Directory,
     pub abandoned: Abandoned,
-    pub counters: Counters,
+    pub counters: DiskCounters,
     pub threads: Threads,
     pub log: Mutex<Log>,
     /// Set while the files may hold a live record that the directory lacks.
-    pub in_doubt: AtomicBool,
+    pub has_pending_marks: AtomicBool,
     /// Set under the log's lock. No file is changed after that.
     closed: AtomicBool,
     /// Wakes writers that wait for space.
@@ -65,18 +65,18 @@ pub(super) struct Store {
     pub snapshotting: Mutex<()>,
 }
 
-impl Store {
-    pub fn new(context: Context, limits: Limits, folder: Folder) -> Self {
+impl DiskState {
+    pub fn new(context: Context, limits: DiskLimits, folder: DiskFolder) -> Self {
         Self {
             context,
             limits,
             folder,
             directory: Directory::new(),
             abandoned: Abandoned::default(),
-            counters: Counters::default(),
+            counters: DiskCounters::default(),
             threads: Threads::default(),
             log: Mutex::default(),
-            in_doubt: AtomicBool::new(false),
+            has_pending_marks: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             room: Condvar::new(),
             pressure: Condvar::new(),
@@ -135,8 +135,8 @@ impl Store {
 
     /// Makes a change of the log known to `usage` and to the threads that it concerns.
     pub fn publish(&self, log: &Log) {
-        self.counters.bytes.store(log.ledger.used_bytes(), Relaxed);
-        self.counters.objects.store(log.ledger.objects, Relaxed);
+        self.counters.bytes.store(log.space.used_bytes(), Relaxed);
+        self.counters.objects.store(log.space.objects, Relaxed);
         self.room.notify_all();
         if self.is_pressed(log) {
             self.pressure.notify_one();
@@ -148,16 +148,16 @@ impl Store {
 
     /// Whether `need` fits, if `spare_bytes` of the spare segments may be used too.
     pub fn fits(&self, log: &Log, need: Need, spare_bytes: u64) -> bool {
-        let bytes = log.ledger.used_bytes() + need.bytes + SLACK_BYTES;
+        let bytes = log.space.used_bytes() + need.bytes + SLACK_BYTES;
         bytes <= self.limits.put_bytes + spare_bytes
-            && (need.items == 0 || log.ledger.objects + need.items <= self.limits.items)
+            && (need.items == 0 || log.space.objects + need.items <= self.limits.items)
     }
 
     /// Whether to reclaim. A cache stays a segment ahead, so that writers seldom wait.
     pub fn is_pressed(&self, log: &Log) -> bool {
         let ahead = if self.limits.evict { self.limits.segment_bytes } else { 0 };
         !self.fits(log, log.wanted + Need { bytes: ahead, items: 0 }, 0)
-            || log.ledger.objects > self.limits.items
+            || log.space.objects > self.limits.items
     }
 
     /// Waits until `need` fits, for as long as reclaiming can still make it fit.

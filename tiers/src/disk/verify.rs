@@ -10,13 +10,13 @@ use futures::TryStreamExt;
 use futures::executor::block_on;
 
 use super::directory::SHARDS;
-use super::folder::{Folder, Name};
-use super::options::Limits;
+use super::folder::{DiskFolder, FileName};
+use super::options::DiskLimits;
 use super::read::Flaw;
-use super::record::{Kind, Position, Record};
+use super::record::{Position, Record, RecordKind};
 use super::scan::Scan;
-use super::snapshot::Reader;
-use super::store::Store;
+use super::snapshot::SnapshotReader;
+use super::store::DiskState;
 use super::{DiskOptions, recover};
 use crate::{Context, Demotion, ErrorKind, EvictionSink, Head, Key, Result, Timestamp, Want};
 
@@ -63,48 +63,50 @@ impl EvictionSink for NoSink {
 /// must be called outside any async runtime.
 pub fn verify(path: &Path) -> Result<Option<Report>> {
     let options = DiskOptions { read_only: true, ..DiskOptions::new(path.into(), 1 << 40) };
-    let (folder, names) = Folder::open(&options)?;
+    let (folder, names) = DiskFolder::open(&options)?;
     if names.is_empty() {
         return Ok(None);
     }
     let context = Context::new("verify", Arc::new(|| Timestamp(0)), Arc::new(NoSink));
-    let mut store = Store::new(context, Limits::new(&options)?, folder);
+    let mut store = DiskState::new(context, DiskLimits::new(&options)?, folder);
     recover::recover(&mut store, &names).map_err(|error| store.folder.error("be read", error))?;
     let store = Arc::new(store);
     let mut check =
-        Check { store: &store, report: Report::default(), reported: HashSet::default() };
+        Verifier { store: &store, report: Report::default(), reported: HashSet::default() };
     check.files(path, &names).map_err(|error| store.folder.error("be read", error))?;
     check.objects()?;
     Ok(Some(check.report))
 }
 
-struct Check<'a> {
-    store: &'a Arc<Store>,
+struct Verifier<'a> {
+    store: &'a Arc<DiskState>,
     report: Report,
     reported: HashSet<Position>,
 }
 
-impl Check<'_> {
-    fn note(&mut self, name: Name, problem: impl Display) {
+impl Verifier<'_> {
+    fn note(&mut self, name: FileName, problem: impl Display) {
         self.report.damage.push(Damage::new(self.store.folder.path(name), problem));
     }
 
     fn note_record(&mut self, at: Position) {
         if self.reported.insert(at) {
             let problem = format_args!("has a damaged record at byte {}", at.offset);
-            self.note(Name::Segment(at.segment), problem);
+            self.note(FileName::Segment(at.segment), problem);
         }
     }
 
-    fn files(&mut self, path: &Path, names: &[Name]) -> io::Result<()> {
+    fn files(&mut self, path: &Path, names: &[FileName]) -> io::Result<()> {
         let own: HashSet<_> = names.iter().map(|&name| self.store.folder.path(name)).collect();
         let all =
             path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
         self.report.foreign = all.into_iter().filter(|path| !own.contains(path)).collect();
         for &name in names {
             match name {
-                Name::Segment(id) => self.segment(id)?,
-                Name::Snapshot if self.snapshot(names.contains(&Name::Stopped)).is_none() => {
+                FileName::Segment(id) => self.segment(id)?,
+                FileName::Snapshot
+                    if self.snapshot(names.contains(&FileName::Stopped)).is_none() =>
+                {
                     self.note(
                         name,
                         "is damaged; nothing is lost, but the next start scans the log",
@@ -118,10 +120,10 @@ impl Check<'_> {
 
     /// Finds the objects whose segments are short or missing, which start-up leaves out.
     fn snapshot(&mut self, stopped: bool) -> Option<()> {
-        let mut reader = Reader::open(self.store)?;
+        let mut reader = SnapshotReader::open(self.store)?;
         reader.summary()?;
         let mut lost = std::collections::BTreeMap::<_, u64>::new();
-        let segments = self.store.log.lock().ledger.segments().clone();
+        let segments = self.store.log.lock().space.segments().clone();
         for _ in 0..SHARDS {
             for at in reader.shard()?.into_iter().map(|(_, place, _)| place.position()) {
                 let problem = match segments.get(&at.segment) {
@@ -133,25 +135,30 @@ impl Check<'_> {
             }
         }
         for ((id, problem), count) in lost {
-            self.note(Name::Segment(id), format_args!("{problem}, which loses {count} objects"));
+            self.note(
+                FileName::Segment(id),
+                format_args!("{problem}, which loses {count} objects"),
+            );
         }
         Some(())
     }
 
     fn segment(&mut self, segment: u32) -> io::Result<()> {
-        let Some(file) = self.store.folder.file(Name::Segment(segment))? else { return Ok(()) };
-        let (start, length) = (Position { segment, offset: 0 }, file.metadata()?.len());
+        let Some(file) = self.store.folder.file(FileName::Segment(segment))? else { return Ok(()) };
+        let start = Position { segment, offset: 0 };
+        let length = file.metadata()?.len();
         let mut scan = Scan::new(file, self.store.folder.seed, start, length);
         while let Some(scanned) = scan.next_record()? {
-            let (header, at) = (scanned.header, scanned.place.position());
-            let is_object = !header.is_dead() && header.kind != Kind::Tombstone;
+            let header = scanned.header;
+            let at = scanned.place.position();
+            let is_object = !header.is_dead() && header.kind != RecordKind::Tombstone;
             if is_object && scanned.verify().and_then(Record::contents).is_none() {
                 self.note_record(at);
             }
         }
         if scan.gaps > 0 {
             let problem = format_args!("has stretches that hold no record: {}", scan.gaps);
-            self.note(Name::Segment(segment), problem);
+            self.note(FileName::Segment(segment), problem);
         }
         Ok(())
     }
@@ -164,7 +171,8 @@ impl Check<'_> {
         places.sort_unstable_by_key(|place| place.position());
         for place in places {
             let read = |want| store.read(place, want).map_err(|e| store.folder.error("read", e));
-            let (at, found) = (place.position(), read(Want::Whole)?);
+            let at = place.position();
+            let found = read(Want::Whole)?;
             let found = match found {
                 Ok(found) => found,
                 Err(Flaw::Dead) => continue,
@@ -173,11 +181,12 @@ impl Check<'_> {
                     continue;
                 }
                 Err(Flaw::Damaged) => {
-                    self.note(Name::Body(at), "is missing or cut short");
+                    self.note(FileName::Body(at), "is missing or cut short");
                     continue;
                 }
             };
-            let (key, size) = (found.contents.key.clone(), found.contents.head.size);
+            let key = found.contents.key.clone();
+            let size = found.contents.head.size;
             let chunks = store.object(found, Want::Whole).body.into_stream();
             match block_on(chunks.try_for_each(|_| async { Ok(()) })) {
                 Ok(()) => {
@@ -186,7 +195,10 @@ impl Check<'_> {
                 }
                 Err(error) if error.kind() == ErrorKind::Corrupt => {
                     let key = key.escape_ascii();
-                    self.note(Name::Body(at), format_args!("is damaged, which loses \"{key}\""));
+                    self.note(
+                        FileName::Body(at),
+                        format_args!("is damaged, which loses \"{key}\""),
+                    );
                 }
                 Err(error) => return Err(error),
             }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::ledger::Segment;
-use super::options::Limits;
+use super::options::DiskLimits;
+use super::space::Segment;
 use crate::Timestamp;
 
 /// How many bytes may be kept for being in use, for each byte that is evicted.
@@ -12,13 +12,13 @@ const KEPT_PER_EVICTED: u64 = 2;
 const KEPT_SEGMENTS: u64 = 16;
 
 #[derive(Clone, Copy)]
-pub(super) struct Victim {
+pub(super) struct VictimSegment {
     pub id: u32,
     /// Whether objects that nobody reads are dropped, and not just dead and expired ones.
     pub evict: bool,
 }
 
-impl Victim {
+impl VictimSegment {
     /// Without pressure, only a segment that is all garbage is worth reclaiming.
     pub fn choose(
         segments: &BTreeMap<u32, Segment>,
@@ -50,12 +50,12 @@ impl Victim {
 pub(super) struct Credit(u64);
 
 impl Credit {
-    pub fn new(limits: &Limits) -> Self {
+    pub fn new(limits: &DiskLimits) -> Self {
         Self(KEPT_SEGMENTS * limits.segment_bytes)
     }
 
     /// Whether an object that takes `bytes` outlives the eviction of its segment.
-    pub fn keeps(&mut self, limits: &Limits, bytes: u64, referenced: bool) -> bool {
+    pub fn keeps(&mut self, limits: &DiskLimits, bytes: u64, referenced: bool) -> bool {
         let least = limits.segment_bytes / limits.segment_items;
         let weight = bytes.clamp(least, limits.segment_bytes);
         let keeps = referenced && self.0 >= weight;

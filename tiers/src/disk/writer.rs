@@ -3,27 +3,27 @@
 use parking_lot::MutexGuard;
 use tokio::sync::{mpsc, oneshot};
 
-use super::log::{Change, Log};
-use super::record::Kind;
+use super::log::{Append, Log};
+use super::record::RecordKind;
 use super::snapshot;
-use super::store::{Need, Store};
+use super::store::{DiskState, Need};
 use crate::Result;
 
 /// The most changes that wait in the queue, and the most taken from it at once.
 pub(super) const QUEUE_JOBS: usize = 512;
 
 /// Hears whether the change was applied. Only a void rewrite is not.
-type Reply = oneshot::Sender<Result<bool>>;
+type WriteReply = oneshot::Sender<Result<bool>>;
 
-pub(super) enum Job {
-    Change(Change, Reply),
+pub(super) enum WriteJob {
+    Change(Append, WriteReply),
     /// Answers once all that came before it is applied.
-    Barrier(Reply),
+    Barrier(WriteReply),
 }
 
-pub(super) fn run(store: &Store, mut queue: mpsc::Receiver<Job>) {
+pub(super) fn run(store: &DiskState, mut queue: mpsc::Receiver<WriteJob>) {
     let mut jobs = Vec::new();
-    let mut batch = Batch::default();
+    let mut batch = WriteBatch::default();
     loop {
         jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE_JOBS));
         if jobs.is_empty() {
@@ -39,8 +39,8 @@ pub(super) fn run(store: &Store, mut queue: mpsc::Receiver<Job>) {
         let mut log = store.log.lock();
         for job in jobs.drain(..) {
             match job {
-                Job::Change(change, reply) => batch.add(store, &mut log, change, reply),
-                Job::Barrier(reply) => {
+                WriteJob::Change(change, reply) => batch.add(store, &mut log, change, reply),
+                WriteJob::Barrier(reply) => {
                     batch.flush(store, &mut log);
                     batch.answers.push((reply, Ok(true)));
                 }
@@ -53,19 +53,25 @@ pub(super) fn run(store: &Store, mut queue: mpsc::Receiver<Job>) {
 }
 
 #[derive(Default)]
-struct Batch {
-    changes: Vec<Change>,
-    replies: Vec<Reply>,
+struct WriteBatch {
+    changes: Vec<Append>,
+    replies: Vec<WriteReply>,
     need: Need,
-    answers: Vec<(Reply, Result<bool>)>,
+    answers: Vec<(WriteReply, Result<bool>)>,
     /// Changes that failed. Dropping one may take the log's lock.
-    refused: Vec<Change>,
+    refused: Vec<Append>,
 }
 
-impl Batch {
-    fn add(&mut self, store: &Store, log: &mut MutexGuard<Log>, change: Change, reply: Reply) {
+impl WriteBatch {
+    fn add(
+        &mut self,
+        store: &DiskState,
+        log: &mut MutexGuard<Log>,
+        change: Append,
+        reply: WriteReply,
+    ) {
         let header = change.record.header;
-        let deletes = header.kind == Kind::Tombstone;
+        let deletes = header.kind == RecordKind::Tombstone;
         let adds = !deletes && change.rewrites.is_none();
         // A full tier still takes deletes, retimes and the record of a body that it has let in.
         let may_use_spare = !adds || change.staged.is_some();
@@ -98,7 +104,7 @@ impl Batch {
         self.replies.push(reply);
     }
 
-    fn flush(&mut self, store: &Store, log: &mut Log) {
+    fn flush(&mut self, store: &DiskState, log: &mut Log) {
         while !self.changes.is_empty() {
             let (count, mut result) = log.commit(store, &mut self.changes);
             if result.is_ok() && self.changes[..count].iter().any(|c| c.record.header.synced) {
@@ -107,7 +113,7 @@ impl Batch {
             for (change, reply) in self.changes.drain(..count).zip(self.replies.drain(..count)) {
                 let outcome = match &result {
                     Ok(()) => Ok(true),
-                    Err(_) if change.record.header.kind == Kind::Tombstone => {
+                    Err(_) if change.record.header.kind == RecordKind::Tombstone => {
                         erase(store, log, &change)
                     }
                     Err(error) => {
@@ -130,7 +136,7 @@ impl Batch {
 }
 
 /// Deletes where there is no room for a tombstone.
-fn erase(store: &Store, log: &mut Log, tombstone: &Change) -> Result<bool> {
+fn erase(store: &DiskState, log: &mut Log, tombstone: &Append) -> Result<bool> {
     log.erase(store, tombstone.record.header.hash)?;
     if tombstone.record.header.synced {
         sync(store, log)?;
@@ -138,6 +144,6 @@ fn erase(store: &Store, log: &mut Log, tombstone: &Change) -> Result<bool> {
     Ok(true)
 }
 
-fn sync(store: &Store, log: &mut Log) -> Result<()> {
+fn sync(store: &DiskState, log: &mut Log) -> Result<()> {
     log.sync(store).map_err(|error| store.folder.error("sync", error))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use terrace_reuse::{AGES, CLASSES, History, Mark, Odds, Prospect, age_bucket};
+use terrace_reuse::{AGES, CLASSES, Estimate, History, Mark, ReuseEstimator, age_bucket};
 
 /// A sample is this many runs of neighbouring ids, which are cheap to read and unrelated.
 const RUNS: usize = 4;
@@ -14,7 +14,7 @@ const FOLLOWED_PER_OBJECT: usize = 2;
 const LEAST_FOLLOWED: usize = 256;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Admission {
+pub(crate) struct DensityAdmission {
     hash: u64,
     size: u64,
     known: Option<Mark>,
@@ -43,21 +43,21 @@ pub(crate) struct Density {
     pub(super) live: usize,
     latest: [u32; LATEST],
     evicted: History,
-    odds: Odds,
+    estimator: ReuseEstimator,
     /// By class and age: the most hits a tick that keeping an object for some time would bring.
     ranks: Vec<[f32; AGES]>,
-    dice: u64,
+    random: u64,
 }
 
 impl Density {
-    pub fn admit(&mut self, hash: u64, size: u64) -> Admission {
-        Admission { hash, size, known: self.evicted.take(hash) }
+    pub fn admit(&mut self, hash: u64, size: u64) -> DensityAdmission {
+        DensityAdmission { hash, size, known: self.evicted.take(hash) }
     }
 
-    pub fn insert(&mut self, Admission { hash, size, known }: Admission) -> u32 {
+    pub fn insert(&mut self, DensityAdmission { hash, size, known }: DensityAdmission) -> u32 {
         let mark = match known {
-            Some(mark) => self.odds.reread(mark).unwrap_or(mark),
-            None => self.odds.first(hash),
+            Some(mark) => self.estimator.reread(mark).unwrap_or(mark),
+            None => self.estimator.first(hash),
         };
         let id = self.free.pop().unwrap_or_else(|| {
             self.marks.push(Mark::EMPTY.0.into());
@@ -68,7 +68,9 @@ impl Density {
         self.sizes[id as usize] = Size::new(size);
         self.latest.rotate_right(1);
         self.latest[0] = id;
-        if self.odds.is_due() && self.odds.learn(self.live, &[&self.marks, self.evicted.cells()]) {
+        if self.estimator.is_due()
+            && self.estimator.learn(self.live, &[&self.marks, self.evicted.cells()])
+        {
             self.ranks.clear();
         }
         id
@@ -77,7 +79,7 @@ impl Density {
     pub fn touch_shared(&self, id: u32) -> bool {
         let cell = &self.marks[id as usize];
         let held = Some(Mark(cell.load(Relaxed))).filter(|&mark| mark != Mark::EMPTY);
-        if let Some(mark) = held.and_then(|mark| self.odds.reread(mark)) {
+        if let Some(mark) = held.and_then(|mark| self.estimator.reread(mark)) {
             cell.store(mark.0, Relaxed);
         }
         true
@@ -85,8 +87,8 @@ impl Density {
 
     pub fn replace(&mut self, id: u32, size: u64) {
         let mark = match self.mark(id as usize) {
-            Mark::EMPTY => self.odds.first(id.into()),
-            mark => mark.rewritten(self.odds.now()),
+            Mark::EMPTY => self.estimator.first(id.into()),
+            mark => mark.rewritten(self.estimator.now()),
         };
         self.set(id, mark);
         self.sizes[id as usize] = Size::new(size);
@@ -99,7 +101,8 @@ impl Density {
         if self.ranks.is_empty() {
             self.rank();
         }
-        let (now, count) = (self.odds.now(), self.marks.len());
+        let now = self.estimator.now();
+        let count = self.marks.len();
         let starts: [usize; RUNS] = std::array::from_fn(|_| self.roll(count));
         let from = |start: usize| (start..count).chain(0..start);
         let runs = starts.into_iter().flat_map(|start| from(start).take(RUN_LENGTH));
@@ -131,9 +134,10 @@ impl Density {
     /// An object is worth keeping past a bucket if what follows is denser than that bucket.
     fn rank(&mut self) {
         let of_class = |class| {
-            let (mut ranks, mut best) = ([0.0; AGES], Prospect::default());
+            let mut ranks = [0.0; AGES];
+            let mut best = Estimate::default();
             for age in (0..AGES - 1).rev() {
-                let step = self.odds.step(class, age);
+                let step = self.estimator.step(class, age);
                 best = if best.density() > step.density() { step.then(best) } else { step };
                 ranks[age] = best.density();
             }
@@ -153,7 +157,7 @@ impl Density {
 
     /// A number below `bound`, from a fixed sequence so that a replay evicts as the server did.
     fn roll(&mut self, bound: usize) -> usize {
-        self.dice = self.dice.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-        (((self.dice >> 32) * bound as u64) >> 32) as usize
+        self.random = self.random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (((self.random >> 32) * bound as u64) >> 32) as usize
     }
 }

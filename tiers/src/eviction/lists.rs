@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Algorithm;
 use super::ghost::Ghost;
-use super::queue::{Lane, NONE, Node, Queue};
+use super::queue::{NONE, Node, Queue, QueueId};
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Admission {
+pub(crate) struct ListAdmission {
     hash: u64,
     size: u64,
-    lane: Lane,
+    queue: QueueId,
 }
 
 pub(crate) struct Lists {
@@ -20,7 +20,7 @@ pub(crate) struct Lists {
     free: Vec<u32>,
     queues: [Queue; 2],
     pub(super) ghosts: [Ghost; 2],
-    /// ARC's aim for the bytes in the `New` lane.
+    /// ARC's aim for the bytes in the `New` queue.
     recency_target: u64,
     /// SIEVE's hand.
     hand: u32,
@@ -48,25 +48,25 @@ impl Lists {
         }
     }
 
-    pub fn admit(&mut self, hash: u64, size: u64) -> Admission {
+    pub fn admit(&mut self, hash: u64, size: u64) -> ListAdmission {
         let [recent, frequent] = self.ghosts.each_ref().map(|ghost| ghost.len().max(1) as u64);
-        let mut lane = Lane::Proven;
-        if self.ghosts[Lane::New as usize].take(hash) {
+        let mut queue = QueueId::Proven;
+        if self.ghosts[QueueId::New as usize].take(hash) {
             let step = size.saturating_mul((frequent / recent).max(1));
             self.recency_target = self.recency_target.saturating_add(step).min(self.bytes());
-        } else if self.ghosts[Lane::Proven as usize].take(hash) {
+        } else if self.ghosts[QueueId::Proven as usize].take(hash) {
             let step = size.saturating_mul((recent / frequent).max(1));
             self.recency_target = self.recency_target.saturating_sub(step);
         } else {
-            lane = Lane::New;
+            queue = QueueId::New;
         }
-        Admission { hash, size, lane }
+        ListAdmission { hash, size, queue }
     }
 
-    pub fn insert(&mut self, Admission { hash, size, mut lane }: Admission) -> u32 {
+    pub fn insert(&mut self, ListAdmission { hash, size, mut queue }: ListAdmission) -> u32 {
         let warming = self.algorithm == Algorithm::S3Fifo && !self.has_evicted;
-        if warming && self.queue(Lane::New).bytes >= self.capacity / SMALL_SHARE {
-            lane = Lane::Proven;
+        if warming && self.queue(QueueId::New).bytes >= self.capacity / SMALL_SHARE {
+            queue = QueueId::Proven;
         }
         let node = Node { hash, size, newer: NONE, older: NONE, queue: None, hits: 0.into() };
         let id = self.free.pop().unwrap_or(self.nodes.len() as u32);
@@ -74,7 +74,7 @@ impl Lists {
             Some(slot) => *slot = node,
             None => self.nodes.push(node),
         }
-        self.move_to(id, Some(lane));
+        self.move_to(id, Some(queue));
         id
     }
 
@@ -95,16 +95,17 @@ impl Lists {
 
     pub fn touch(&mut self, id: u32) {
         if !self.touch_shared(id) && self.nodes[id as usize].queue.is_some() {
-            let lane = if self.algorithm == Algorithm::Arc { Lane::Proven } else { Lane::New };
-            self.move_to(id, Some(lane));
+            let queue =
+                if self.algorithm == Algorithm::Arc { QueueId::Proven } else { QueueId::New };
+            self.move_to(id, Some(queue));
         }
     }
 
     pub fn replace(&mut self, id: u32, size: u64) {
-        let lane = self.nodes[id as usize].queue.unwrap_or(Lane::New);
+        let queue = self.nodes[id as usize].queue.unwrap_or(QueueId::New);
         self.move_to(id, None);
         self.nodes[id as usize].size = size;
-        self.move_to(id, Some(lane));
+        self.move_to(id, Some(queue));
     }
 
     pub fn victim(&mut self) -> Option<u32> {
@@ -114,7 +115,7 @@ impl Lists {
         }
         let id = match self.algorithm {
             Algorithm::None => return None,
-            Algorithm::Lru => self.queue(Lane::New).oldest,
+            Algorithm::Lru => self.queue(QueueId::New).oldest,
             Algorithm::Sieve => self.sieve_victim(),
             Algorithm::Arc => self.arc_victim(live),
             Algorithm::Auto | Algorithm::S3Fifo => self.s3fifo_victim(live),
@@ -132,7 +133,7 @@ impl Lists {
     fn sieve_victim(&mut self) -> u32 {
         loop {
             if self.hand == NONE {
-                self.hand = self.queue(Lane::New).oldest;
+                self.hand = self.queue(QueueId::New).oldest;
             }
             let node = &mut self.nodes[self.hand as usize];
             if std::mem::take(node.hits.get_mut()) == 0 {
@@ -146,10 +147,10 @@ impl Lists {
         let [recent, frequent] = &self.queues;
         let from_recent = frequent.len == 0 || recent.bytes > self.recency_target;
         // A list and its ghost together cover about as many objects as the cache holds.
-        let (lane, limit) =
-            if from_recent { (Lane::New, frequent.len + 1) } else { (Lane::Proven, live) };
-        let id = self.queue(lane).oldest;
-        self.ghosts[lane as usize].push(self.nodes[id as usize].hash, limit);
+        let (queue, limit) =
+            if from_recent { (QueueId::New, frequent.len + 1) } else { (QueueId::Proven, live) };
+        let id = self.queue(queue).oldest;
+        self.ghosts[queue as usize].push(self.nodes[id as usize].hash, limit);
         id
     }
 
@@ -162,30 +163,31 @@ impl Lists {
             let node = &mut self.nodes[id as usize];
             let hits = node.hits.get_mut();
             if from_small && *hits < PROVING_HITS {
-                self.ghosts[Lane::New as usize].push(node.hash, live - live / SMALL_SHARE as usize);
+                self.ghosts[QueueId::New as usize]
+                    .push(node.hash, live - live / SMALL_SHARE as usize);
                 return id;
             } else if *hits == 0 {
                 return id;
             }
             *hits = if from_small { 0 } else { *hits - 1 };
-            self.move_to(id, Some(Lane::Proven));
+            self.move_to(id, Some(QueueId::Proven));
         }
     }
 
-    fn move_to(&mut self, id: u32, lane: Option<Lane>) {
-        if let Some(from) = std::mem::replace(&mut self.nodes[id as usize].queue, lane) {
+    fn move_to(&mut self, id: u32, queue: Option<QueueId>) {
+        if let Some(from) = std::mem::replace(&mut self.nodes[id as usize].queue, queue) {
             if self.hand == id {
                 self.hand = self.nodes[id as usize].newer;
             }
             self.queues[from as usize].unlink(&mut self.nodes, id);
         }
-        if let Some(lane) = lane {
-            self.queues[lane as usize].push(&mut self.nodes, id);
+        if let Some(queue) = queue {
+            self.queues[queue as usize].push(&mut self.nodes, id);
         }
     }
 
-    fn queue(&self, lane: Lane) -> &Queue {
-        &self.queues[lane as usize]
+    fn queue(&self, queue: QueueId) -> &Queue {
+        &self.queues[queue as usize]
     }
 
     pub(super) fn bytes(&self) -> u64 {

@@ -42,8 +42,8 @@ pub(crate) enum Evictor {
 /// What an [`Evictor`] remembered of a key that is about to be inserted.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Admission {
-    Density(density::Admission),
-    Lists(lists::Admission),
+    Density(density::DensityAdmission),
+    Lists(lists::ListAdmission),
 }
 
 macro_rules! either {

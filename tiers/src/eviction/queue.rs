@@ -10,13 +10,13 @@ pub(super) struct Node {
     pub newer: u32,
     pub older: u32,
     /// Which queue holds it, if any does.
-    pub queue: Option<Lane>,
+    pub queue: Option<QueueId>,
     /// Hits since it was last considered for eviction, up to 3.
     pub hits: AtomicU8,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum QueueId {
     /// S3-FIFO's small queue, ARC's recency list, and the only queue of the others.
     New,
     /// S3-FIFO's main queue and ARC's frequency list.

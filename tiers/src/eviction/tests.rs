@@ -20,8 +20,14 @@ struct Cache {
 
 impl Cache {
     fn new(algorithm: Algorithm, capacity: u64) -> Self {
-        let (held, evicted, keys, hits) = Default::default();
-        Self { evictor: Evictor::new(algorithm, capacity), held, evicted, keys, capacity, hits }
+        Self {
+            evictor: Evictor::new(algorithm, capacity),
+            held: BTreeMap::new(),
+            evicted: Vec::new(),
+            keys: BTreeMap::new(),
+            capacity,
+            hits: 0,
+        }
     }
 
     fn read(&mut self, key: u64, size: u64) {
@@ -95,11 +101,13 @@ fn none_names_no_victim() {
 }
 
 #[test]
-fn random_use_is_deterministic_and_keeps_the_books() {
+fn random_use_is_deterministic_and_keeps_its_counts() {
     let run = |algorithm| {
-        let (mut cache, mut rng) = (Cache::new(algorithm, 1000), SmallRng::seed_from_u64(7));
+        let mut cache = Cache::new(algorithm, 1000);
+        let mut rng = SmallRng::seed_from_u64(7);
         for _ in 0..5000 {
-            let (key, size) = (rng.random_range(0..200), rng.random_range(1..50));
+            let key = rng.random_range(0..200);
+            let size = rng.random_range(1..50);
             match (rng.random_range(0..10), cache.held.get(&key).copied()) {
                 (0, Some((id, _))) => {
                     cache.held.remove(&key);
@@ -145,7 +153,8 @@ fn auto_keeps_part_of_a_loop_that_is_longer_than_the_cache() {
 
 #[test]
 fn auto_keeps_a_working_set_through_the_first_scan_it_sees() {
-    let (mut cache, mut rng) = (Cache::new(Algorithm::Auto, 500), SmallRng::seed_from_u64(1));
+    let mut cache = Cache::new(Algorithm::Auto, 500);
+    let mut rng = SmallRng::seed_from_u64(1);
     cache.read_all((0..5000).map(|_| rng.random_range(0..250)).chain(1000..6000));
     assert!(cache.held.range(..250).count() >= 245);
 }

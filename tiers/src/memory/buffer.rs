@@ -24,7 +24,7 @@ unsafe impl Send for Buffer {}
 unsafe impl Sync for Buffer {}
 
 /// A buffer that is being filled.
-pub(super) struct Draft {
+pub(super) struct BufferWriter {
     /// Its bytes from `filled` on are not initialised, so nothing may read it yet.
     buffer: Buffer,
     filled: usize,
@@ -35,7 +35,7 @@ fn layout(length: usize) -> Option<Layout> {
         .ok()
 }
 
-impl Draft {
+impl BufferWriter {
     /// Gives `None` if `length` is over [`MAX_BYTES`].
     pub fn new(length: u64) -> Option<Self> {
         let layout = layout(usize::try_from(length).ok().filter(|_| length <= MAX_BYTES)?)?;
@@ -67,7 +67,8 @@ impl Buffer {
     /// the readers of a hot key write to nothing that they share.
     pub fn share(&self) -> Bytes {
         thread_local!(static HOT: RefCell<[(usize, Option<Bytes>); HOT_BUFFERS]> = RefCell::default());
-        let (address, fresh) = (self.0.addr().get(), || Bytes::from_owner(self.clone()));
+        let address = self.0.addr().get();
+        let fresh = || Bytes::from_owner(self.clone());
         let shared = HOT.try_with(|hot| {
             let (last, handle) = &mut hot.borrow_mut()[(address >> 4) % 61 % HOT_BUFFERS];
             // A handle keeps its address from being used again, so it is this buffer's.
@@ -127,7 +128,7 @@ mod tests {
     use super::*;
 
     fn buffer(parts: &[&str], length: u64) -> Option<Buffer> {
-        let mut draft = Draft::new(length)?;
+        let mut draft = BufferWriter::new(length)?;
         parts.iter().try_for_each(|part| draft.push(part.as_bytes()))?;
         draft.finish()
     }

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use futures::TryStreamExt;
 
-use super::buffer::{Buffer, Draft};
+use super::buffer::{Buffer, BufferWriter};
 use crate::{ByteStream, Error, ErrorKind, Head, Key, Labels, Result, Timestamp, Version};
 
 /// What an object costs beside its key, stored head and body: its slots in the index, the entries
@@ -37,9 +37,9 @@ fn prefix_bytes(key_bytes: usize, head: &Head) -> usize {
 
 /// Flags, key, deadline, head and body.
 #[derive(Clone)]
-pub(super) struct Entry(Buffer);
+pub(super) struct MemoryEntry(Buffer);
 
-impl Entry {
+impl MemoryEntry {
     pub fn new(key: &Key, head: &Head, body: &[u8]) -> Result<Self> {
         let mut draft = Self::begin(key, head)?;
         draft.push(body).and_then(|()| draft.finish()).map(Self).ok_or_else(wrong_length)
@@ -54,8 +54,9 @@ impl Entry {
         draft.finish().map(Self).ok_or_else(wrong_length)
     }
 
-    fn begin(key: &Key, head: &Head) -> Result<Draft> {
-        let (key, deadline) = (key.as_bytes(), head.deadline());
+    fn begin(key: &Key, head: &Head) -> Result<BufferWriter> {
+        let key = key.as_bytes();
+        let deadline = head.deadline();
         let mut prefix = Vec::with_capacity(prefix_bytes(key.len(), head));
         let flags = if is_plain(head) { 0 } else { FULL_HEAD } | deadline.map_or(0, |_| EXPIRES);
         prefix.put_u16_le(flags | (key.len() - 1) as u16);
@@ -68,7 +69,7 @@ impl Entry {
         } else {
             head.encode(&mut prefix);
         }
-        let draft = Draft::new(head.size.saturating_add(prefix.len() as u64));
+        let draft = BufferWriter::new(head.size.saturating_add(prefix.len() as u64));
         let draft = draft.and_then(|mut draft| draft.push(&prefix).map(|()| draft));
         draft.ok_or_else(|| Error::new(ErrorKind::TooLarge, "memory takes objects of up to 64 GiB"))
     }
@@ -91,7 +92,8 @@ impl Entry {
 
     /// The head and the body, which share the entry's allocation.
     pub fn open(&self) -> Result<(Head, Bytes)> {
-        let (flags, mut rest) = (self.flags(), self.0.share());
+        let flags = self.flags();
+        let mut rest = self.0.share();
         rest.advance(2 + self.key().len());
         let expires_at = (flags & EXPIRES != 0).then(|| Timestamp(rest.get_u64_le()));
         if flags & FULL_HEAD != 0 {
@@ -99,7 +101,8 @@ impl Entry {
         }
         let version = Version { time: Timestamp(rest.get_u64_le()), node: rest.get_u32_le() };
         let checksum = Some(rest.get_u64_le());
-        let (size, labels) = (rest.len() as u64, Labels::default());
+        let size = rest.len() as u64;
+        let labels = Labels::default();
         Ok((
             Head { version, size, checksum, expires_at, keep_until: None, volatile: false, labels },
             rest,

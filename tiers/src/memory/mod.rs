@@ -20,9 +20,9 @@ use crate::{
     Removal, Result, Retime, Usage, Want,
 };
 pub(crate) use entry::cost;
-use entry::{Entry, NEVER};
-use room::{Arrival, Books};
-use shard::Shard;
+use entry::{MemoryEntry, NEVER};
+use room::{MemoryUsage, PendingPut};
+use shard::MemoryShard;
 
 /// A tier up to this size has one shard, and so one exact eviction order.
 const SMALL_BYTES: u64 = 64 << 20;
@@ -62,12 +62,12 @@ pub(crate) fn max_object_size(capacity: u64, configured: Option<u64>) -> u64 {
 pub struct Memory {
     options: MemoryOptions,
     context: Context,
-    shards: Box<[SpreadLock<Shard>]>,
+    shards: Box<[SpreadLock<MemoryShard>]>,
     /// Taken last, and never on a hit.
-    books: CachePadded<Mutex<Books>>,
+    usage: CachePadded<Mutex<MemoryUsage>>,
     loads: Semaphore,
-    /// Held by the one put that is saving up room.
-    saving: Semaphore,
+    /// Held by the one put that is reserving room.
+    reserving: Semaphore,
 }
 
 impl Memory {
@@ -76,15 +76,16 @@ impl Memory {
         let small =
             options.capacity <= SMALL_BYTES || options.max_items.is_some_and(|n| n <= SMALL_ITEMS);
         let count = if small { 1 } else { SHARDS };
-        let shard = |_| Shard::new(Evictor::new(options.eviction, options.capacity / count as u64));
+        let shard =
+            |_| MemoryShard::new(Evictor::new(options.eviction, options.capacity / count as u64));
         let shards = (0..count).map(shard).map(SpreadLock::new).collect();
         Self {
             options,
             context,
             shards,
-            books: Default::default(),
+            usage: Default::default(),
             loads: Semaphore::new(LOADS_AT_ONCE),
-            saving: Semaphore::new(1),
+            reserving: Semaphore::new(1),
         }
     }
 
@@ -92,7 +93,7 @@ impl Memory {
         (key.stable_hash() >> 32) as usize % self.shards.len()
     }
 
-    fn is_live(&self, entry: &Entry) -> bool {
+    fn is_live(&self, entry: &MemoryEntry) -> bool {
         entry.deadline() == NEVER || entry.deadline() > self.context.clock.now()
     }
 
@@ -100,7 +101,8 @@ impl Memory {
         let lock = &self.shards[self.shard_of(key)];
         let shard = lock.read();
         let Some((id, entry)) = shard.find(key.as_bytes()) else { return Ok(None) };
-        let (opened, live) = (entry.open(), self.is_live(entry));
+        let opened = entry.open();
+        let live = self.is_live(entry);
         if !live || want != Want::Head && !shard.evictor.touch_shared(id) {
             let entry = entry.clone();
             drop(shard);
@@ -127,7 +129,7 @@ impl Provider for Memory {
     }
 
     fn usage(&self) -> Usage {
-        let Books { bytes, objects, evictions, .. } = *self.books.lock();
+        let MemoryUsage { bytes, objects, evictions, .. } = *self.usage.lock();
         Usage { bytes: Some(bytes), objects: Some(objects), evictions, corrupt: 0 }
     }
 
@@ -147,12 +149,12 @@ impl Provider for Memory {
     async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
         let _loading = self.loads.acquire().await;
         let chunks = body.read(0..head.size).into_stream();
-        self.store(key, Entry::from_stream(key, head, chunks).await?).await
+        self.store(key, MemoryEntry::from_stream(key, head, chunks).await?).await
     }
 
     fn put_now(&self, key: &Key, head: &Head, body: &Bytes) -> Option<Result<()>> {
-        let stored = |entry| self.store_now(key, &mut Arrival::new(entry));
-        Entry::new(key, head, body).map_or_else(|error| Some(Err(error)), stored)
+        let stored = |entry| self.store_now(key, &mut PendingPut::new(entry));
+        MemoryEntry::new(key, head, body).map_or_else(|error| Some(Err(error)), stored)
     }
 
     async fn delete(&self, key: &Key, _: Removal, _: Durability) -> Result<()> {
@@ -171,14 +173,15 @@ impl Provider for Memory {
         if !change.apply(&mut head) {
             return Ok(false);
         }
-        self.store(key, Entry::new(key, &head, &body)?).await.map(|()| true)
+        self.store(key, MemoryEntry::new(key, &head, &body)?).await.map(|()| true)
     }
 
     /// A cursor is a shard and an id in it, as two big-endian `u32`. An object keeps its id.
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
         let position = |cursor: &[u8]| cursor.try_into().map_or(u64::MAX, u64::from_be_bytes);
         let position = cursor.map_or(0, position);
-        let (shard_index, first) = (position >> 32, position as u32 as usize);
+        let shard_index = position >> 32;
+        let first = position as u32 as usize;
         let mut page = Page::default();
         let Some(shard) = self.shards.get(shard_index as usize).map(|shard| shard.read()) else {
             return Ok(page);

@@ -5,8 +5,8 @@ use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 
 use super::Memory;
-use super::entry::Entry;
-use super::shard::Shard;
+use super::entry::MemoryEntry;
+use super::shard::MemoryShard;
 use crate::eviction::{Admission, Algorithm};
 use crate::lock::SpreadLock;
 use crate::{Body, Error, ErrorKind, Key, Result};
@@ -19,78 +19,79 @@ pub(super) const BATCH: usize = 1 << 10;
 const PATIENT_ROUNDS: usize = 1 << 14;
 
 /// Ends when the queue that a demotion joined has room.
-type Pace = BoxFuture<'static, ()>;
+type Backpressure = BoxFuture<'static, ()>;
 
 #[derive(Default)]
-pub(super) struct Books {
+pub(super) struct MemoryUsage {
     pub bytes: u64,
     pub objects: u64,
     pub evictions: u64,
     /// Room that a large put has made so far, which small ones would otherwise take as it waits.
-    saved: u64,
+    reserved: u64,
 }
 
 /// A put, from one batch of evictions to the next.
-pub(super) struct Arrival<'a> {
-    entry: Entry,
+pub(super) struct PendingPut<'a> {
+    entry: MemoryEntry,
     admission: Option<Admission>,
     rounds: usize,
-    pace: Option<Pace>,
-    savings: Option<Savings<'a>>,
+    backpressure: Option<Backpressure>,
+    reservation: Option<Reservation<'a>>,
 }
 
-impl Arrival<'_> {
-    pub fn new(entry: Entry) -> Self {
-        Self { entry, admission: None, rounds: 0, pace: None, savings: None }
+impl PendingPut<'_> {
+    pub fn new(entry: MemoryEntry) -> Self {
+        Self { entry, admission: None, rounds: 0, backpressure: None, reservation: None }
     }
 }
 
-/// The right to [`Books::saved`], which is given back if the put is cancelled.
-struct Savings<'a> {
-    books: &'a Mutex<Books>,
-    _turn: Option<SemaphorePermit<'a>>,
+/// The right to [`MemoryUsage::reserved`], which is given back if the put is cancelled.
+struct Reservation<'a> {
+    usage: &'a Mutex<MemoryUsage>,
+    _permit: Option<SemaphorePermit<'a>>,
 }
 
-impl Drop for Savings<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.books.lock().saved = 0;
+        self.usage.lock().reserved = 0;
     }
 }
 
 impl Memory {
-    pub(super) async fn store(&self, key: &Key, entry: Entry) -> Result<()> {
-        let mut arrival = Arrival::new(entry);
+    pub(super) async fn store(&self, key: &Key, entry: MemoryEntry) -> Result<()> {
+        let mut put = PendingPut::new(entry);
         loop {
-            if let Some(result) = self.store_now(key, &mut arrival) {
+            if let Some(result) = self.store_now(key, &mut put) {
                 return result;
             }
-            if arrival.savings.is_none() {
-                let _turn = self.saving.acquire().await.ok();
-                arrival.savings = Some(Savings { books: &self.books, _turn });
+            if put.reservation.is_none() {
+                let _permit = self.reserving.acquire().await.ok();
+                put.reservation = Some(Reservation { usage: &self.usage, _permit });
             }
-            self.save_up_to(arrival.entry.cost());
-            if let Some(pace) = arrival.pace.take() {
-                pace.await;
+            self.reserve_up_to(put.entry.cost());
+            if let Some(backpressure) = put.backpressure.take() {
+                backpressure.await;
             }
             tokio::task::yield_now().await;
         }
     }
 
     /// Gives `None` if one batch of evictions did not make the room.
-    pub(super) fn store_now(&self, key: &Key, arrival: &mut Arrival<'_>) -> Option<Result<()>> {
-        let Arrival { entry, admission, rounds, pace, savings } = arrival;
+    pub(super) fn store_now(&self, key: &Key, put: &mut PendingPut<'_>) -> Option<Result<()>> {
+        let PendingPut { entry, admission, rounds, backpressure, reservation } = put;
         if entry.cost() > self.options.capacity || self.options.max_items == Some(0) {
             let cause = "the object is larger than the whole tier";
             return Some(Err(Error::new(ErrorKind::TooLarge, cause)));
         }
-        let (home, now) = (self.shard_of(key), self.context.clock.now());
+        let home = self.shard_of(key);
+        let now = self.context.clock.now();
         for round in *rounds..*rounds + BATCH {
             let mut shard = self.shards[home].write();
             shard.sweep(SWEEP_STEPS, now, |expired| self.refund(&expired));
             let old = shard.find(key.as_bytes()).map(|(id, old)| (id, old.cost()));
             let admission = *admission
                 .get_or_insert_with(|| shard.evictor.admit(key.stable_hash(), entry.cost()));
-            if self.charge(entry.cost(), old.map(|(_, cost)| cost), savings.is_some()) {
+            if self.charge(entry.cost(), old.map(|(_, cost)| cost), reservation.is_some()) {
                 match old {
                     Some((id, _)) => shard.replace(id, entry.clone()),
                     None => shard.insert(entry.clone(), admission),
@@ -105,7 +106,7 @@ impl Memory {
             if self.options.eviction != Algorithm::None {
                 // Taking turns spreads the room for a large object over all the shards.
                 let from = &self.shards[(home + round) % self.shards.len()];
-                *pace = self.evict_one(from, key).or(pace.take());
+                *backpressure = self.evict_one(from, key).or(backpressure.take());
             } else if round == 0 {
                 for shard in &self.shards {
                     shard.write().sweep(usize::MAX, now, |expired| self.refund(&expired));
@@ -120,7 +121,7 @@ impl Memory {
     }
 
     /// Evicts by the steps of [`EvictionSink`](crate::EvictionSink), to make room for `incoming`.
-    fn evict_one(&self, lock: &SpreadLock<Shard>, incoming: &Key) -> Option<Pace> {
+    fn evict_one(&self, lock: &SpreadLock<MemoryShard>, incoming: &Key) -> Option<Backpressure> {
         let victim = {
             let mut shard = lock.write();
             shard.evictor.victim().and_then(|id| Some((id, shard.entries[id as usize].clone()?)))
@@ -140,38 +141,38 @@ impl Memory {
         });
         let mut shard = lock.write();
         shard.entries[id as usize].as_ref().filter(|stored| stored.is(&victim))?;
-        let pace = claim.map(|(demotion, body)| demotion.deliver(Body::Bytes(body)));
+        let backpressure = claim.map(|(demotion, body)| demotion.deliver(Body::Bytes(body)));
         self.remove(&mut shard, id);
-        self.books.lock().evictions += u64::from(live);
-        pace
+        self.usage.lock().evictions += u64::from(live);
+        backpressure
     }
 
-    fn save_up_to(&self, cost: u64) {
-        let mut books = self.books.lock();
-        books.saved = cost.min(self.options.capacity - books.bytes);
+    fn reserve_up_to(&self, cost: u64) {
+        let mut usage = self.usage.lock();
+        usage.reserved = cost.min(self.options.capacity - usage.bytes);
     }
 
-    /// Books an entry in place of one that cost `replaced`, if it fits.
-    fn charge(&self, cost: u64, replaced: Option<u64>, is_saver: bool) -> bool {
-        let mut books = self.books.lock();
-        let bytes = books.bytes - replaced.unwrap_or(0) + cost;
-        let objects = books.objects + u64::from(replaced.is_none());
+    /// Counts an entry in place of one that cost `replaced`, if it fits.
+    fn charge(&self, cost: u64, replaced: Option<u64>, holds_reservation: bool) -> bool {
+        let mut usage = self.usage.lock();
+        let bytes = usage.bytes - replaced.unwrap_or(0) + cost;
+        let objects = usage.objects + u64::from(replaced.is_none());
         let most_objects = self.options.max_items.unwrap_or(u64::MAX).min(u64::from(u32::MAX - 1));
-        let saved = if is_saver { 0 } else { books.saved };
-        let fits = bytes <= self.options.capacity - saved && objects <= most_objects;
+        let reserved = if holds_reservation { 0 } else { usage.reserved };
+        let fits = bytes <= self.options.capacity - reserved && objects <= most_objects;
         if fits {
-            (books.bytes, books.objects, books.saved) = (bytes, objects, saved);
+            (usage.bytes, usage.objects, usage.reserved) = (bytes, objects, reserved);
         }
         fits
     }
 
-    fn refund(&self, entry: &Entry) {
-        let mut books = self.books.lock();
-        books.bytes -= entry.cost();
-        books.objects -= 1;
+    fn refund(&self, entry: &MemoryEntry) {
+        let mut usage = self.usage.lock();
+        usage.bytes -= entry.cost();
+        usage.objects -= 1;
     }
 
-    pub(super) fn remove(&self, shard: &mut Shard, id: u32) {
+    pub(super) fn remove(&self, shard: &mut MemoryShard, id: u32) {
         shard.remove(id).iter().for_each(|entry| self.refund(entry));
     }
 }

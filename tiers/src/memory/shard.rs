@@ -5,14 +5,14 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::entry::{Entry, NEVER};
+use super::entry::{MemoryEntry, NEVER};
 use crate::Timestamp;
 use crate::eviction::{Admission, Evictor};
 
-pub(super) struct Shard {
+pub(super) struct MemoryShard {
     index: HashTable<u32>,
     /// By the evictor's ids.
-    pub entries: Vec<Option<Entry>>,
+    pub entries: Vec<Option<MemoryEntry>>,
     pub evictor: Evictor,
     hasher: RandomState,
     sweep_at: usize,
@@ -20,21 +20,28 @@ pub(super) struct Shard {
     earliest_deadline: Timestamp,
 }
 
-impl Shard {
+impl MemoryShard {
     pub fn new(evictor: Evictor) -> Self {
-        let (index, entries, hasher) = Default::default();
-        Self { index, entries, evictor, hasher, sweep_at: 0, earliest_deadline: NEVER }
+        Self {
+            index: HashTable::new(),
+            entries: Vec::new(),
+            evictor,
+            hasher: RandomState::default(),
+            sweep_at: 0,
+            earliest_deadline: NEVER,
+        }
     }
 
-    pub fn find(&self, key: &[u8]) -> Option<(u32, &Entry)> {
+    pub fn find(&self, key: &[u8]) -> Option<(u32, &MemoryEntry)> {
         let entry = |id: u32| self.entries[id as usize].as_ref();
         let matches = |&id: &u32| entry(id).is_some_and(|entry| entry.key() == key);
         let id = *self.index.find(self.hasher.hash_one(key), matches)?;
         Some((id, entry(id)?))
     }
 
-    pub fn insert(&mut self, entry: Entry, admission: Admission) {
-        let (id, hash) = (self.evictor.insert(admission), self.hasher.hash_one(entry.key()));
+    pub fn insert(&mut self, entry: MemoryEntry, admission: Admission) {
+        let id = self.evictor.insert(admission);
+        let hash = self.hasher.hash_one(entry.key());
         if id as usize == self.entries.len() {
             self.entries.push(None);
         }
@@ -45,12 +52,12 @@ impl Shard {
         index.insert_unique(hash, id, rehash);
     }
 
-    pub fn replace(&mut self, id: u32, entry: Entry) {
+    pub fn replace(&mut self, id: u32, entry: MemoryEntry) {
         self.evictor.replace(id, entry.cost());
         self.set(id, entry);
     }
 
-    pub fn remove(&mut self, id: u32) -> Option<Entry> {
+    pub fn remove(&mut self, id: u32) -> Option<MemoryEntry> {
         let entry = self.entries[id as usize].take()?;
         if let Ok(found) =
             self.index.find_entry(self.hasher.hash_one(entry.key()), |&other| other == id)
@@ -62,7 +69,7 @@ impl Shard {
     }
 
     /// Looks at the next `steps` entries in turn, and removes those that have expired.
-    pub fn sweep(&mut self, steps: usize, now: Timestamp, mut removed: impl FnMut(Entry)) {
+    pub fn sweep(&mut self, steps: usize, now: Timestamp, mut removed: impl FnMut(MemoryEntry)) {
         if now < self.earliest_deadline {
             return;
         }
@@ -78,7 +85,7 @@ impl Shard {
         }
     }
 
-    fn set(&mut self, id: u32, entry: Entry) {
+    fn set(&mut self, id: u32, entry: MemoryEntry) {
         self.earliest_deadline = self.earliest_deadline.min(entry.deadline());
         self.entries[id as usize] = Some(entry);
     }

@@ -32,7 +32,8 @@ contract! {
 #[tokio::test]
 async fn the_budget_holds_and_every_object_is_either_kept_or_signalled() {
     for algorithm in [Algorithm::Lru, Algorithm::Arc, Algorithm::S3Fifo, Algorithm::Sieve] {
-        let (bench, mut rng) = (Bench::default(), SmallRng::seed_from_u64(1));
+        let bench = Bench::default();
+        let mut rng = SmallRng::seed_from_u64(1);
         let memory = memory(&bench, 20_000, algorithm);
         let sizes: Vec<usize> = (0..300).map(|_| rng.random_range(0..2000)).collect();
         for (n, &size) in sizes.iter().enumerate() {
@@ -54,10 +55,12 @@ async fn the_budget_holds_and_every_object_is_either_kept_or_signalled() {
 
 #[tokio::test]
 async fn a_large_put_evicts_in_batches_and_keeps_its_room_until_it_is_cancelled() {
-    let (bench, large) = (Bench::default(), body(1, 900_000));
+    let bench = Bench::default();
+    let large = body(1, 900_000);
     let memory = memory(&bench, 1 << 20, Algorithm::Lru);
     let small = async |n: u64| put(&memory, &key(n.to_string()), n, &body(n, 1)).await;
-    let (name, evictions) = (key("large"), || memory.usage().evictions);
+    let name = key("large");
+    let evictions = || memory.usage().evictions;
     let mut count = 0;
     for is_cancelled in [true, false] {
         let full = evictions();
@@ -65,7 +68,8 @@ async fn a_large_put_evicts_in_batches_and_keeps_its_room_until_it_is_cancelled(
             count += 1;
             small(count).await;
         }
-        let (before, mut putting) = (evictions(), Box::pin(put(&memory, &name, 1, &large)));
+        let before = evictions();
+        let mut putting = Box::pin(put(&memory, &name, 1, &large));
         while evictions() == before {
             tokio::task::yield_now().await;
             assert!(futures::poll!(&mut putting).is_pending());
@@ -134,6 +138,7 @@ async fn a_victim_that_is_deleted_after_the_signal_is_not_delivered() {
 async fn readers_share_the_stored_body() {
     let memory = memory(&Bench::default(), 1 << 20, Algorithm::Auto);
     put(&memory, &key("k"), 1, &body(1, 100)).await;
-    let (first, second) = (read(&memory, &key("k")).await, read(&memory, &key("k")).await);
+    let first = read(&memory, &key("k")).await;
+    let second = read(&memory, &key("k")).await;
     assert_eq!(first.unwrap().as_ptr(), second.unwrap().as_ptr());
 }

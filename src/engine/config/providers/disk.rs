@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use terrace_tiers::disk::{Disk, DiskOptions};
 
-use super::Manner;
+use super::EvictionModel;
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
@@ -30,7 +30,7 @@ pub(super) fn read(
     let mut options = DiskOptions::new(path, capacity);
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;
-    common.manner = Manner::Disk(options.evict);
+    common.eviction = EvictionModel::Disk { evicts: options.evict };
     options.read_only = common.read_only;
     Ok(Box::new(|context| Ok(Arc::new(Disk::open(options, context)?))))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use terrace_tiers::eviction::Algorithm;
 use terrace_tiers::memory::{Memory, MemoryOptions};
 
-use super::Manner;
+use super::EvictionModel;
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
@@ -28,6 +28,6 @@ pub(super) fn read(
     options.max_items = common.max_items;
     options.max_object_size = common.max_object_size;
     options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();
-    common.manner = Manner::Memory(options.eviction);
+    common.eviction = EvictionModel::Memory(options.eviction);
     Ok(Box::new(|context| Ok(Arc::new(Memory::new(options, context)))))
 }

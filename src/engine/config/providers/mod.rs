@@ -10,13 +10,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use terrace_oracle::{Topology, Volume};
-use terrace_tiers::model::{Design, Manner};
+use terrace_tiers::model::{EvictionModel, ModelOptions};
 
 pub(crate) use self::memory::ALGORITHMS;
 use super::{Catalog, choices};
 use crate::config::{Config, Result, Section};
 use crate::engine::{OpenProvider, ProviderSpec};
-use crate::simulation::Store;
+use crate::simulation::SimulatedStore;
 
 /// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
 type Read = fn(&mut Section<'_>, &mut ProviderSettings) -> Result<OpenProvider>;
@@ -60,7 +60,7 @@ pub struct ProviderSettings {
     /// A disk tier's folder.
     folder: Option<PathBuf>,
     /// How a simulation makes room in it.
-    pub(crate) manner: Manner,
+    pub(crate) eviction: EvictionModel,
 }
 
 pub(super) fn built_in() -> BTreeMap<String, ReadProvider> {
@@ -71,7 +71,7 @@ pub(super) fn built_in() -> BTreeMap<String, ReadProvider> {
 pub(super) struct Providers {
     pub specs: Vec<ProviderSpec>,
     /// How a simulation models each.
-    pub stores: Vec<Store>,
+    pub stores: Vec<SimulatedStore>,
     /// The tiers that they will form.
     pub topology: Topology,
     /// The folders of the disk tiers.
@@ -109,7 +109,7 @@ fn read_one(
     section: &mut Section<'_>,
     catalog: &Catalog,
     data_dir: &Path,
-) -> Result<(ProviderSpec, Store, Volume, Option<PathBuf>)> {
+) -> Result<(ProviderSpec, SimulatedStore, Volume, Option<PathBuf>)> {
     let types = choices(&catalog.providers);
     let (kind, read_type) = section.required("type", |section, key| section.choice(key, &types))?;
     let name = section.text("name")?.unwrap_or_else(|| kind.to_owned());
@@ -123,7 +123,7 @@ fn read_one(
         read_only: section.flag("read_only")?.unwrap_or_default(),
         data_dir: data_dir.to_owned(),
         folder: None,
-        manner: Manner::Remote(true),
+        eviction: EvictionModel::Remote { evicts: true },
     };
     let spec = ProviderSpec {
         name,
@@ -144,9 +144,9 @@ fn read_one(
     volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);
     volume.read_only = settings.read_only;
     volume.figures = spec.figures;
-    let ProviderSettings { manner, capacity, max_items, max_object_size, folder, .. } = settings;
-    let design = Design { manner, capacity, max_items, max_object_size };
-    let store = Store { design, max_ttl: spec.max_ttl };
+    let ProviderSettings { eviction, capacity, max_items, max_object_size, folder, .. } = settings;
+    let options = ModelOptions { eviction, capacity, max_items, max_object_size };
+    let store = SimulatedStore { options, max_ttl: spec.max_ttl };
     Ok((spec, store, volume, folder))
 }
 

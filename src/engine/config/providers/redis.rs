@@ -5,7 +5,7 @@ use std::sync::Arc;
 use terrace_tiers::Layout;
 use terrace_tiers::redis::{Redis, RedisOptions, RedisStrings, Servers};
 
-use super::{Manner, layout};
+use super::{EvictionModel, layout};
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
@@ -57,7 +57,7 @@ pub(super) fn read(
     options.capacity = common.capacity;
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;
-    common.manner = Manner::Remote(options.evict);
+    common.eviction = EvictionModel::Remote { evicts: options.evict };
     options.read_only = common.read_only;
     Ok(Box::new(|context| Ok(Arc::new(Redis::new(options, context)?))))
 }

@@ -86,7 +86,8 @@ async fn a_read_only_tier_serves_and_changes_nothing() {
     rig.flip(b"flipped", 0);
     rig.options.read_only = true;
     let contents = || rig.files("").into_iter().map(|p| fs::read(p).unwrap()).collect::<Vec<_>>();
-    let (before, disk) = (contents(), rig.open());
+    let before = contents();
+    let disk = rig.open();
     assert_eq!((get(&disk, "a").await.unwrap(), salvage(&disk, "b").await), ("sound".into(), None));
     assert!(try_put(&disk, "a", "other").await.is_err());
     disk.ping().await.unwrap();

@@ -62,7 +62,8 @@ impl Rig {
     fn assert_within_capacity(&self, disk: &Disk) {
         let _still = disk.store.log.lock();
         let sizes = self.files("").into_iter().filter_map(|path| path.metadata().ok());
-        let (on_disk, counted) = (sizes.map(|file| file.len()).sum::<u64>(), disk.usage().bytes);
+        let on_disk = sizes.map(|file| file.len()).sum::<u64>();
+        let counted = disk.usage().bytes;
         assert!(on_disk <= counted.unwrap() && counted.unwrap() <= self.options.capacity);
     }
 
@@ -125,6 +126,7 @@ async fn salvage(disk: &Disk, name: impl ToString) -> Option<Bytes> {
 }
 
 fn expire_at(time: u64) -> Retime {
-    let (from, expires_at) = (Version::UNKNOWN, Some(Timestamp(time)));
+    let from = Version::UNKNOWN;
+    let expires_at = Some(Timestamp(time));
     Retime { from, to: from, expires_at, keep_until: None }
 }

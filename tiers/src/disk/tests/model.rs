@@ -12,7 +12,8 @@ async fn run(seed: u64, evict: bool, damage: bool) {
     let mut random = SmallRng::seed_from_u64(seed);
     let mut rig = Rig::new(if evict { MIB / 2 } else { 2 * MIB });
     rig.options.evict = evict;
-    let (mut disk, mut model) = (rig.open(), HashMap::new());
+    let mut disk = rig.open();
+    let mut model = HashMap::new();
     for step in 0..3000 {
         let name = random.random_range(0..KEYS);
         match random.random_range(0..200) {

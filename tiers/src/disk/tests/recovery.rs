@@ -76,7 +76,8 @@ async fn no_flipped_bit_uncovers_an_older_version_or_loses_two_objects() {
         let mut bytes = sound.clone();
         bytes[at] ^= 1 << (at % 8);
         fs::write(path, bytes).unwrap();
-        let (disk, mut lost) = (rig.open(), 0);
+        let disk = rig.open();
+        let mut lost = 0;
         assert_eq!(get(&disk, "gone").await, None);
         for name in ["a", "b", "c"] {
             get(&disk, name).await.map_or_else(|| lost += 1, |body| assert_eq!(body, "new"));
@@ -88,7 +89,9 @@ async fn no_flipped_bit_uncovers_an_older_version_or_loses_two_objects() {
 #[tokio::test]
 async fn a_missing_or_truncated_segment_never_uncovers_an_older_version() {
     for case in 0..8 {
-        let (missing, first_snapshot, last_snapshot) = (case & 1 > 0, case & 2 > 0, case & 4 > 0);
+        let missing = case & 1 > 0;
+        let first_snapshot = case & 2 > 0;
+        let last_snapshot = case & 4 > 0;
         let rig = Rig::new(MIB);
         let disk = rig.open();
         for name in ["kept", "replaced", "deleted"] {
@@ -239,8 +242,9 @@ async fn snapshots_taken_under_load_bound_the_replay_after_a_crash() {
         put(&disk, round % 500, body(round)).await;
     }
     {
-        let (mut log, patience) = (disk.store.log.lock(), std::time::Duration::from_secs(60));
-        disk.store.room.wait_while_for(&mut log, |log| log.ledger.snapshot_bytes == 0, patience);
+        let mut log = disk.store.log.lock();
+        let patience = std::time::Duration::from_secs(60);
+        disk.store.room.wait_while_for(&mut log, |log| log.space.snapshot_bytes == 0, patience);
     }
     drop(disk);
     let disk = rig.open();
@@ -258,7 +262,7 @@ async fn a_segment_reclaimed_since_the_snapshot_is_not_counted_as_damage() {
     disk.close().await.unwrap();
     rig.options.capacity = MIB / 2;
     let disk = rig.open();
-    disk.store.room.wait_while(&mut disk.store.log.lock(), |log| log.ledger.objects > 0);
+    disk.store.room.wait_while(&mut disk.store.log.lock(), |log| log.space.objects > 0);
     drop(disk);
     let usage = rig.open().usage();
     assert_eq!((usage.objects, usage.corrupt), (Some(0), 0));

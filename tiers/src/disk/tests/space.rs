@@ -17,7 +17,8 @@ async fn eviction_holds_the_capacity_keeps_what_is_read_and_signals_the_rest() {
         rig.assert_within_capacity(&disk);
     }
     disk.close().await.unwrap();
-    let (usage, claimed) = (disk.usage(), rig.bench.sink.demoted());
+    let usage = disk.usage();
+    let claimed = rig.bench.sink.demoted();
     assert!(usage.bytes.unwrap() > MIB * 3 / 4);
     assert_eq!(usage.evictions + usage.objects.unwrap(), 1000);
     for name in (0..1000).filter(|name| disk.presence(&key(name)) == Some(false)) {
@@ -105,7 +106,8 @@ async fn a_spooled_body_is_linked_or_copied_and_streams_on_after_its_delete() {
     for linkable in [true, false] {
         let rig = Rig::new(8 * MIB);
         let disk = rig.open();
-        let (body, path) = (filler(3, 700_000), rig.folder.path().join("spool"));
+        let body = filler(3, 700_000);
+        let path = rig.folder.path().join("spool");
         fs::write(&path, &body).unwrap();
         let file = fs::File::open(&path).unwrap();
         let inode = file.metadata().unwrap().ino();

@@ -1,17 +1,17 @@
 //! What one tier should let in.
 //!
-//! A tier that admits less keeps each object for longer. For every stay that it could offer, the
-//! gate fills the tier with the best of the objects offered lately, and it keeps the stay that
-//! saves the most time. The worst object that still fitted sets the bar.
+//! A tier that admits less keeps each object for longer. For each residence time that it could
+//! offer, the filter fills the tier with the best of the objects offered lately, and it picks the
+//! time that saves the most waiting. The worst object that still fitted sets the threshold.
 
-use terrace_reuse::{AGES, Odds, Prospect, age_bucket, bucket_start};
+use terrace_reuse::{AGES, Estimate, ReuseEstimator, age_bucket, bucket_start};
 
 use crate::Figures;
 
 const MAX_OFFERS: usize = 512;
 const LEAST_OFFERS: usize = 64;
-/// The most stays that are compared. Each is about 1.4 times the one before.
-const STAYS: usize = 12;
+/// The most residence times that are compared. Each is about 1.4 times the one before.
+const RESIDENCES: usize = 12;
 
 /// An object that could enter a tier.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ impl Offers {
 
 /// What a tier has to give, and what it asks.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Terms {
+pub(super) struct TierCosts {
     /// The seconds that a hit here saves over the next tier down, or over a miss.
     pub gain: f64,
     pub figures: Figures,
@@ -51,26 +51,26 @@ pub(super) struct Terms {
     pub room: Option<f64>,
 }
 
-impl Terms {
+impl TierCosts {
     /// The seconds that writing `size` bytes is worth.
     pub fn price(&self, size: u64) -> f64 {
         self.figures.cost_of_writing(1.0, size as f64) / self.second_cost
     }
 
     /// The seconds saved, and the bytes times ticks taken.
-    fn weigh(&self, offer: &Offer, prospect: Prospect) -> (f64, f64) {
-        let saved = f64::from(prospect.chance) * self.gain - self.price(offer.size);
-        (saved, offer.size.max(1) as f64 * f64::from(prospect.stay.max(1.0)))
+    fn weigh(&self, offer: &Offer, estimate: Estimate) -> (f64, f64) {
+        let saved = f64::from(estimate.chance) * self.gain - self.price(offer.size);
+        (saved, offer.size.max(1) as f64 * f64::from(estimate.residence.max(1.0)))
     }
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Gate {
-    pub terms: Terms,
-    /// How long an object that is not read stays. With `None`, everything is admitted.
-    pub stay: Option<u32>,
+pub(super) struct AdmissionFilter {
+    pub costs: TierCosts,
+    /// How long an object that is not read is kept. With `None`, everything is admitted.
+    pub residence: Option<u32>,
     /// The least saving for the space that an object must promise.
-    bar: f64,
+    threshold: f64,
     /// The share of recent offers that pass.
     pub passing: f64,
     pub mean_size: Option<f64>,
@@ -79,12 +79,12 @@ pub(super) struct Gate {
     counted: usize,
 }
 
-impl Gate {
-    pub fn admits(&self, odds: &Odds, offer: &Offer) -> bool {
-        let Some(stay) = self.stay else { return true };
-        let prospect = odds.prospects(offer.class, offer.age, [stay].into_iter()).last();
-        let (saved, space) = self.terms.weigh(offer, prospect.unwrap_or_default());
-        saved > 0.0 && merit(offer, saved, space) >= self.bar
+impl AdmissionFilter {
+    pub fn admits(&self, estimator: &ReuseEstimator, offer: &Offer) -> bool {
+        let Some(residence) = self.residence else { return true };
+        let estimate = estimator.estimates(offer.class, offer.age, [residence].into_iter()).last();
+        let (saved, space) = self.costs.weigh(offer, estimate.unwrap_or_default());
+        saved > 0.0 && merit(offer, saved, space) >= self.threshold
     }
 
     /// Learns the rate and size of `offers`, of which some came in the last `ticks`.
@@ -96,44 +96,49 @@ impl Gate {
         self.mean_size = (bytes > 0.0).then(|| bytes / offers.latest.len() as f64);
     }
 
-    /// Sets the bar. No stay beyond `horizon` is considered, since nothing is known of it.
-    pub fn tune(&mut self, odds: &Odds, offers: &Offers, horizon: u32) {
-        let (offers, terms) = (&offers.latest, self.terms);
-        (self.stay, self.bar, self.passing) = (None, 0.0, 1.0);
-        let is_free = terms.room.is_none() && terms.price(1) == 0.0;
+    /// Sets the threshold. Nothing is known of times beyond `horizon`, so none is considered.
+    pub fn tune(&mut self, estimator: &ReuseEstimator, offers: &Offers, horizon: u32) {
+        let offers = &offers.latest;
+        let costs = self.costs;
+        (self.residence, self.threshold, self.passing) = (None, 0.0, 1.0);
+        let is_free = costs.room.is_none() && costs.price(1) == 0.0;
         if is_free || offers.len() < LEAST_OFFERS {
             return;
         }
         // Each offer stands for this many a tick.
         let weight = self.rate.max(1e-9) / offers.len() as f64;
-        let room = terms.room.unwrap_or(f64::INFINITY) / weight;
+        let room = costs.room.unwrap_or(f64::INFINITY) / weight;
         let shortest = room / offers.iter().map(|offer| offer.size.max(1) as f64).sum::<f64>();
         let first = age_bucket((shortest as u32).min(horizon)).clamp(1, AGES - 2);
         let buckets = first..=age_bucket(horizon).clamp(first, AGES - 2);
-        let stays: Vec<_> = buckets.take(STAYS).map(bucket_start).collect();
-        let mut weighed = vec![Vec::with_capacity(offers.len()); stays.len()];
+        let residences: Vec<_> = buckets.take(RESIDENCES).map(bucket_start).collect();
+        let mut weighed = vec![Vec::with_capacity(offers.len()); residences.len()];
         for offer in offers {
-            let prospects = odds.prospects(offer.class, offer.age, stays.iter().copied());
-            for (row, prospect) in weighed.iter_mut().zip(prospects) {
-                let (saved, space) = terms.weigh(offer, prospect);
+            let estimates = estimator.estimates(offer.class, offer.age, residences.iter().copied());
+            for (row, estimate) in weighed.iter_mut().zip(estimates) {
+                let (saved, space) = costs.weigh(offer, estimate);
                 row.extend((saved > 0.0).then(|| (merit(offer, saved, space), saved, space)));
             }
         }
         let mut best = f64::NEG_INFINITY;
-        for (stay, mut row) in stays.into_iter().zip(weighed) {
+        for (residence, mut row) in residences.into_iter().zip(weighed) {
             row.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-            let (mut total, mut left, mut bar, mut passing) = (0.0, room, 0.0, 0);
+            let mut total = 0.0;
+            let mut left = room;
+            let mut threshold = 0.0;
+            let mut passing = 0;
             for (merit, saved, space) in row {
                 total += saved * (left / space).min(1.0);
                 (left, passing) = (left - space, passing + 1);
                 if left < 0.0 {
-                    bar = merit;
+                    threshold = merit;
                     break;
                 }
             }
             if total > best {
                 let passing = f64::from(passing) / offers.len() as f64;
-                (best, self.stay, self.bar, self.passing) = (total, Some(stay), bar, passing);
+                (best, self.residence, self.threshold, self.passing) =
+                    (total, Some(residence), threshold, passing);
             }
         }
     }
@@ -149,13 +154,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_horizon_gives_a_stay() {
-        let (mut offers, mut gate) = (Offers::default(), Gate::default());
+    fn any_horizon_gives_a_residence() {
+        let mut offers = Offers::default();
+        let mut filter = AdmissionFilter::default();
         (0..100).for_each(|hash| offers.push(Offer { class: 0, age: 0, size: 1, hash }));
-        gate.terms = Terms { gain: 1.0, second_cost: 1.0, room: Some(1e12), ..Terms::default() };
+        filter.costs =
+            TierCosts { gain: 1.0, second_cost: 1.0, room: Some(1e12), ..TierCosts::default() };
         for horizon in (0..AGES).map(bucket_start).chain([u32::MAX]) {
-            gate.tune(&Odds::default(), &offers, horizon);
-            assert!(gate.stay.is_some(), "{horizon}");
+            filter.tune(&ReuseEstimator::default(), &offers, horizon);
+            assert!(filter.residence.is_some(), "{horizon}");
         }
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::options::allocated;
-use super::record::{Kind, Place};
+use super::record::{Address, RecordKind};
 use super::snapshot;
 use crate::{Head, Timestamp};
 
 /// What a segment has held. Only a scan could rebuild it, so snapshots keep it.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct History {
+pub(super) struct SegmentTotals {
     /// The sum of its records' spans.
     pub written_bytes: u64,
     /// The same for records with a deadline, large bodies included.
@@ -26,14 +26,14 @@ pub(super) struct Footprint {
 }
 
 impl Footprint {
-    pub fn of(head: &Head, kind: Kind) -> Self {
-        let body_bytes = if kind == Kind::Large { allocated(head.size) } else { 0 };
+    pub fn of(head: &Head, kind: RecordKind) -> Self {
+        let body_bytes = if kind == RecordKind::Large { allocated(head.size) } else { 0 };
         Self { deadline: head.deadline(), body_bytes }
     }
 }
 
-impl History {
-    pub fn add(&mut self, place: Place, footprint: Footprint) {
+impl SegmentTotals {
+    pub fn add(&mut self, place: Address, footprint: Footprint) {
         self.written_bytes = self.written_bytes.saturating_add(place.span());
         if let Some(deadline) = footprint.deadline {
             if self.expiring_bytes == 0 || deadline < self.first_deadline {
@@ -53,29 +53,29 @@ pub(super) struct Segment {
     pub body_bytes: u64,
     /// The sum of the spans of the records that the directory points at.
     pub live_bytes: u64,
-    pub history: History,
+    pub totals: SegmentTotals,
 }
 
 impl Segment {
     /// What removing it would free.
     pub fn weight(&self) -> u64 {
-        self.history.written_bytes + self.body_bytes
+        self.totals.written_bytes + self.body_bytes
     }
 
     /// What compacting it is known to free.
     pub fn garbage(&self, now: Timestamp) -> u64 {
-        let History { written_bytes, expiring_bytes, last_deadline, .. } = self.history;
+        let SegmentTotals { written_bytes, expiring_bytes, last_deadline, .. } = self.totals;
         let expired = if last_deadline <= now { expiring_bytes } else { 0 };
         written_bytes.saturating_sub(self.live_bytes).max(expired)
     }
 
     pub fn has_expired(&self, now: Timestamp) -> bool {
-        self.history.expiring_bytes > 0 && self.history.first_deadline <= now
+        self.totals.expiring_bytes > 0 && self.totals.first_deadline <= now
     }
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Space {
     segments: BTreeMap<u32, Segment>,
     file_bytes: u64,
     pub objects: u64,
@@ -87,7 +87,7 @@ pub(super) struct Ledger {
     pub draft_bytes: u64,
 }
 
-impl Ledger {
+impl Space {
     pub fn segments(&self) -> &BTreeMap<u32, Segment> {
         &self.segments
     }
@@ -122,13 +122,13 @@ impl Ledger {
     }
 
     /// Notes that the directory now points at `place`.
-    pub fn hold(&mut self, place: Place) {
+    pub fn hold(&mut self, place: Address) {
         self.objects += 1;
         self.update(place.position().segment, |segment| segment.live_bytes += place.span());
     }
 
     /// Notes that the directory no longer points at `place`.
-    pub fn release(&mut self, place: Place) {
+    pub fn release(&mut self, place: Address) {
         self.objects -= 1;
         self.update(place.position().segment, |segment| segment.live_bytes -= place.span());
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use terrace_oracle::{self as oracle, Event, IdSet, Oracle, Plan, Request, Topology, Verdict};
 use terrace_tiers::eviction::Algorithm;
-use terrace_tiers::model::{Design, Manner, Model};
+use terrace_tiers::model::{EvictionModel, Model, ModelOptions};
 use terrace_tiers::{Head, Timestamp, Version};
 
 use super::{Access, Op, Score};
@@ -16,10 +16,10 @@ const SWEEP_STEPS: usize = 4;
 /// The most demotions that one request may cause, since a custom oracle could send them in circles.
 const MAX_DEMOTIONS: usize = 1 << 24;
 
-/// What a replica needs to know of one provider.
+/// What a simulated cache needs to know of one provider.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Store {
-    pub design: Design,
+pub(crate) struct SimulatedStore {
+    pub options: ModelOptions,
     pub max_ttl: Option<Duration>,
 }
 
@@ -32,50 +32,51 @@ pub(crate) struct Trial {
     pub eviction: Option<Algorithm>,
 }
 
-struct Object {
+struct SimulatedObject {
     key: Box<[u8]>,
     hash: u64,
     size: u64,
     expiry: Option<Duration>,
 }
 
-struct Held {
-    object: Arc<Object>,
+struct StoredCopy {
+    object: Arc<SimulatedObject>,
     deadline: Duration,
 }
 
-pub(crate) struct Replica {
+pub(crate) struct SimulatedCache {
     pub trial: Trial,
     pub score: Score,
     tiers: Tiers,
     /// Each object that waits, and its volume.
-    demotions: VecDeque<(Arc<Object>, usize)>,
-    evicted: Vec<Held>,
+    demotions: VecDeque<(Arc<SimulatedObject>, usize)>,
+    evicted: Vec<StoredCopy>,
     /// How many requests each one stands for.
     weight: f64,
 }
 
 struct Tiers {
     topology: Topology,
-    stores: Vec<Store>,
-    models: Vec<Model<Held>>,
+    stores: Vec<SimulatedStore>,
+    models: Vec<Model<StoredCopy>>,
     now: Duration,
     any_expire: bool,
 }
 
 /// The tiers as an oracle sees them for one key.
-struct View<'a> {
+struct SimulatedView<'a> {
     tiers: &'a Tiers,
     holders: IdSet,
 }
 
-impl oracle::View for View<'_> {
+impl oracle::View for SimulatedView<'_> {
     fn topology(&self) -> &Topology {
         &self.tiers.topology
     }
 
     fn presence(&self, volume: usize) -> Option<bool> {
-        let is_remote = matches!(self.tiers.stores[volume].design.manner, Manner::Remote(_));
+        let is_remote =
+            matches!(self.tiers.stores[volume].options.eviction, EvictionModel::Remote { .. });
         (!is_remote).then(|| self.holders.contains(volume))
     }
 
@@ -93,20 +94,20 @@ impl oracle::View for View<'_> {
 }
 
 impl Tiers {
-    fn find(&self, volume: usize, hash: u64) -> Option<&Arc<Object>> {
+    fn find(&self, volume: usize, hash: u64) -> Option<&Arc<SimulatedObject>> {
         let held = self.models[volume].peek(hash)?;
         (held.deadline > self.now).then_some(&held.object)
     }
 
-    fn view(&self, hash: u64) -> View<'_> {
+    fn view(&self, hash: u64) -> SimulatedView<'_> {
         let holds = |&volume: &usize| match self.any_expire {
             true => self.find(volume, hash).is_some(),
             false => self.models[volume].contains(hash),
         };
-        View { tiers: self, holders: (0..self.models.len()).filter(holds).collect() }
+        SimulatedView { tiers: self, holders: (0..self.models.len()).filter(holds).collect() }
     }
 
-    fn request<'a>(&self, op: oracle::Op, object: &'a Object) -> Request<'a> {
+    fn request<'a>(&self, op: oracle::Op, object: &'a SimulatedObject) -> Request<'a> {
         let mut request = Request::new(op, &object.key, object.hash, self.now);
         request.size = Some(object.size);
         request.ttl = object.expiry.map(|expiry| expiry.saturating_sub(self.now));
@@ -127,20 +128,25 @@ impl Tiers {
     }
 }
 
-impl Replica {
+impl SimulatedCache {
     /// An empty cache. With `payload_only`, capacities count bodies alone.
-    pub fn new(trial: Trial, topology: &Topology, stores: &[Store], payload_only: bool) -> Self {
-        let model = |store: &Store| {
-            let manner = match (store.design.manner, trial.eviction) {
-                (Manner::Memory(_), Some(algorithm)) => Manner::Memory(algorithm),
-                (manner, _) => manner,
+    pub fn new(
+        trial: Trial,
+        topology: &Topology,
+        stores: &[SimulatedStore],
+        payload_only: bool,
+    ) -> Self {
+        let model = |store: &SimulatedStore| {
+            let eviction = match (store.options.eviction, trial.eviction) {
+                (EvictionModel::Memory(_), Some(algorithm)) => EvictionModel::Memory(algorithm),
+                (eviction, _) => eviction,
             };
-            Model::new(Design { manner, ..store.design }, payload_only)
+            Model::new(ModelOptions { eviction, ..store.options }, payload_only)
         };
         let models: Vec<_> = stores.iter().map(model).collect();
         let topology = topology
             .clone()
-            .with_limits(|id, _| (stores[id].design.capacity, models[id].max_object_size()));
+            .with_limits(|id, _| (stores[id].options.capacity, models[id].max_object_size()));
         Self {
             trial,
             score: Score::new(stores.len()),
@@ -203,7 +209,7 @@ impl Replica {
         }
     }
 
-    fn plan(&self, request: &Request<'_>, view: &View<'_>) -> Plan {
+    fn plan(&self, request: &Request<'_>, view: &SimulatedView<'_>) -> Plan {
         let mut plan = self.trial.oracle.plan(request, view);
         plan.confine(&self.tiers.topology, IdSet::ALL);
         plan
@@ -211,12 +217,15 @@ impl Replica {
 
     /// Says whether it hit.
     fn read(&mut self, access: &Access<'_>) -> bool {
-        let (tiers, hash) = (&self.tiers, access.hash);
-        let (view, mut lacking) = (tiers.view(hash), IdSet::EMPTY);
+        let tiers = &self.tiers;
+        let hash = access.hash;
+        let view = tiers.view(hash);
+        let mut lacking = IdSet::EMPTY;
         let request = Request::new(oracle::Op::Read, access.key, hash, tiers.now);
         let plan = self.plan(&request, &view);
         let found = plan.order().find_map(|tier| {
-            let (verdict, volume) = (plan.verdict(tier), plan.volume(tier));
+            let verdict = plan.verdict(tier);
+            let volume = plan.volume(tier);
             let has_directory = oracle::View::presence(&view, volume).is_some();
             if !has_directory && verdict.reads() {
                 self.score.volumes[volume].asked += self.weight;
@@ -255,7 +264,8 @@ impl Replica {
 
     fn write(&mut self, access: &Access<'_>, size: u64) {
         let expiry = access.ttl.map(|ttl| self.tiers.now.saturating_add(ttl));
-        let object = Arc::new(Object { key: access.key.into(), hash: access.hash, size, expiry });
+        let object =
+            Arc::new(SimulatedObject { key: access.key.into(), hash: access.hash, size, expiry });
         let request = self.tiers.request(oracle::Op::Write, &object);
         let view = self.tiers.view(object.hash);
         let volumes = self.tiers.takers(self.plan(&request, &view).write_targets(), size);
@@ -275,14 +285,15 @@ impl Replica {
     }
 
     fn retime(&mut self, access: &Access<'_>) {
-        let (now, holders) = (self.tiers.now, self.tiers.view(access.hash).holders);
+        let now = self.tiers.now;
+        let holders = self.tiers.view(access.hash).holders;
         let expiry = access.ttl.map(|ttl| now.saturating_add(ttl));
         self.tiers.any_expire |= expiry.is_some();
         for volume in holders.iter() {
             let deadline = self.tiers.deadline(volume, expiry).unwrap_or(Duration::MAX);
             if let Some(held) = self.tiers.models[volume].peek_mut(access.hash) {
-                let object = Object { key: access.key.into(), expiry, ..*held.object };
-                *held = Held { object: Arc::new(object), deadline };
+                let object = SimulatedObject { key: access.key.into(), expiry, ..*held.object };
+                *held = StoredCopy { object: Arc::new(object), deadline };
             }
         }
     }
@@ -293,8 +304,9 @@ impl Replica {
         self.trial.oracle.observe(&request, Event::Deleted);
     }
 
-    fn store(&mut self, object: &Arc<Object>, volume: usize) {
-        let (now, deadline) = (self.tiers.now, self.tiers.deadline(volume, object.expiry));
+    fn store(&mut self, object: &Arc<SimulatedObject>, volume: usize) {
+        let now = self.tiers.now;
+        let deadline = self.tiers.deadline(volume, object.expiry);
         let mut head = Head::new(Version::UNKNOWN, object.size, Some(0));
         head.expires_at = deadline.map(|_| Timestamp(0));
         let model = &mut self.tiers.models[volume];
@@ -302,15 +314,16 @@ impl Replica {
         if self.tiers.any_expire {
             model.sweep(SWEEP_STEPS, |held| held.deadline <= now);
         }
-        let held = Held { object: Arc::clone(object), deadline: deadline.unwrap_or(Duration::MAX) };
+        let held =
+            StoredCopy { object: Arc::clone(object), deadline: deadline.unwrap_or(Duration::MAX) };
         if model.put((object.hash, object.key.len()), &head, held, &mut self.evicted) {
             let counts = &mut self.score.volumes[volume];
             counts.writes += self.weight;
             counts.written_bytes += self.weight * object.size as f64;
         }
-        for Held { object, .. } in self.evicted.drain(..).filter(|held| held.deadline > now) {
-            let (request, oracle) =
-                (self.tiers.request(oracle::Op::Write, &object), &self.trial.oracle);
+        for StoredCopy { object, .. } in self.evicted.drain(..).filter(|held| held.deadline > now) {
+            let request = self.tiers.request(oracle::Op::Write, &object);
+            let oracle = &self.trial.oracle;
             let chosen = oracle.demote(&request, volume, &self.tiers.view(object.hash));
             let demoted_to = self.tiers.takers(chosen, object.size).filter(|id| id != volume);
             oracle.observe(&request, Event::Evicted { volume, demoted_to });

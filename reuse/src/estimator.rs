@@ -16,7 +16,7 @@ const LEAST_OBJECTS: u32 = 256;
 const HOT_READS: u32 = 16;
 /// A key that has proved itself keeps at least this rate for each reread, over its age plus the
 /// cache's objects. So it outlasts a scan, even one longer than any gap seen before.
-const LOYALTY: f32 = 0.08;
+const LEAST_REREAD_RATE: f32 = 0.08;
 /// How much of the recent record of new keys is kept at each fit.
 const NEWCOMER_MEMORY: f32 = 0.7;
 const CELLS_PER_TICK: usize = 8;
@@ -25,7 +25,7 @@ const SURVEY_TICKS: Range<u32> = 32..4096;
 type Curve = [f32; AGES];
 
 /// The clock, the evidence and the estimate for one cache.
-pub struct Odds {
+pub struct ReuseEstimator {
     clock: AtomicU32,
     /// By class and age, since the last fit.
     new_reads: Box<[AtomicU32]>,
@@ -51,17 +51,17 @@ struct Newcomers {
 
 /// What keeping a key for some time is expected to bring.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Prospect {
+pub struct Estimate {
     /// The chance that it is read in that time.
     pub chance: f32,
     /// The ticks until it is read or the time is up.
-    pub stay: f32,
+    pub residence: f32,
 }
 
-impl Default for Odds {
+impl Default for ReuseEstimator {
     fn default() -> Self {
         let curves = || vec![[0.0; AGES]; CLASSES].into_boxed_slice();
-        let mut odds = Self {
+        let mut estimator = Self {
             clock: AtomicU32::new(0),
             new_reads: (0..CLASSES * AGES).map(|_| AtomicU32::new(0)).collect(),
             reads: curves(),
@@ -73,12 +73,12 @@ impl Default for Odds {
             fitted_at: 0,
             survey_hand: 0,
         };
-        odds.fit();
-        odds
+        estimator.fit();
+        estimator
     }
 }
 
-impl Odds {
+impl ReuseEstimator {
     /// The current tick.
     pub fn now(&self) -> u32 {
         self.clock.load(Relaxed)
@@ -115,7 +115,8 @@ impl Odds {
         let most = ticks.min(SURVEY_TICKS.end) as usize * CELLS_PER_TICK;
         self.survey_hand = self.survey_hand.wrapping_mul(0x9e37_79b1).wrapping_add(most) >> 1;
         for cells in tables.iter().filter(|cells| !cells.is_empty()) {
-            let (count, start) = (most.min(cells.len()), self.survey_hand % cells.len());
+            let count = most.min(cells.len());
+            let start = self.survey_hand % cells.len();
             let weight = ticks as f32 * cells.len() as f32 / count as f32;
             for cell in cells[start..].iter().chain(*cells).take(count) {
                 let mark = Mark(cell.load(Relaxed));
@@ -139,20 +140,20 @@ impl Odds {
         due
     }
 
-    /// The prospect of a key of `class` that is kept through the one age bucket `age`.
-    pub fn step(&self, class: usize, age: usize) -> Prospect {
+    /// The estimate of a key of `class` that is kept through the one age bucket `age`.
+    pub fn step(&self, class: usize, age: usize) -> Estimate {
         self.over(class, age, bucket_start(age + 1) - bucket_start(age))
     }
 
-    /// The prospects of a key at `age` if it is kept for each of `stays`, which must ascend.
-    pub fn prospects(
+    /// The estimates of a key at `age` if it is kept for each of `residences`, which must ascend.
+    pub fn estimates(
         &self,
         class: usize,
         age: u32,
-        stays: impl Iterator<Item = u32>,
-    ) -> impl Iterator<Item = Prospect> {
-        stays.scan((age, Prospect::default()), move |(reached, sum), stay| {
-            let end = age.saturating_add(stay).min(bucket_start(AGES - 1));
+        residences: impl Iterator<Item = u32>,
+    ) -> impl Iterator<Item = Estimate> {
+        residences.scan((age, Estimate::default()), move |(reached, sum), residence| {
+            let end = age.saturating_add(residence).min(bucket_start(AGES - 1));
             while *reached < end {
                 let bucket = age_bucket(*reached);
                 let next = bucket_start(bucket + 1).min(end);
@@ -163,16 +164,17 @@ impl Odds {
         })
     }
 
-    fn over(&self, class: usize, bucket: usize, ticks: u32) -> Prospect {
+    fn over(&self, class: usize, bucket: usize, ticks: u32) -> Estimate {
         let rate = self.rates[class][bucket.max(1)];
         let chance = -(-rate * ticks as f32).exp_m1();
-        Prospect { chance, stay: chance / rate }
+        Estimate { chance, residence: chance / rate }
     }
 
     /// Where a class has little evidence it follows the keys read as often, and those follow all
     /// keys. With none at all, the newer and the more read are likelier.
     fn fit(&mut self) {
-        let (now, objects) = (self.now(), self.objects.max(1) as f32);
+        let now = self.now();
+        let objects = self.objects.max(1) as f32;
         self.newcomers.reads +=
             self.new_reads[..AGES].iter().map(|n| n.load(Relaxed) as f32).sum::<f32>();
         for (reads, new) in self.reads.as_flattened_mut().iter_mut().zip(&mut self.new_reads) {
@@ -187,8 +189,8 @@ impl Odds {
                 let expected: f32 = self.waits[class].iter().zip(family).map(|(w, r)| w * r).sum();
                 let seen: f32 = self.reads[class].iter().sum();
                 let lift = (seen + PRIOR_READS) / (expected + PRIOR_READS);
-                let (rates, least) =
-                    (self.pooled(class..class + 1, family, lift), LOYALTY * rereads as f32);
+                let rates = self.pooled(class..class + 1, family, lift);
+                let least = LEAST_REREAD_RATE * rereads as f32;
                 self.rates[class] = std::array::from_fn(|age| rates[age].max(least * fading[age]));
             }
         }
@@ -219,16 +221,19 @@ impl Odds {
     }
 }
 
-impl Prospect {
+impl Estimate {
     /// This time, and then `next` if no read came.
     pub fn then(self, next: Self) -> Self {
         let unread = 1.0 - self.chance;
-        Self { chance: self.chance + unread * next.chance, stay: self.stay + unread * next.stay }
+        Self {
+            chance: self.chance + unread * next.chance,
+            residence: self.residence + unread * next.residence,
+        }
     }
 
     /// Reads for each tick of keeping.
     pub fn density(self) -> f32 {
-        if self.stay > 0.0 { self.chance / self.stay } else { 0.0 }
+        if self.residence > 0.0 { self.chance / self.residence } else { 0.0 }
     }
 }
 
@@ -246,21 +251,24 @@ mod tests {
 
     #[test]
     fn it_learns_when_a_loop_returns_and_that_a_scan_does_not() {
-        let (mut odds, mut history) = (Odds::default(), History::default());
+        let mut estimator = ReuseEstimator::default();
+        let mut history = History::default();
         history.fit(8000, 0);
         for step in 0..40_000 {
             let key = if step % 2 == 0 { 1 + step / 2 % 500 } else { 1000 + step };
-            let mark = history.get(key).map_or(Some(odds.first(key)), |mark| odds.reread(mark));
-            mark.into_iter().for_each(|mark| history.put(mark, odds.now()));
-            if odds.is_due() {
-                odds.learn(500, &[history.cells()]);
+            let mark =
+                history.get(key).map_or(Some(estimator.first(key)), |mark| estimator.reread(mark));
+            mark.into_iter().for_each(|mark| history.put(mark, estimator.now()));
+            if estimator.is_due() {
+                estimator.learn(500, &[history.cells()]);
             }
         }
         let chances = |key| -> Vec<_> {
             let class = history.get(key).unwrap().class();
-            odds.prospects(class, 0, [500, 4000].into_iter()).map(|p| p.chance).collect()
+            estimator.estimates(class, 0, [500, 4000].into_iter()).map(|p| p.chance).collect()
         };
-        let (looped, scanned) = (chances(1), chances(40_999));
+        let looped = chances(1);
+        let scanned = chances(40_999);
         assert!(looped[0] < 0.3 && looped[1] > 0.8, "{looped:?}");
         assert!(scanned[1] < 0.05, "{scanned:?}");
     }
