@@ -11,6 +11,8 @@ pub mod blob;
 mod body;
 mod bounded;
 #[doc(hidden)]
+pub mod compat;
+#[doc(hidden)]
 pub mod disk;
 mod error;
 #[doc(hidden)]
@@ -18,7 +20,6 @@ pub mod eviction;
 mod head;
 mod key;
 mod labels;
-mod layout;
 mod lock;
 #[doc(hidden)]
 pub mod memory;
@@ -44,7 +45,7 @@ pub use head::{Head, Version};
 pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};
 #[doc(hidden)]
-pub use layout::{Layout, is_till_key, set_till_metadata};
+pub use compat::{Layout, is_till_key, set_till_metadata};
 #[doc(hidden)]
 pub use provider::Resize;
 pub use provider::{

@@ -28,3 +28,8 @@ pub fn http_failure(error: reqwest::Error) -> Error {
         std::iter::successors(std::error::Error::source(&error), |cause| (*cause).source()).last();
     Error::new(kind, root.map_or_else(|| error.to_string(), |root| format!("{error}: {root}")))
 }
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])).collect()
+}

@@ -46,7 +46,8 @@ mod tests {
 
     #[tokio::test]
     async fn calls_that_were_given_up_on_keep_their_places() {
-        let (threads, (unhang, hang)) = (Threads::default(), crossbeam::channel::bounded::<()>(0));
+        let threads = Threads::default();
+        let (unhang, hang) = crossbeam::channel::bounded::<()>(0);
         for _ in 0..2 * THREADS {
             let hang = hang.clone();
             assert!(threads.run(move || Ok(hang.recv())).now_or_never().is_none());

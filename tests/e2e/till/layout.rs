@@ -1,7 +1,8 @@
 //! `layout = "till"`, over data that is put there as Till puts it.
 
 use reqwest::blocking::RequestBuilder;
-use terrace::tiers::redis::{RedisStrings, Servers};
+use terrace::tiers::compat::RedisStrings;
+use terrace::tiers::redis::Servers;
 use terrace::tiers::testing::{Bench, key, put, read};
 use terrace::tiers::{Layout, provider_contract};
 

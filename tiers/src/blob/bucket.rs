@@ -13,7 +13,7 @@ use crate::{Body, ByteStream, Durability, Error, Labels, Medium, Result, Timesta
 
 /// What a store says of an object.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Stat {
+pub(crate) struct Stat {
     pub size: u64,
     /// Terrace's line, on what Terrace wrote.
     pub stamp: Option<String>,
@@ -31,7 +31,7 @@ pub(super) struct Stat {
 }
 
 #[derive(Debug, Clone)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Nothing,
     All,
     /// Never empty. If the object has shrunk meanwhile, the result is an error or another `Stat`.
@@ -50,7 +50,7 @@ impl Part {
 }
 
 /// One page of a store's names, in order.
-pub(super) struct Names {
+pub(crate) struct Names {
     pub names: Vec<String>,
     /// What the next page comes after, if there is one.
     pub next: Option<String>,
@@ -64,7 +64,7 @@ impl Names {
     }
 }
 
-pub(super) struct Upload<'a> {
+pub(crate) struct Upload<'a> {
     pub size: u64,
     pub stamp: Option<String>,
     pub labels: &'a Labels,
@@ -90,20 +90,20 @@ impl<'a> Upload<'a> {
 }
 
 /// Removes the pieces of an upload that fails or is given up on, in a task of its own.
-pub(super) struct Leftovers(Option<BoxFuture<'static, ()>>);
+pub(crate) struct AbortGuard(Option<BoxFuture<'static, ()>>);
 
-impl Leftovers {
+impl AbortGuard {
     pub fn new(remove: impl Future<Output = ()> + Send + 'static) -> Self {
         Self(Some(Box::pin(remove)))
     }
 
     /// From now on the pieces may be in use.
-    pub fn keep(mut self) {
+    pub fn disarm(mut self) {
         self.0 = None;
     }
 }
 
-impl Drop for Leftovers {
+impl Drop for AbortGuard {
     fn drop(&mut self) {
         if let (Some(remove), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
         {
@@ -114,7 +114,7 @@ impl Drop for Leftovers {
 
 /// Names are UTF-8 paths with no empty, `.` or `..` segment.
 #[async_trait]
-pub(super) trait Bucket: Send + Sync + 'static {
+pub(crate) trait Bucket: Send + Sync + 'static {
     fn medium(&self) -> Medium {
         Medium::Remote
     }
@@ -146,7 +146,7 @@ pub(super) trait Bucket: Send + Sync + 'static {
 }
 
 /// Cuts a body into parts of one size.
-pub(super) struct Parts {
+pub(crate) struct Parts {
     chunks: ByteStream,
     spare: Bytes,
     left: u64,

@@ -23,14 +23,14 @@ const MAX_FILE_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct Folder {
+pub(crate) struct Folder {
     root: Arc<Path>,
     /// Whether a slash makes a subfolder. If not it is `%2F`, so that `a` can stand beside `a/b`.
     nested: bool,
     threads: Threads,
 }
 
-pub(super) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+pub(crate) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
         result => result.map(Some),
@@ -41,13 +41,13 @@ fn modified(metadata: &Metadata) -> String {
     format!("{}.{}", metadata.mtime(), metadata.mtime_nsec())
 }
 
-pub(super) fn sync_folder_of(path: &Path, sync: Durability) -> io::Result<()> {
+pub(crate) fn sync_folder_of(path: &Path, sync: Durability) -> io::Result<()> {
     path.parent()
         .filter(|_| sync == Durability::Power)
         .map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
-pub(super) fn set_stamp(file: &NamedTempFile, stamp: &str) -> io::Result<()> {
+pub(crate) fn set_stamp(file: &NamedTempFile, stamp: &str) -> io::Result<()> {
     let value = format!("{} {stamp}", modified(&file.as_file().metadata()?));
     let refused =
         |cause| io::Error::other(format!("the folder needs extended attributes: {cause}"));
@@ -55,7 +55,7 @@ pub(super) fn set_stamp(file: &NamedTempFile, stamp: &str) -> io::Result<()> {
 }
 
 /// Moves a finished file into place.
-pub(super) fn install(file: NamedTempFile, path: &Path, sync: Durability) -> io::Result<()> {
+pub(crate) fn install(file: NamedTempFile, path: &Path, sync: Durability) -> io::Result<()> {
     if sync == Durability::Power {
         file.as_file().sync_all()?;
     }
@@ -95,7 +95,8 @@ impl Folder {
             return Ok(None);
         }
         let Some(file) = unless_absent(File::open(&path))? else { return Ok(None) };
-        let (metadata, mut value) = (file.metadata()?, [0; 512]);
+        let metadata = file.metadata()?;
+        let mut value = [0; 512];
         let length = fgetxattr(&file, ATTRIBUTE, &mut value[..]).unwrap_or(0);
         let value = String::from_utf8_lossy(&value[..length]);
         // Another program that edits a file in place leaves our attribute on it.
@@ -124,7 +125,8 @@ impl Folder {
 
     /// A new file that holds `body`, and has no name of its own yet.
     pub async fn fill(&self, body: Body) -> Result<NamedTempFile> {
-        let (folder, mut chunks) = (self.clone(), body.into_stream());
+        let folder = self.clone();
+        let mut chunks = body.into_stream();
         let mut file = self.blocking(move || folder.create()).await?;
         while let Some(chunk) = chunks.try_next().await? {
             file = self.blocking(move || file.write_all(&chunk).map(|()| file)).await?;
@@ -184,7 +186,8 @@ impl Bucket for Folder {
     }
 
     async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
-        let (folder, path) = (self.clone(), self.path(name));
+        let folder = self.clone();
+        let path = self.path(name);
         let Some((stat, file)) = self.blocking(move || folder.open(path)).await? else {
             return Ok(None);
         };
@@ -193,7 +196,8 @@ impl Bucket for Folder {
     }
 
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
-        let (path, file) = (self.path(name), self.fill(body).await?);
+        let path = self.path(name);
+        let file = self.fill(body).await?;
         let Upload { stamp, sync, .. } = upload;
         self.blocking(move || {
             stamp.map_or(Ok(()), |stamp| set_stamp(&file, &stamp))?;
@@ -217,8 +221,9 @@ impl Bucket for Folder {
     }
 
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
-        let (folder, wanted, mut names) =
-            (self.clone(), (prefix.into(), after.into(), limit), BTreeSet::new());
+        let folder = self.clone();
+        let wanted = (prefix.into(), after.into(), limit);
+        let mut names = BTreeSet::new();
         let names =
             self.blocking(move || folder.walk("", &wanted, &mut names).map(|()| names)).await?;
         Ok(Names::up_to(limit, names))

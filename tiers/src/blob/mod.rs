@@ -1,18 +1,17 @@
 //! Stores that keep each body as a plain named object: S3, Swift, a folder and SQL tables.
 
-mod bucket;
-mod folder;
-mod naming;
+pub(crate) mod bucket;
+pub(crate) mod folder;
+pub(crate) mod naming;
 mod objects;
 mod s3;
-mod shardcache_table;
-mod sql;
+#[cfg(feature = "sql")]
+pub(crate) mod sql;
 mod stamp;
 mod swift;
 mod swift_login;
-pub(crate) mod till_folder;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +19,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 
+use crate::compat::till_folder::TillFolder;
 use crate::{
     Context, Durability, Head, Key, Layout, Listed, Medium, Object, Page, Payload, Profile,
     Provider, Removal, Result, Retime, Want,
@@ -27,7 +27,6 @@ use crate::{
 use bucket::Bucket;
 use objects::{ATTEMPTS, Objects, kept_changing};
 pub use s3::S3Options;
-pub use shardcache_table::{ShardcacheTable, TableNames};
 #[cfg(any(test, feature = "testing"))]
 #[doc(hidden)]
 pub use stamp::STAMP;
@@ -83,7 +82,7 @@ impl Blobs {
     /// One file for each object, in a folder that is made when first written to.
     pub fn folder(path: PathBuf, options: BlobOptions, context: Context) -> Self {
         match options.layout {
-            Layout::Till => Self::new(till_folder::TillFolder::new(path), options, context),
+            Layout::Till => Self::new(TillFolder::new(path), options, context),
             layout => {
                 Self::new(folder::Folder::new(path, layout != Layout::Terrace), options, context)
             }
@@ -91,18 +90,21 @@ impl Blobs {
     }
 
     /// Objects in an SQLite file, which is made if it is missing.
-    pub fn sqlite(path: &Path, options: BlobOptions, context: Context) -> Self {
+    #[cfg(feature = "sql")]
+    pub fn sqlite(path: &std::path::Path, options: BlobOptions, context: Context) -> Self {
         Self::new(sql::Sql::sqlite(path, options.read_only), options, context)
     }
 
     /// Objects in the MySQL or MariaDB database at `mysql://user:password@host/database`.
+    #[cfg(feature = "sql")]
     pub fn mysql(url: &str, options: BlobOptions, context: Context) -> Result<Self> {
         Ok(Self::new(sql::Sql::mysql(url, options.read_only)?, options, context))
     }
 
     fn new(bucket: impl Bucket, options: BlobOptions, context: Context) -> Self {
         let objects = Arc::new(Objects::new(Box::new(bucket), options, context));
-        let (swept, mut sweeper) = (Arc::clone(&objects), JoinSet::new());
+        let swept = Arc::clone(&objects);
+        let mut sweeper = JoinSet::new();
         sweeper.spawn(async move {
             if swept.options.read_only {
                 return;
@@ -121,6 +123,11 @@ impl Blobs {
             }
         });
         Self { objects, _sweeper: sweeper }
+    }
+
+    /// Removes the expired objects now, without waiting for `sweep_interval`.
+    pub async fn sweep(&self) -> Result<()> {
+        self.objects.sweep().await
     }
 
     async fn listed(&self, name: String, prefix: &[u8]) -> Result<Option<Listed>> {

@@ -3,16 +3,17 @@
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::bucket::Bucket;
+use crate::compat::shardcache_names;
 use crate::{Key, Layout, is_till_key};
 
 /// Starts every name that is not a key.
-pub(super) const RESERVED: &str = ".terrace";
+pub(crate) const RESERVED: &str = ".terrace";
 /// Holds the objects whose keys cannot be names.
-pub(super) const HASHED: &str = ".terrace/keys/";
+pub(crate) const HASHED: &str = ".terrace/keys/";
 
-pub(super) fn name(key: &Key, layout: Layout, bucket: &dyn Bucket) -> String {
+pub(crate) fn name(key: &Key, layout: Layout, bucket: &dyn Bucket) -> String {
     let name = match layout {
-        Layout::Shardcache => Some(shardcache_path(key.as_bytes())),
+        Layout::Shardcache => Some(shardcache_names::name(key.as_bytes())),
         _ => plain(key, layout).map(String::from),
     };
     name.filter(|name| bucket.fits(name))
@@ -20,36 +21,19 @@ pub(super) fn name(key: &Key, layout: Layout, bucket: &dyn Bucket) -> String {
 }
 
 /// The key of an object that another program stored as `name`.
-pub(super) fn foreign_key(name: &str, layout: Layout) -> Option<Key> {
-    if layout != Layout::Shardcache {
-        return Key::new(name.to_owned()).ok();
+pub(crate) fn foreign_key(name: &str, layout: Layout) -> Option<Key> {
+    match layout {
+        Layout::Shardcache => shardcache_names::key(name),
+        _ => Key::new(name.to_owned()).ok(),
     }
-    let digits = name.rsplit_once('/')?.1.as_bytes().chunks(2);
-    let byte = |digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok();
-    let key: Vec<_> = digits.map(byte).collect::<Option<_>>()?;
-    // On x86 the original writes `ff` for every byte above 0x7f, so this could be any of many keys.
-    Key::new(key).ok().filter(|key| !key.as_bytes().contains(&0xff))
 }
 
 /// What starts the name of every key that starts with `prefix`.
-pub(super) fn start(prefix: &[u8], layout: Layout) -> Vec<u8> {
+pub(crate) fn start(prefix: &[u8], layout: Layout) -> Vec<u8> {
     match layout {
-        Layout::Shardcache => hex(&prefix[..prefix.len().min(1)]).into(),
+        Layout::Shardcache => shardcache_names::start(prefix).into(),
         _ => prefix.into(),
     }
-}
-
-pub(super) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-/// The folder is named for the key's first and last bytes.
-fn shardcache_path(key: &[u8]) -> String {
-    let ends = match *key {
-        [first, .., last] => [first, last],
-        _ => [key.first().copied().unwrap_or(0), 0],
-    };
-    format!("{}/{}", hex(&ends), hex(key))
 }
 
 /// The key as a name, if it can be one. Only `raw` allows what stores treat differently.
@@ -66,6 +50,6 @@ fn plain(key: &Key, layout: Layout) -> Option<&str> {
     (allowed && name.split('/').all(segment_is_plain)).then_some(name)
 }
 
-pub(super) fn sidecar(id: u128) -> String {
+pub(crate) fn sidecar(id: u128) -> String {
     format!("{RESERVED}/heads/{id:032x}")
 }

@@ -166,7 +166,8 @@ impl Objects {
         if let Some((id, whole)) = sidecar {
             let lifetime =
                 lifetime.map(|lifetime| lifetime.saturating_add(Duration::from_secs(3600)));
-            let (size, labels) = (whole.len() as u64, &Labels::default());
+            let size = whole.len() as u64;
+            let labels = &Labels::default();
             let upload = Upload { lifetime, ..Upload::new(size, labels, sync) };
             self.bucket.put(&naming::sidecar(id), upload, Body::Bytes(whole.into())).await?;
         }

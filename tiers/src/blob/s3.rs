@@ -10,11 +10,11 @@ use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::signer::Signer;
 use object_store::{
-    Attribute, Attributes, ClientOptions, GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt,
+    Attribute, Attributes, ClientOptions, GetOptions, ObjectStore, ObjectStoreExt,
     PutMode, PutMultipartOptions, PutOptions, RetryConfig, UpdateVersion,
 };
 
-use super::bucket::{Bucket, Names, Part, Parts, Stat, Upload};
+use super::bucket::{AbortGuard, Bucket, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Label, Result};
 
@@ -51,19 +51,6 @@ pub(super) struct S3 {
     options: S3Options,
     /// Cleared when the store says that it has no conditional PUT.
     conditional: AtomicBool,
-}
-
-/// Aborts a multipart upload that fails or is given up on.
-struct Unfinished(Option<Box<dyn MultipartUpload>>);
-
-impl Drop for Unfinished {
-    fn drop(&mut self) {
-        if let (Some(mut upload), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(async move { upload.abort().await });
-        }
-    }
 }
 
 impl S3 {
@@ -117,16 +104,17 @@ impl S3 {
         mut parts: Parts,
     ) -> Result<()> {
         let options = PutMultipartOptions { attributes, ..PutMultipartOptions::default() };
-        let mut unfinished = Unfinished(None);
-        let upload = unfinished
-            .0
-            .insert(self.store.put_multipart_opts(path, options).await.map_err(unavailable)?);
+        let upload = self.store.put_multipart_opts(path, options).await.map_err(unavailable)?;
+        let upload = std::sync::Arc::new(tokio::sync::Mutex::new(upload));
+        let abandoned = std::sync::Arc::clone(&upload);
+        let guard = AbortGuard::new(async move { drop(abandoned.lock().await.abort().await) });
+        let mut upload = upload.lock().await;
         while !parts.is_done() {
             let part = parts.next().await?;
             upload.put_part(part.into()).await.map_err(unavailable)?;
         }
         upload.complete().await.map_err(unavailable)?;
-        unfinished.0 = None;
+        guard.disarm();
         Ok(())
     }
 }
@@ -167,7 +155,8 @@ impl Bucket for S3 {
     }
 
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
-        let (path, attributes) = (self.path(name)?, self.attributes(&upload));
+        let path = self.path(name)?;
+        let attributes = self.attributes(&upload);
         let mut parts =
             Parts::new(body, upload.size, PART_BYTES.max(upload.size.div_ceil(MAX_PARTS)));
         if upload.size > PART_BYTES {

@@ -9,7 +9,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool};
 use tokio::sync::OnceCell;
 
-use super::bucket::{Bucket, Leftovers, Names, Part, Parts, Stat, Upload};
+use super::bucket::{Bucket, AbortGuard, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Medium, Result};
 
@@ -26,7 +26,7 @@ const TABLES: [&str; 2] = [
 ];
 
 #[derive(Clone)]
-pub(super) enum Pool {
+pub(crate) enum Pool {
     Sqlite(SqlitePool),
     MySql(MySqlPool),
 }
@@ -49,19 +49,19 @@ macro_rules! sql {
     };
 }
 
-pub(super) use sql;
+pub(crate) use sql;
 
-pub(super) struct Sql {
+pub(crate) struct Sql {
     pool: Pool,
     tables: OnceCell<()>,
 }
 
-pub(super) fn mysql_options(url: &str) -> Result<MySqlConnectOptions> {
+pub(crate) fn mysql_options(url: &str) -> Result<MySqlConnectOptions> {
     install_tls_provider();
     url.parse().map_err(|_| unavailable("`url` is not a MySQL URL"))
 }
 
-pub(super) fn failure(error: sqlx::Error) -> Error {
+pub(crate) fn failure(error: sqlx::Error) -> Error {
     // SQLite says "database or disk is full", and MySQL "The table '…' is full".
     let full = error.as_database_error().is_some_and(|error| error.message().ends_with("is full"));
     if full { Error::new(ErrorKind::Full, error) } else { unavailable(error) }
@@ -97,15 +97,17 @@ impl Sql {
     }
 
     async fn put_chunks(&self, id: &[u8], mut parts: Parts) -> Result<()> {
-        let (pool, mut number) = (self.pool().await?, 0_i64);
-        let (own, unused) = (pool.clone(), id.to_vec());
-        let leftovers = Leftovers::new(async move { own.delete_chunks(&unused, u64::MAX).await });
+        let pool = self.pool().await?;
+        let mut number = 0_i64;
+        let own = pool.clone();
+        let unused = id.to_vec();
+        let guard = AbortGuard::new(async move { own.delete_chunks(&unused, u64::MAX).await });
         while !parts.is_done() {
             let chunk = parts.next().await?;
             sql!(change pool, "INSERT INTO terrace_chunks_1 VALUES (?, ?, ?)", id, number, &chunk[..]).map_err(failure)?;
             number += 1;
         }
-        leftovers.keep();
+        guard.disarm();
         Ok(())
     }
 }
@@ -149,7 +151,8 @@ impl Bucket for Sql {
         let range = part.within(stat.size);
         let cut = move |chunk: Vec<u8>, start: u64| {
             let within = |at: u64| at.saturating_sub(start).min(chunk.len() as u64) as usize;
-            let (from, to) = (within(range.start), within(range.end));
+            let from = within(range.start);
+            let to = within(range.end);
             Bytes::from(chunk).slice(from..to)
         };
         if stat.size <= CHUNK_BYTES || range.is_empty() {
@@ -157,7 +160,8 @@ impl Bucket for Sql {
         }
         let chunks = stream::iter(range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES)).then(
             move |number| {
-                let (pool, id) = (pool.clone(), id.clone());
+                let pool = pool.clone();
+                let id = id.clone();
                 async move {
                     let text = "SELECT body FROM terrace_chunks_1 WHERE id = ? AND number = ?";
                     let mut rows: Vec<(Vec<u8>,)> =
@@ -174,15 +178,17 @@ impl Bucket for Sql {
 
     /// Chunks go first, under a new id, so that one statement can then switch to them.
     async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
-        let (pool, id) =
-            (self.pool().await?, format!("{:032x}", rand::random::<u128>()).into_bytes());
+        let pool = self.pool().await?;
+        let id = format!("{:032x}", rand::random::<u128>()).into_bytes();
         let mut parts = Parts::new(body, upload.size, CHUNK_BYTES);
         let body = match upload.size > CHUNK_BYTES {
             true => self.put_chunks(&id, parts).await.map(|()| Bytes::new()),
             false => parts.next().await,
         };
-        let (name, size, stamp, body) =
-            (name.as_bytes(), upload.size as i64, upload.stamp.unwrap_or_default(), body?);
+        let name = name.as_bytes();
+        let size = upload.size as i64;
+        let stamp = upload.stamp.unwrap_or_default();
+        let body = body?;
         let changed = match upload.over {
             Some(old) => {
                 let text = "UPDATE terrace_objects_1 SET id = ?, size = ?, stamp = ?, body = ? WHERE name = ? AND id = ?";
@@ -211,8 +217,8 @@ impl Bucket for Sql {
     }
 
     async fn delete(&self, name: &str, stat: &Stat, _: Durability) -> Result<()> {
-        let (text, any) =
-            ("DELETE FROM terrace_objects_1 WHERE name = ? AND (id = ? OR ?)", stat.tag.is_none());
+        let text = "DELETE FROM terrace_objects_1 WHERE name = ? AND (id = ? OR ?)";
+        let any = stat.tag.is_none();
         sql!(change self.pool().await?, text, name.as_bytes(), id_of(stat), any)
             .map_err(failure)?;
         self.pool.delete_chunks(id_of(stat), stat.size).await;
@@ -241,7 +247,8 @@ mod tests {
 
     #[tokio::test]
     async fn an_upload_that_is_given_up_on_leaves_no_chunks() {
-        let (dir, labels) = (tempfile::tempdir().unwrap(), Labels::default());
+        let dir = tempfile::tempdir().unwrap();
+        let labels = Labels::default();
         let sql = Sql::sqlite(&dir.path().join("cache.db"), false);
         let chunks_become = async |count: i64| loop {
             let pool = sql.pool().await.unwrap();

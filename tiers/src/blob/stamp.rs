@@ -99,7 +99,8 @@ mod tests {
             bytes.put_u64_le(Checksum::of(&bytes));
             URL_SAFE_NO_PAD.encode(bytes)
         };
-        let (key, head) = (Key::new("k").unwrap(), Head::new(Version::UNKNOWN, 3, None));
+        let key = Key::new("k").unwrap();
+        let head = Head::new(Version::UNKNOWN, 3, None);
         assert_eq!(Stamp::for_object(&key, &head), (line(1), None));
         assert_eq!(Stamp::decode(line(1).as_bytes()).unwrap().head(), &head);
         assert_eq!(

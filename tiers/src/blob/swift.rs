@@ -11,10 +11,10 @@ use reqwest::{Client, Method, Response, StatusCode, Url, redirect};
 use ring::hmac;
 use serde_json::{Value, json};
 
-use super::bucket::{Bucket, Leftovers, Names, Part, Parts, Stat, Upload};
-use super::naming::{RESERVED, hex};
+use super::bucket::{Bucket, AbortGuard, Names, Part, Parts, Stat, Upload};
+use super::naming::RESERVED;
 use super::swift_login::{Session, SwiftLogin, header, log_in};
-use crate::net::{http_failure, install_tls_provider, unavailable};
+use crate::net::{hex, http_failure, install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Label, Result, Timestamp};
 
 const SEGMENT_BYTES: u64 = 16 << 20;
@@ -168,8 +168,8 @@ impl Swift {
     async fn put_segments(&self, id: &str, mut parts: Parts, expiry: &Headers) -> Result<Bytes> {
         let mut manifest = Vec::new();
         while !parts.is_done() {
-            let (path, part) =
-                (self.object(&segment_name(id, manifest.len())), parts.next().await?);
+            let path = self.object(&segment_name(id, manifest.len()));
+            let part = parts.next().await?;
             let size = part.len();
             let stored = succeeded(self.send(Method::PUT, &path, "", expiry, part).await?)?;
             manifest
@@ -226,10 +226,8 @@ impl Bucket for Swift {
         let label = |label| {
             upload.labels.get(label).map(|value| String::from_utf8_lossy(value).into_owned())
         };
-        let (id, part_bytes) = (
-            format!("{:032x}", rand::random::<u128>()),
-            SEGMENT_BYTES.max(upload.size.div_ceil(MAX_SEGMENTS)),
-        );
+        let id = format!("{:032x}", rand::random::<u128>());
+        let part_bytes = SEGMENT_BYTES.max(upload.size.div_ceil(MAX_SEGMENTS));
         let segments = (upload.size > part_bytes)
             .then(|| format!("{id} {}", upload.size.div_ceil(part_bytes)));
         let own = [
@@ -250,15 +248,15 @@ impl Bucket for Swift {
             .collect();
 
         let mut parts = Parts::new(body, upload.size, part_bytes);
-        let leftovers = segments.clone().map(|segments| {
+        let guard = segments.clone().map(|segments| {
             let swift = self.clone();
-            Leftovers::new(async move { swift.delete_segments(Some(&segments)).await })
+            AbortGuard::new(async move { swift.delete_segments(Some(&segments)).await })
         });
         let (query, body) = match segments {
             Some(_) => ("?multipart-manifest=put", self.put_segments(&id, parts, &expiry).await?),
             None => ("", parts.next().await?),
         };
-        leftovers.into_iter().for_each(Leftovers::keep);
+        guard.into_iter().for_each(AbortGuard::disarm);
         let response = self.send(Method::PUT, &self.object(name), query, &headers, body).await?;
         if response.status().is_client_error() {
             self.delete_segments(segments.as_deref()).await;
@@ -279,8 +277,8 @@ impl Bucket for Swift {
 
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let root = &self.options.prefix;
-        let (prefix, marker) =
-            (escape(&format!("{root}{prefix}")), escape(&format!("{root}{after}")));
+        let prefix = escape(&format!("{root}{prefix}"));
+        let marker = escape(&format!("{root}{after}"));
         let query = format!("?format=json&limit={limit}&prefix={prefix}&marker={marker}");
         let container = format!("/{}", self.options.container);
         let response = succeeded(

@@ -1,6 +1,6 @@
 //! A budget for a store that keeps no count of its own.
 
-mod ledger;
+mod index;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +20,7 @@ use crate::{
     Context, Durability, Error, ErrorKind, Head, Key, Object, Page, Payload, Profile, Provider,
     Removal, Result, Retime, Usage, Want,
 };
-use ledger::{Entry, Ledger};
+use index::{Entry, Index};
 
 const STRIPES: usize = 256;
 const TICK: Duration = Duration::from_secs(1);
@@ -45,17 +45,17 @@ pub struct Bounds {
 
 /// Keeps any provider within [`Bounds`], by an index in memory that a listing fills at start-up.
 pub struct Bounded {
-    keeper: Arc<Keeper>,
+    inner: Arc<Inner>,
     _janitor: JoinSet<()>,
 }
 
-struct Keeper {
+struct Inner {
     store: Arc<dyn Provider>,
     bounds: Bounds,
     context: Context,
-    ledger: Mutex<Ledger>,
+    index: Mutex<Index>,
     /// Held while making room, so that two writes do not count on the same space.
-    door: AsyncMutex<()>,
+    admission: AsyncMutex<()>,
     /// Keeps an eviction from removing a version that has just replaced its victim.
     stripes: Vec<AsyncMutex<()>>,
     written: Notify,
@@ -68,42 +68,42 @@ enum Victim {
 }
 
 /// Room for one write. One that is given up on may still land, so it stays counted.
-struct Room<'a> {
-    keeper: &'a Keeper,
+struct Reservation<'a> {
+    inner: &'a Inner,
     key: &'a Key,
     replaced: Option<Entry>,
     failed: bool,
 }
 
-impl Drop for Room<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        let mut ledger = self.keeper.ledger.lock();
-        let entry = if self.failed { self.replaced } else { ledger.get(self.key) };
-        ledger.set(self.key, entry.map(|entry| Entry { writing: false, ..entry }));
-        self.keeper.written.notify_one();
+        let mut index = self.inner.index.lock();
+        let entry = if self.failed { self.replaced } else { index.get(self.key) };
+        index.set(self.key, entry.map(|entry| Entry { writing: false, ..entry }));
+        self.inner.written.notify_one();
     }
 }
 
 impl Bounded {
     /// It must be called within a Tokio runtime.
     pub fn new(store: Arc<dyn Provider>, bounds: Bounds, context: Context) -> Self {
-        let keeper = Arc::new(Keeper {
+        let inner = Arc::new(Inner {
             store,
             bounds,
             context,
-            ledger: Mutex::default(),
-            door: AsyncMutex::default(),
+            index: Mutex::default(),
+            admission: AsyncMutex::default(),
             stripes: (0..STRIPES).map(|_| AsyncMutex::default()).collect(),
             written: Notify::new(),
             evictions: 0.into(),
         });
         let mut janitor = JoinSet::new();
-        janitor.spawn(Arc::clone(&keeper).tend());
-        Self { keeper, _janitor: janitor }
+        janitor.spawn(Arc::clone(&inner).maintain());
+        Self { inner, _janitor: janitor }
     }
 }
 
-impl Keeper {
+impl Inner {
     async fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
         self.stripes[key.stable_hash() as usize % STRIPES].lock().await
     }
@@ -113,27 +113,27 @@ impl Keeper {
             && self.bounds.max_items.is_none_or(|most| objects <= most)
     }
 
-    async fn make_room<'a>(&'a self, key: &'a Key, head: &Head) -> Result<Room<'a>> {
+    async fn reserve<'a>(&'a self, key: &'a Key, head: &Head) -> Result<Reservation<'a>> {
         let entry = Entry { writing: true, ..Entry::new(key, head) };
         if !self.holds(entry.cost, 1) {
             return Err(Error::new(ErrorKind::TooLarge, "the object is larger than the tier"));
         }
-        let _door = self.door.lock().await;
+        let _admitting = self.admission.lock().await;
         loop {
             let victim = {
-                let mut ledger = self.ledger.lock();
-                let replaced = ledger.get(key);
-                let bytes = ledger.bytes - replaced.map_or(0, |old| old.cost) + entry.cost;
-                if self.holds(bytes, ledger.objects() + u64::from(replaced.is_none())) {
-                    ledger.add_newest(key, entry);
-                    return Ok(Room { keeper: self, key, replaced, failed: false });
+                let mut index = self.index.lock();
+                let replaced = index.get(key);
+                let bytes = index.bytes - replaced.map_or(0, |old| old.cost) + entry.cost;
+                if self.holds(bytes, index.objects() + u64::from(replaced.is_none())) {
+                    index.add_newest(key, entry);
+                    return Ok(Reservation { inner: self, key, replaced, failed: false });
                 }
-                match ledger.expired(self.context.clock.now()) {
+                match index.expired(self.context.clock.now()) {
                     None if self.bounds.refuse_when_full => {
                         let cause = "the tier is full, and its eviction is \"none\"";
                         return Err(Error::new(ErrorKind::Full, cause));
                     }
-                    None => ledger.oldest(Some(key)).map(Victim::Oldest),
+                    None => index.oldest(Some(key)).map(Victim::Oldest),
                     Some(expired) => Some(Victim::Expired(expired)),
                 }
             };
@@ -144,11 +144,11 @@ impl Keeper {
         }
     }
 
-    /// The caller holds the door, so no write of the victim can be admitted meanwhile.
+    /// The caller holds `admission`, so no write of the victim can be admitted meanwhile.
     async fn evict(&self, victim: Victim) -> Result<()> {
         let (Victim::Expired(key) | Victim::Oldest(key)) = &victim;
-        let _alone = self.lock(key).await;
-        let Some(entry) = self.ledger.lock().get(key) else { return Ok(()) };
+        let _key_lock = self.lock(key).await;
+        let Some(entry) = self.index.lock().get(key) else { return Ok(()) };
         let head = match self.store.get(key, Want::Head).await {
             Err(error) if error.is_unreadable() => None,
             found => found?.map(|object| object.head),
@@ -157,7 +157,7 @@ impl Keeper {
         if let (Victim::Expired(_), Some(head)) = (&victim, &head)
             && !head.is_expired(self.context.clock.now())
         {
-            self.ledger.lock().add_newest(key, Entry::new(key, head));
+            self.index.lock().add_newest(key, Entry::new(key, head));
             return Ok(());
         }
         if let Some(head) = &head
@@ -173,12 +173,12 @@ impl Keeper {
             Err(error) if error.is_unreadable() => {}
             removed => removed?,
         }
-        self.ledger.lock().set(key, None);
+        self.index.lock().set(key, None);
         self.evictions.fetch_add(head.is_some().into(), Relaxed);
         Ok(())
     }
 
-    async fn tend(self: Arc<Self>) {
+    async fn maintain(self: Arc<Self>) {
         let mut due = Instant::now();
         loop {
             // The engine's own calls report a store that is down.
@@ -194,24 +194,25 @@ impl Keeper {
 
     /// Removes one object that has expired or is over the budget, and says whether there was one.
     async fn trim(&self) -> Result<bool> {
-        let _door = self.door.lock().await;
+        let _admitting = self.admission.lock().await;
         let victim = {
-            let ledger = self.ledger.lock();
-            let over = !self.bounds.refuse_when_full && !self.holds(ledger.bytes, ledger.objects());
-            let expired = ledger.expired(self.context.clock.now()).map(Victim::Expired);
-            expired.or_else(|| ledger.oldest(None).filter(|_| over).map(Victim::Oldest))
+            let index = self.index.lock();
+            let over = !self.bounds.refuse_when_full && !self.holds(index.bytes, index.objects());
+            let expired = index.expired(self.context.clock.now()).map(Victim::Expired);
+            expired.or_else(|| index.oldest(None).filter(|_| over).map(Victim::Oldest))
         };
         let Some(victim) = victim else { return Ok(false) };
         self.evict(victim).await.map(|()| true)
     }
 
     async fn scan(&self) -> Result<()> {
-        let (began, mut found, mut cursor) =
-            (self.ledger.lock().first_unfinished(), HashMap::new(), None);
+        let began = self.index.lock().first_unfinished();
+        let mut found = HashMap::new();
+        let mut cursor = None;
         loop {
             let page = self.store.list(b"", cursor.as_deref(), SCAN_PAGE).await?;
             let entries = stream::iter(page.objects).map(|listed| async move {
-                let known = self.ledger.lock().get(&listed.key);
+                let known = self.index.lock().get(&listed.key);
                 let entry = match known {
                     Some(entry) => entry,
                     None => {
@@ -225,7 +226,7 @@ impl Keeper {
             found.extend(entries.into_iter().flatten());
             cursor = page.cursor;
             if cursor.is_none() {
-                self.ledger.lock().reconcile(found, began, self.context.clock.now());
+                self.index.lock().reconcile(found, began, self.context.clock.now());
                 return Ok(());
             }
         }
@@ -235,68 +236,71 @@ impl Keeper {
 #[async_trait]
 impl Provider for Bounded {
     fn profile(&self) -> Profile {
-        let (profile, capacity) = (self.keeper.store.profile(), self.keeper.bounds.capacity);
+        let profile = self.inner.store.profile();
+        let capacity = self.inner.bounds.capacity;
         let max_object_size = profile.max_object_size.min(capacity.unwrap_or(u64::MAX));
         Profile { capacity, max_object_size, ..profile }
     }
 
     fn usage(&self) -> Usage {
-        let ledger = self.keeper.ledger.lock();
+        let index = self.inner.index.lock();
         Usage {
-            bytes: Some(ledger.bytes),
-            objects: Some(ledger.objects()),
-            evictions: self.keeper.evictions.load(Relaxed),
+            bytes: Some(index.bytes),
+            objects: Some(index.objects()),
+            evictions: self.inner.evictions.load(Relaxed),
             corrupt: 0,
         }
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
-        self.keeper.store.get(key, want).await
+        self.inner.store.get(key, want).await
     }
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
-        let mut room = self.keeper.make_room(key, head).await?;
-        let _alone = self.keeper.lock(key).await;
-        let stored = self.keeper.store.put(key, head, body, sync).await;
-        room.failed = stored.is_err();
+        let mut reservation = self.inner.reserve(key, head).await?;
+        let _key_lock = self.inner.lock(key).await;
+        let stored = self.inner.store.put(key, head, body, sync).await;
+        reservation.failed = stored.is_err();
         stored
     }
 
     async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
-        let (keeper, _alone) = (&self.keeper, self.keeper.lock(key).await);
-        keeper.store.delete(key, removal, sync).await?;
+        let inner = &self.inner;
+        let _key_lock = self.inner.lock(key).await;
+        inner.store.delete(key, removal, sync).await?;
         // The store decides whether the removal applied to the version that it has.
-        let counted = keeper.ledger.lock().get(key).is_some();
-        if counted && matches!(keeper.store.get(key, Want::Head).await, Ok(None)) {
-            keeper.ledger.lock().set(key, None);
+        let counted = inner.index.lock().get(key).is_some();
+        if counted && matches!(inner.store.get(key, Want::Head).await, Ok(None)) {
+            inner.index.lock().set(key, None);
         }
         Ok(())
     }
 
     async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {
-        let (keeper, _alone) = (&self.keeper, self.keeper.lock(key).await);
-        let changed = keeper.store.retime(key, change, sync).await?;
-        let mut ledger = keeper.ledger.lock();
-        if let Some(entry) = ledger.get(key).filter(|_| changed) {
+        let inner = &self.inner;
+        let _key_lock = self.inner.lock(key).await;
+        let changed = inner.store.retime(key, change, sync).await?;
+        let mut index = inner.index.lock();
+        if let Some(entry) = index.get(key).filter(|_| changed) {
             let deadline = change.expires_at.into_iter().chain(change.keep_until).min();
-            ledger.add_newest(key, Entry { version: change.to, deadline, ..entry });
+            index.add_newest(key, Entry { version: change.to, deadline, ..entry });
         }
         Ok(changed)
     }
 
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
-        self.keeper.store.list(prefix, cursor, limit).await
+        self.inner.store.list(prefix, cursor, limit).await
     }
 
     async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {
-        self.keeper.store.url(key, valid_for).await
+        self.inner.store.url(key, valid_for).await
     }
 
     async fn ping(&self) -> Result<()> {
-        self.keeper.store.ping().await
+        self.inner.store.ping().await
     }
 
     async fn close(&self) -> Result<()> {
-        self.keeper.store.close().await
+        self.inner.store.close().await
     }
 }

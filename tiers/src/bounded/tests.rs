@@ -50,12 +50,13 @@ async fn concurrent_writes_keep_to_the_budget() {
 
 #[test]
 fn a_write_that_lands_during_a_scan_stays_counted() {
-    let (mut ledger, name) = (Ledger::default(), key("k"));
-    ledger.add_newest(&name, Entry { writing: true, ..Entry::new(&name, &head(1, b"v")) });
-    let began = ledger.first_unfinished();
-    ledger.set(&name, ledger.get(&name).map(|entry| Entry { writing: false, ..entry }));
-    ledger.reconcile(HashMap::new(), began, crate::Timestamp(0));
-    assert_eq!(ledger.objects(), 1);
+    let mut index = Index::default();
+    let name = key("k");
+    index.add_newest(&name, Entry { writing: true, ..Entry::new(&name, &head(1, b"v")) });
+    let began = index.first_unfinished();
+    index.set(&name, index.get(&name).map(|entry| Entry { writing: false, ..entry }));
+    index.reconcile(HashMap::new(), began, crate::Timestamp(0));
+    assert_eq!(index.objects(), 1);
 }
 
 #[tokio::test]
@@ -63,7 +64,8 @@ async fn a_store_that_never_evicts_refuses_until_something_expires() {
     let bench = Bench::default();
     let (store, _dir) = open(&bench, Bounds { refuse_when_full: true, ..items(1) });
     let brief = Head { expires_at: Some(bench.clock.now().after(TICK)), ..head(1, b"v") };
-    let (lasting, payload) = (head(2, b"v"), Payload::Bytes("v".into()));
+    let lasting = head(2, b"v");
+    let payload = Payload::Bytes("v".into());
     store.put(&key("a"), &brief, &payload, Durability::Process).await.unwrap();
     let refused = store.put(&key("b"), &lasting, &payload, Durability::Process).await;
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::Full);
@@ -75,14 +77,15 @@ async fn a_store_that_never_evicts_refuses_until_something_expires() {
 
 #[tokio::test]
 async fn what_was_there_at_start_up_is_counted_oldest_first() {
-    let (bench, dir) = (Bench::default(), tempfile::tempdir().unwrap());
+    let bench = Bench::default();
+    let dir = tempfile::tempdir().unwrap();
     let unbounded = folder(&bench, dir.path());
     for (n, name) in (1..).zip(["c", "a", "d", "b"]) {
         put(&*unbounded, &key(name), n, &body(n, 9)).await;
     }
     let store = Bounded::new(unbounded, items(2), bench.context());
-    store.keeper.scan().await.unwrap();
-    while store.keeper.trim().await.unwrap() {}
+    store.inner.scan().await.unwrap();
+    while store.inner.trim().await.unwrap() {}
     assert_eq!(held(&store).await, ["b", "d"]);
 }
 
@@ -94,6 +97,6 @@ async fn what_another_process_has_renewed_outlives_its_old_expiry() {
     store.put(&key("k"), &brief, &Payload::Bytes("v".into()), Durability::Process).await.unwrap();
     put(&*folder(&bench, dir.path()), &key("k"), 2, &"renewed".into()).await;
     bench.clock.advance(TICK);
-    while store.keeper.trim().await.unwrap() {}
+    while store.inner.trim().await.unwrap() {}
     assert_eq!(read(&store, &key("k")).await.unwrap(), "renewed");
 }

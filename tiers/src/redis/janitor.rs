@@ -17,8 +17,10 @@ const EVICTIONS_AT_ONCE: usize = 32;
 const ROUND_TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Store {
-    pub(super) async fn tend(self: Arc<Self>) {
-        let (mut cursors, mut groups, mut due) = (vec![0; GROUPS], 0..GROUPS, Instant::now());
+    pub(super) async fn maintain(self: Arc<Self>) {
+        let mut cursors = vec![0; GROUPS];
+        let mut groups = 0..GROUPS;
+        let mut due = Instant::now();
         loop {
             let round = async {
                 if Instant::now() >= due {
@@ -73,14 +75,14 @@ impl Store {
     /// Says whether it got anywhere.
     async fn evict_oldest(self: &Arc<Self>, group: usize) -> Result<bool> {
         let oldest: Vec<Vec<u8>> =
-            self.link.query(cmd("ZRANGE").arg(self.name(group, "a", b"")).arg(0).arg(0)).await?;
+            self.client.query(cmd("ZRANGE").arg(self.name(group, "a", b"")).arg(0).arg(0)).await?;
         let Some(key) = oldest.into_iter().next().and_then(|key| Key::new(key).ok()) else {
             return self.tidy(group, 0).await.map(|_| false);
         };
         let head = match self.read(&key, Want::Head).await {
             Ok(found) => found.map(|object| object.head),
             Err(error) if error.kind() == ErrorKind::Corrupt => {
-                self.link
+                self.client
                     .query::<()>(cmd("DEL").arg(self.name(group, "o:", key.as_bytes())))
                     .await?;
                 None

@@ -1,9 +1,8 @@
 //! The Redis tier: one server, a Cluster, or a master behind Sentinels.
 
 mod janitor;
-mod link;
+mod client;
 mod store;
-mod strings;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,10 +16,10 @@ use crate::{
     Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
     Profile, Provider, Removal, Result, Retime, Usage, Want,
 };
-use link::Link;
-pub use link::Servers;
-use store::{GROUPS, Store, cost, encode, group_of, lifetime, version_text};
-pub use strings::RedisStrings;
+pub(crate) use client::Client;
+pub use client::Servers;
+use store::{GROUPS, Store, cost, group_of};
+pub(crate) use store::{encode, lifetime, version_text};
 
 /// The most groups, and objects, that one page of a listing looks at.
 const LIST_GROUPS: usize = 32;
@@ -67,10 +66,10 @@ pub struct Redis {
 impl Redis {
     /// Connects when first used. It must be called within a Tokio runtime.
     pub fn new(options: RedisOptions, context: Context) -> Result<Self> {
-        let (link, totals) =
-            (Link::new(&options.servers)?, vec![Default::default(); GROUPS].into());
+        let client = Client::new(&options.servers)?;
+        let totals = vec![Default::default(); GROUPS].into();
         let store = Arc::new(Store {
-            link,
+            client,
             options,
             context,
             totals,
@@ -79,14 +78,14 @@ impl Redis {
         });
         let mut janitor = JoinSet::new();
         if !store.options.read_only {
-            janitor.spawn(Arc::clone(&store).tend());
+            janitor.spawn(Arc::clone(&store).maintain());
         }
         Ok(Self { store, _janitor: janitor })
     }
 }
 
 /// A script's operation for `removal`, and its argument.
-fn removal_op(removal: Removal) -> (&'static str, Vec<u8>) {
+pub(crate) fn removal_op(removal: Removal) -> (&'static str, Vec<u8>) {
     match removal {
         Removal::Below(version) => ("below", version_text(version)),
         Removal::Copy(version) => ("copy", version_text(version)),
@@ -141,7 +140,8 @@ impl Provider for Redis {
         if !change.apply(&mut head) {
             return Ok(false);
         }
-        let (from, to) = (version_text(change.from), version_text(change.to));
+        let from = version_text(change.from);
+        let to = version_text(change.to);
         let lifetime = lifetime(&head, self.store.context.clock.now());
         let arguments = [&from[..], &to, &encode(&head), &lifetime];
         Ok(self.store.change(group_of(key), "retime", key.as_bytes(), &arguments).await? == 1)
@@ -152,8 +152,9 @@ impl Provider for Redis {
         let (first, mut after) = cursor
             .and_then(<[u8]>::split_first)
             .map_or((0, &[][..]), |(g, key)| ((*g).into(), key));
-        let (limit, mut keys, mut page) =
-            (limit.min(LIST_OBJECTS), Vec::<Vec<u8>>::new(), Page::default());
+        let limit = limit.min(LIST_OBJECTS);
+        let mut keys = Vec::<Vec<u8>>::new();
+        let mut page = Page::default();
         for group in (first..GROUPS).take(LIST_GROUPS) {
             let from =
                 if after < prefix { [b"[", prefix].concat() } else { [b"(", after].concat() };
@@ -165,7 +166,7 @@ impl Provider for Redis {
                 .arg("LIMIT")
                 .arg(0)
                 .arg(limit - keys.len());
-            let found: Vec<Vec<u8>> = self.store.link.query(&command).await?;
+            let found: Vec<Vec<u8>> = self.store.client.query(&command).await?;
             keys.extend(found.into_iter().take_while(|key| key.starts_with(prefix)));
             if let Some(last) = keys.last().filter(|_| keys.len() == limit) {
                 page.cursor = Some([&[group as u8], &last[..]].concat());
@@ -183,7 +184,7 @@ impl Provider for Redis {
     }
 
     async fn ping(&self) -> Result<()> {
-        self.store.link.reset();
-        self.store.link.query(cmd("EXISTS").arg(self.store.name(0, "k", b""))).await
+        self.store.client.reset();
+        self.store.client.query(cmd("EXISTS").arg(self.store.name(0, "k", b""))).await
     }
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::RedisOptions;
-use super::link::Link;
+use super::client::Client;
 use crate::{
     Body, Context, Error, ErrorKind, Head, Key, Object, Payload, Result, Timestamp, Version, Want,
 };
@@ -35,7 +35,7 @@ pub(super) struct Totals {
 }
 
 pub(super) struct Store {
-    pub link: Link,
+    pub client: Client,
     pub options: RedisOptions,
     pub context: Context,
     /// Each group's, as of the last change to it from here.
@@ -45,7 +45,7 @@ pub(super) struct Store {
 }
 
 /// Compares as the version does.
-pub(super) fn version_text(version: Version) -> Vec<u8> {
+pub(crate) fn version_text(version: Version) -> Vec<u8> {
     format!("{:020}{:010}", version.time.0, version.node).into()
 }
 
@@ -53,14 +53,14 @@ pub(super) fn group_of(key: &Key) -> usize {
     (key.stable_hash() >> 56) as usize
 }
 
-pub(super) fn encode(head: &Head) -> Vec<u8> {
+pub(crate) fn encode(head: &Head) -> Vec<u8> {
     let mut encoded = Vec::new();
     head.encode(&mut encoded);
     encoded
 }
 
 /// The milliseconds that Redis should keep a copy, or 0 for ever. Its clock may differ.
-pub(super) fn lifetime(head: &Head, now: Timestamp) -> Vec<u8> {
+pub(crate) fn lifetime(head: &Head, now: Timestamp) -> Vec<u8> {
     const LONGEST_MS: u128 = 1 << 43;
     let left = head.deadline().map(|deadline| deadline.since(now));
     left.map_or(0, |left| (left.as_millis() + 1).min(LONGEST_MS)).to_string().into()
@@ -91,19 +91,20 @@ impl Store {
             call.key(self.name(group, index, b""));
         }
         call.arg(op).arg(key).arg(arguments);
-        let reply = call.invoke_async(&mut self.link.connection().await?).await;
-        let (answer, bytes, objects, oldest_ms): (u64, i64, u64, u64) = self.link.checked(reply)?;
+        let reply = call.invoke_async(&mut self.client.connection().await?).await;
+        let (answer, bytes, objects, oldest_ms): (u64, i64, u64, u64) = self.client.checked(reply)?;
         self.totals.lock()[group] = Totals { bytes: bytes.max(0) as u64, objects, oldest_ms };
         Ok(answer)
     }
 
     /// Reads in one round trip, unless the body is in chunks. The copy may have expired.
     pub async fn read(self: &Arc<Self>, key: &Key, want: Want) -> Result<Option<Object>> {
-        let (group, body_field) = (group_of(key), if want == Want::Head { "-" } else { "b" });
+        let group = group_of(key);
+        let body_field = if want == Want::Head { "-" } else { "b" };
         let mut command = cmd("HMGET");
         command.arg(self.name(group, "o:", key.as_bytes())).arg(&["h", "c", body_field]);
         let (head, chunks, body): (Option<Vec<u8>>, Option<String>, Option<Vec<u8>>) =
-            self.link.query(&command).await?;
+            self.client.query(&command).await?;
         let Some(head) = head else { return Ok(None) };
         let head = Head::decode(&mut head.into())?;
         let range = want.resolve(head.size);
@@ -113,21 +114,22 @@ impl Store {
                 body: Body::Bytes(want.slice(body.unwrap_or_default().into())),
             }));
         };
-        let (store, id) = (Arc::clone(self), id.to_owned());
+        let store = Arc::clone(self);
+        let id = id.to_owned();
         let numbers = if range.is_empty() {
             0..0
         } else {
             range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES)
         };
         let chunks = stream::iter(numbers).then(move |n| {
-            let (store, name) =
-                (Arc::clone(&store), store.name(group, "c:", format!("{id}:{n}").as_bytes()));
+            let name = store.name(group, "c:", format!("{id}:{n}").as_bytes());
+            let store = Arc::clone(&store);
             let start = n * CHUNK_BYTES;
-            let (from, to) =
-                (range.start.saturating_sub(start), (range.end - start).min(CHUNK_BYTES));
+            let from = range.start.saturating_sub(start);
+            let to = (range.end - start).min(CHUNK_BYTES);
             async move {
                 let chunk: Vec<u8> =
-                    store.link.query(cmd("GETRANGE").arg(name).arg(from).arg(to - 1)).await?;
+                    store.client.query(cmd("GETRANGE").arg(name).arg(from).arg(to - 1)).await?;
                 let gone = || Error::new(ErrorKind::Corrupt, "a chunk of the body is gone");
                 (chunk.len() as u64 == to - from).then(|| Bytes::from(chunk)).ok_or_else(gone)
             }
@@ -143,22 +145,23 @@ impl Store {
         let (field, value) = if head.size <= CHUNK_BYTES {
             ("b", part(0).await?)
         } else {
-            let (id, count) =
-                (format!("{:032x}", rand::random::<u128>()), head.size.div_ceil(CHUNK_BYTES));
+            let id = format!("{:032x}", rand::random::<u128>());
+            let count = head.size.div_ceil(CHUNK_BYTES);
             let mut chunks =
                 std::pin::pin!(stream::iter(0..count).then(part).into_stream().enumerate());
             while let Some((n, chunk)) = chunks.next().await {
                 let name = self.name(group, "c:", format!("{id}:{n}").as_bytes());
-                self.link
+                self.client
                     .query::<()>(cmd("SET").arg(name).arg(&chunk?[..]).arg("PX").arg(UNFINISHED_MS))
                     .await?;
             }
             ("c", format!("{id} {count}").into())
         };
-        let (cost, now) =
-            (cost(key, head).to_string(), (self.context.clock.now().0 / 1000).to_string());
-        let (version, encoded, lifetime) =
-            (version_text(head.version), encode(head), lifetime(head, self.context.clock.now()));
+        let cost = cost(key, head).to_string();
+        let now = (self.context.clock.now().0 / 1000).to_string();
+        let version = version_text(head.version);
+        let encoded = encode(head);
+        let lifetime = lifetime(head, self.context.clock.now());
         let arguments = [
             &version,
             &encoded,

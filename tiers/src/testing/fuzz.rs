@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 pub use crate::blob::STAMP;
-pub use crate::blob::till_folder::TILL_RECORD;
+pub use crate::compat::till_folder::TILL_RECORD;
 pub use crate::disk::DISK_FOLDER;
 use crate::{Head, Label, Timestamp};
 

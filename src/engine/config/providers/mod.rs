@@ -5,6 +5,18 @@ mod disk;
 mod layout;
 mod memory;
 mod redis;
+#[cfg(feature = "sql")]
+mod sql;
+
+#[cfg(not(feature = "sql"))]
+mod sql {
+    pub(super) use self::{left_out as read_mysql, left_out as read_sqlite};
+    use super::{OpenProvider, ProviderSettings, Result, Section};
+
+    pub(super) fn left_out(section: &mut Section<'_>, _: &mut ProviderSettings) -> Result<OpenProvider> {
+        Err(section.error("type", "was left out of this build; build with the cargo feature `sql`"))
+    }
+}
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -26,10 +38,10 @@ const TYPES: &[(&str, Read)] = &[
     ("disk", disk::read),
     ("file", blob::read_file),
     ("memory", memory::read),
-    ("mysql", blob::read_mysql),
+    ("mysql", sql::read_mysql),
     ("redis", redis::read),
     ("s3", blob::read_s3),
-    ("sqlite", blob::read_sqlite),
+    ("sqlite", sql::read_sqlite),
     ("swift", blob::read_swift),
 ];
 

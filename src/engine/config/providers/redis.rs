@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use terrace_tiers::Layout;
-use terrace_tiers::redis::{Redis, RedisOptions, RedisStrings, Servers};
+use terrace_tiers::compat::RedisStrings;
+use terrace_tiers::redis::{Redis, RedisOptions, Servers};
 
 use super::{EvictionModel, layout};
 use crate::config::{Result, Section};

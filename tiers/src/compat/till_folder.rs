@@ -13,9 +13,9 @@ use parking_lot::RwLock;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::bucket::{Bucket, Names, Part, Stat, Upload};
-use super::folder::{Folder, install, set_stamp, sync_folder_of, unless_absent};
-use super::naming::RESERVED;
+use crate::blob::bucket::{Bucket, Names, Part, Stat, Upload};
+use crate::blob::folder::{Folder, install, set_stamp, sync_folder_of, unless_absent};
+use crate::blob::naming::RESERVED;
 use crate::{
     Body, Checksum, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result, Timestamp,
 };
@@ -50,7 +50,7 @@ impl TillRecord {
 }
 
 #[derive(Clone)]
-pub(super) struct TillFolder {
+pub(crate) struct TillFolder {
     /// The whole folder. It keeps Terrace's own names itself.
     root: Folder,
     records: Folder,
@@ -78,7 +78,8 @@ impl TillFolder {
 
     /// The body, with the record's stamp, and the record. Either file alone is an unfinished write.
     fn open(&self, name: &str) -> io::Result<Option<(Stat, PayloadFile, Vec<u8>)>> {
-        let ((body, record), _paired) = (self.paths(name), self.stripe(name).read());
+        let (body, record) = self.paths(name);
+        let _paired = self.stripe(name).read();
         let Some((stamped, record)) = self.root.open(record)? else { return Ok(None) };
         let Some((stat, body)) = self.root.open(body)? else { return Ok(None) };
         let mut json = Vec::new();
@@ -94,7 +95,8 @@ impl TillFolder {
         record: NamedTempFile,
         sync: Durability,
     ) -> io::Result<()> {
-        let ((body_path, record_path), _alone) = (self.paths(name), self.stripe(name).write());
+        let (body_path, record_path) = self.paths(name);
+        let _alone = self.stripe(name).write();
         if let Some(body) = body {
             unless_absent(fs::remove_file(&record_path))?;
             install(body, &body_path, sync)?;
@@ -117,7 +119,8 @@ impl Bucket for TillFolder {
         if name.starts_with(RESERVED) {
             return self.root.get(name, part).await;
         }
-        let (folder, name) = (self.clone(), name.to_owned());
+        let folder = self.clone();
+        let name = name.to_owned();
         let Some((mut stat, file, json)) = self.root.blocking(move || folder.open(&name)).await?
         else {
             return Ok(None);
@@ -140,7 +143,8 @@ impl Bucket for TillFolder {
         let Upload { stamp, sync, deadline, till_metadata, .. } = upload;
         let record =
             TillRecord { expires_at: deadline, metadata: till_metadata.unwrap_or_default() };
-        let (folder, name) = (self.clone(), name.to_owned());
+        let folder = self.clone();
+        let name = name.to_owned();
         self.root
             .blocking(move || {
                 let mut file = folder.root.create()?;
@@ -156,10 +160,12 @@ impl Bucket for TillFolder {
         if name.starts_with(RESERVED) {
             return self.root.delete(name, stat, sync).await;
         }
-        let (folder, name) = (self.clone(), name.to_owned());
+        let folder = self.clone();
+        let name = name.to_owned();
         self.root
             .blocking(move || {
-                let ((body, record), _alone) = (folder.paths(&name), folder.stripe(&name).write());
+                let (body, record) = folder.paths(&name);
+                let _alone = folder.stripe(&name).write();
                 unless_absent(fs::remove_file(&record))?;
                 unless_absent(fs::remove_file(body))?;
                 unless_absent(sync_folder_of(&record, sync)).map(drop)
@@ -249,7 +255,7 @@ mod tests {
         assert_eq!(torn.kind(), ErrorKind::Corrupt);
         assert_eq!(folder.list(b"", None, 10).await.unwrap().objects.len(), 1);
 
-        folder.objects.sweep().await.unwrap();
+        folder.sweep().await.unwrap();
         let kept = |name: &str| dir.path().join("files").join(name).exists();
         assert_eq!(["live", "old", "torn", "alone"].map(kept), [true, false, true, true]);
     }

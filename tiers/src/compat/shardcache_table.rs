@@ -8,8 +8,8 @@ use sqlx::mysql::MySqlPool;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
 use tokio::sync::OnceCell;
 
-use super::naming::hex;
-use super::sql::{Pool, failure, mysql_options, sql};
+use crate::blob::sql::{Pool, failure, mysql_options, sql};
+use crate::net::hex;
 use crate::{
     Body, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload, Profile,
     Provider, Removal, Result, Retime, Version, Want,
@@ -154,7 +154,9 @@ impl Provider for ShardcacheTable {
         let value =
             if want == Want::Head { self.bytes("''") } else { self.bytes(&self.names.value) };
         // The true spelling sorts first.
-        let (length, rows, order) = (self.length(), self.rows(), &self.names.key);
+        let length = self.length();
+        let rows = self.rows();
+        let order = &self.names.key;
         let text =
             AssertSqlSafe(format!("SELECT {length}, {value} {rows} ORDER BY {order} LIMIT 1"));
         let [exact, clipped] = spellings(key);
@@ -167,7 +169,8 @@ impl Provider for ShardcacheTable {
     }
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
-        let (bytes, [exact, clipped]) = (key.as_bytes(), spellings(key));
+        let bytes = key.as_bytes();
+        let [exact, clipped] = spellings(key);
         if head.deadline().is_some() {
             return Err(no_room_for("an expiry"));
         } else if !self.is_sqlite() && bytes.len() > MAX_MYSQL_KEY_BYTES {
@@ -208,7 +211,9 @@ impl Provider for ShardcacheTable {
         let after = std::str::from_utf8(cursor.unwrap_or_default());
         let Ok(after) = after else { return Ok(Page::default()) };
         let TableNames { table, key, key_bytes, .. } = &self.names;
-        let (name, bytes, length) = (self.bytes(key), self.bytes(key_bytes), self.length());
+        let name = self.bytes(key);
+        let bytes = self.bytes(key_bytes);
+        let length = self.length();
         let text = AssertSqlSafe(format!(
             "SELECT {name}, {bytes}, {length} FROM {table} WHERE {key} > ? ORDER BY {key} LIMIT ?"
         ));

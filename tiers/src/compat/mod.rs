@@ -1,8 +1,17 @@
-//! How objects are arranged in a store.
+//! Other programs' layouts: how Till and Shardcache arrange objects in a store.
+
+mod redis_strings;
+pub(crate) mod shardcache_names;
+#[cfg(feature = "sql")]
+mod shardcache_table;
+pub(crate) mod till_folder;
 
 use percent_encoding::{CONTROLS, percent_encode};
 
 use crate::{Head, Label};
+pub use redis_strings::RedisStrings;
+#[cfg(feature = "sql")]
+pub use shardcache_table::{ShardcacheTable, TableNames};
 
 /// Whose arrangement a store follows.
 ///

@@ -23,7 +23,7 @@ impl Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Index {
     entries: HashMap<Key, Entry>,
     by_age: BTreeMap<u64, Key>,
     by_deadline: BTreeMap<(Timestamp, u64), Key>,
@@ -35,7 +35,7 @@ pub(super) struct Ledger {
 
 const MIDDLE: u64 = 1 << 63;
 
-impl Ledger {
+impl Index {
     pub fn objects(&self) -> u64 {
         self.entries.len() as u64
     }

@@ -7,9 +7,8 @@ use async_trait::async_trait;
 use deadpool_redis::redis::{FromRedisValue, Script, cmd};
 use futures::future::join_all;
 
-use super::link::{Link, Servers};
-use super::store::{encode, lifetime, version_text};
 use crate::net::unavailable;
+use crate::redis::{Client, Servers, encode, lifetime, removal_op, version_text};
 use crate::{
     Body, Context, Durability, Head, Key, Label, Layout, Listed, Medium, Object, Page, Payload,
     Profile, Provider, Removal, Result, Retime, Version, Want, set_till_metadata,
@@ -19,12 +18,12 @@ use crate::{
 const MAX_WRITTEN_BYTES: u64 = 64 << 20;
 const SCAN_STEP: usize = 256;
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("strings.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis_strings.lua")));
 
 /// Objects as Redis strings, on one server. It keeps no count: see [`Bounded`](crate::Bounded).
 pub struct RedisStrings {
-    link: Link,
-    /// What starts the names of the value, and of the metadata and Terrace's note if there are any.
+    client: Client,
+    /// What starts the names of the value, and of the metadata and Terrace's head if there are any.
     prefixes: &'static [&'static str],
     context: Context,
 }
@@ -37,7 +36,7 @@ impl RedisStrings {
             Layout::Shardcache => &[""],
             _ => return Err(unavailable("this layout does not keep objects as Redis strings")),
         };
-        Ok(Self { link: Link::new(servers)?, prefixes, context })
+        Ok(Self { client: Client::new(servers)?, prefixes, context })
     }
 
     async fn run<T: FromRedisValue>(&self, op: &str, key: &Key, arguments: &[&[u8]]) -> Result<T> {
@@ -46,12 +45,13 @@ impl RedisStrings {
             call.key([prefix.as_bytes(), key.as_bytes()].concat());
         }
         call.arg(op).arg(arguments);
-        self.link.checked(call.invoke_async(&mut self.link.connection().await?).await)
+        self.client.checked(call.invoke_async(&mut self.client.connection().await?).await)
     }
 
-    /// Stores `head` in the note, and gives the object its lifetime.
+    /// Stores `head` beside the value, and gives the object its lifetime.
     async fn change(&self, op: &str, key: &Key, head: &Head, rest: &[&[u8]]) -> Result<bool> {
-        let (version, encoded) = (version_text(head.version), encode(head));
+        let version = version_text(head.version);
+        let encoded = encode(head);
         let lifetime = lifetime(head, self.context.clock.now());
         self.run(op, key, &[&[&version[..], &encoded, &lifetime], rest].concat()).await
     }
@@ -68,15 +68,15 @@ impl Provider for RedisStrings {
         let part: &[u8] = if want == Want::Head { b"head" } else { b"body" };
         let now = self.context.clock.now();
         let found: Option<Found> = self.run("get", key, &[part]).await?;
-        let Some((left_ms, size, note, metadata, body)) = found else { return Ok(None) };
-        let head = if note.is_empty() {
+        let Some((left_ms, size, stored_head, metadata, body)) = found else { return Ok(None) };
+        let head = if stored_head.is_empty() {
             let mut head = Head::new(Version::UNKNOWN, size, None);
             head.expires_at =
                 u64::try_from(left_ms).ok().map(|ms| now.after(Duration::from_millis(ms)));
             set_till_metadata(&mut head, &metadata);
             head
         } else {
-            Head::decode(&mut note.into())?
+            Head::decode(&mut stored_head.into())?
         };
         let body = Body::Bytes(want.slice(body.into()));
         Ok((!head.is_expired(now)).then_some(Object { head, body }))
@@ -89,7 +89,7 @@ impl Provider for RedisStrings {
     }
 
     async fn delete(&self, key: &Key, removal: Removal, _: Durability) -> Result<()> {
-        let (op, version) = super::removal_op(removal);
+        let (op, version) = removal_op(removal);
         self.run::<bool>(op, key, &[&version]).await.map(drop)
     }
 
@@ -111,7 +111,7 @@ impl Provider for RedisStrings {
         let pattern: Vec<u8> = start.iter().flat_map(|&byte| [b'\\', byte]).chain(*b"*").collect();
         let mut scan = cmd("SCAN");
         scan.arg(at).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_STEP);
-        let (next, names): (u64, Vec<Vec<u8>>) = self.link.query(&scan).await?;
+        let (next, names): (u64, Vec<Vec<u8>>) = self.client.query(&scan).await?;
         let keys = names.iter().filter_map(|name| name.get(self.prefixes[0].len()..));
         let mut keys: Vec<_> = keys.filter(|key| *key > after).collect();
         keys.sort_unstable();
@@ -130,7 +130,7 @@ impl Provider for RedisStrings {
     }
 
     async fn ping(&self) -> Result<()> {
-        self.link.reset();
-        self.link.query(&cmd("PING")).await
+        self.client.reset();
+        self.client.query(&cmd("PING")).await
     }
 }

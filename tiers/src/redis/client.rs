@@ -43,12 +43,12 @@ enum Pool {
 }
 
 #[derive(Clone)]
-pub(super) enum Connection {
+pub(crate) enum Connection {
     Single(redis::aio::MultiplexedConnection),
     Cluster(redis::cluster_async::ClusterConnection),
 }
 
-pub(super) struct Link {
+pub(crate) struct Client {
     pool: Pool,
     /// Kept out of the pool, which would add a PING to every call.
     current: Mutex<Option<Connection>>,
@@ -106,7 +106,7 @@ fn unconnected(error: PoolError) -> Error {
     }
 }
 
-impl Link {
+impl Client {
     pub fn new(servers: &Servers) -> Result<Self> {
         Ok(Self {
             pool: servers.pool()?,
