@@ -2,6 +2,7 @@
 
 mod limits;
 pub(crate) mod outbound;
+pub(crate) mod s3;
 
 use std::sync::{Arc, LazyLock};
 

@@ -19,8 +19,10 @@ use crate::tiers::growth_from_a_gibibyte;
 fn s3(store: &ObjectStore, bench: &Bench) -> Blobs {
     let mut options = S3Options::default();
     (options.bucket, options.prefix) = ("cache".into(), format!("{}/", rand::random::<u64>()));
-    (options.endpoint, options.region) = (Some(store.url.clone()), Some("us-east-1".into()));
-    options.keys = Some((store.keys.0.into(), store.keys.1.into()));
+    options.settings.endpoint = Some(store.url.clone());
+    options.settings.region = Some("us-east-1".into());
+    options.settings.access_key_id = Some(store.keys.0.into());
+    options.settings.secret_access_key = Some(store.keys.1.into());
     Blobs::s3(options, BlobOptions::default(), bench.context()).unwrap()
 }
 

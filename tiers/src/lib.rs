@@ -30,6 +30,8 @@ pub mod net;
 mod provider;
 #[doc(hidden)]
 pub mod redis;
+#[doc(hidden)]
+pub mod s3;
 mod sink;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
@@ -40,12 +42,12 @@ pub use async_trait::async_trait;
 pub use body::{Body, ByteRange, ByteStream, Checksum, Object, Payload, PayloadFile, Want};
 #[doc(hidden)]
 pub use bounded::{Bounded, Bounds};
+#[doc(hidden)]
+pub use compat::{Layout, is_till_key, set_till_metadata};
 pub use error::{Error, ErrorKind, Result};
 pub use head::{Head, Version};
 pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};
-#[doc(hidden)]
-pub use compat::{Layout, is_till_key, set_till_metadata};
 #[doc(hidden)]
 pub use provider::Resize;
 pub use provider::{

@@ -1,15 +1,22 @@
 //! What the remote providers share.
 
 use std::fmt::Display;
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
 
 use crate::{Error, ErrorKind};
 
 const MAX_CAUSE_CHARS: usize = 400;
 
+#[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
+pub(crate) fn crypto() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 /// Makes `ring` the process's TLS provider, unless it has one.
 pub fn install_tls_provider() {
-    #[allow(deprecated, reason = "the other provider needs more than a C compiler to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = Arc::unwrap_or_clone(crypto()).install_default();
 }
 
 /// A store's own words, cut to a length that suits a log line.

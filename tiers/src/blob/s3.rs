@@ -10,8 +10,8 @@ use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::signer::Signer;
 use object_store::{
-    Attribute, Attributes, ClientOptions, GetOptions, ObjectStore, ObjectStoreExt,
-    PutMode, PutMultipartOptions, PutOptions, RetryConfig, UpdateVersion,
+    Attribute, Attributes, ClientOptions, GetOptions, ObjectStore, ObjectStoreExt, PutMode,
+    PutMultipartOptions, PutOptions, RetryConfig, UpdateVersion,
 };
 
 use super::bucket::{AbortGuard, Bucket, Names, Part, Parts, Stat, Upload};
@@ -36,14 +36,10 @@ pub struct S3Options {
     pub bucket: String,
     /// Starts the name of every object.
     pub prefix: String,
-    /// The bucket's region.
-    pub region: Option<String>,
-    /// The URL of a store other than AWS.
-    pub endpoint: Option<String>,
+    /// Where the service is, and how to sign for it.
+    pub settings: crate::s3::Settings,
     /// The storage class of new objects.
     pub storage_class: Option<String>,
-    /// An access key's id and secret.
-    pub keys: Option<(String, String)>,
 }
 
 pub(super) struct S3 {
@@ -57,7 +53,12 @@ impl S3 {
     pub fn new(options: S3Options) -> Result<Self> {
         install_tls_provider();
         let client = ClientOptions::new().with_timeout_disabled().with_read_timeout(READ_TIMEOUT);
-        let mut builder = match &options.keys {
+        let mut builder = match options
+            .settings
+            .access_key_id
+            .as_ref()
+            .zip(options.settings.secret_access_key.as_ref())
+        {
             Some((id, secret)) => {
                 AmazonS3Builder::new().with_access_key_id(id).with_secret_access_key(secret)
             }
@@ -69,8 +70,8 @@ impl S3 {
             .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() })
             .with_disable_bulk_delete(true);
         for (key, value) in [
-            (AmazonS3ConfigKey::Region, &options.region),
-            (AmazonS3ConfigKey::Endpoint, &options.endpoint),
+            (AmazonS3ConfigKey::Region, &options.settings.region),
+            (AmazonS3ConfigKey::Endpoint, &options.settings.endpoint),
         ] {
             if let Some(value) = value {
                 builder = builder.with_config(key, value);

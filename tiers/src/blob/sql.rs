@@ -9,7 +9,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool};
 use tokio::sync::OnceCell;
 
-use super::bucket::{Bucket, AbortGuard, Names, Part, Parts, Stat, Upload};
+use super::bucket::{AbortGuard, Bucket, Names, Part, Parts, Stat, Upload};
 use crate::net::{install_tls_provider, unavailable};
 use crate::{Body, Durability, Error, ErrorKind, Medium, Result};
 

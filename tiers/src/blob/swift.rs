@@ -11,7 +11,7 @@ use reqwest::{Client, Method, Response, StatusCode, Url, redirect};
 use ring::hmac;
 use serde_json::{Value, json};
 
-use super::bucket::{Bucket, AbortGuard, Names, Part, Parts, Stat, Upload};
+use super::bucket::{AbortGuard, Bucket, Names, Part, Parts, Stat, Upload};
 use super::naming::RESERVED;
 use super::swift_login::{Session, SwiftLogin, header, log_in};
 use crate::net::{hex, http_failure, install_tls_provider, unavailable};

@@ -1,7 +1,7 @@
 //! The Redis tier: one server, a Cluster, or a master behind Sentinels.
 
-mod janitor;
 mod client;
+mod janitor;
 mod store;
 
 use std::sync::Arc;

@@ -92,7 +92,8 @@ impl Store {
         }
         call.arg(op).arg(key).arg(arguments);
         let reply = call.invoke_async(&mut self.client.connection().await?).await;
-        let (answer, bytes, objects, oldest_ms): (u64, i64, u64, u64) = self.client.checked(reply)?;
+        let (answer, bytes, objects, oldest_ms): (u64, i64, u64, u64) =
+            self.client.checked(reply)?;
         self.totals.lock()[group] = Totals { bytes: bytes.max(0) as u64, objects, oldest_ms };
         Ok(answer)
     }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use terrace_tiers::Layout;
-use terrace_tiers::blob::{
-    BlobOptions, Blobs, S3Options, SwiftLogin, SwiftOptions,
-};
+use terrace_tiers::blob::{BlobOptions, Blobs, S3Options, SwiftLogin, SwiftOptions};
 
 use super::layout;
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
+use crate::net::s3::{check_name, read_keys, read_url};
 
 const LOGINS: &[(&str, SwiftLogin)] = &[
     ("v1", SwiftLogin::V1),
@@ -45,31 +44,10 @@ pub(super) fn read_s3(
     let mut s3 = S3Options::default();
     s3.bucket = section.required("bucket", Section::text)?;
     s3.prefix = prefix(section)?;
-    s3.region = section.text("region")?;
-    s3.endpoint = url(section, "endpoint")?;
+    s3.settings = read_keys(section)?;
     s3.storage_class = section.text("storage_class")?.map(|class| class.to_ascii_uppercase());
-    if section.has("access_key_id") || section.has("secret_access_key") {
-        let id = section.required("access_key_id", Section::secret)?;
-        let secret = section.required("secret_access_key", Section::secret)?;
-        s3.keys = Some((id.expose().into(), secret.expose().into()));
-    }
-    // The client library panics on a header that it cannot send.
-    let id = s3.keys.as_ref().map(|(id, _)| id);
-    let sent = [
-        ("bucket", Some(&s3.bucket)),
-        ("region", s3.region.as_ref()),
-        ("storage_class", s3.storage_class.as_ref()),
-        ("access_key_id", id),
-    ];
-    for (key, value) in sent {
-        if value.is_some_and(|value| {
-            !value.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.:@+=/".contains(&b))
-        }) {
-            return Err(
-                section.error(key, "holds a character that S3 does not allow there; remove it")
-            );
-        }
-    }
+    check_name(section, "bucket", Some(&s3.bucket))?;
+    check_name(section, "storage_class", s3.storage_class.as_deref())?;
     let options = with_layout(section, common)?;
     Ok(Box::new(|context| Ok(Arc::new(Blobs::s3(s3, options, context)?))))
 }
@@ -80,7 +58,7 @@ pub(super) fn read_swift(
 ) -> Result<OpenProvider> {
     let mut swift = SwiftOptions::default();
     swift.login = section.choice("login", LOGINS)?.unwrap_or_default();
-    swift.auth_url = section.required("auth_url", url)?;
+    swift.auth_url = section.required("auth_url", read_url)?;
     swift.user = section.required("user", Section::text)?;
     swift.key = section.required("key", Section::secret)?.expose().into();
     swift.project = section.text("project")?;
@@ -121,13 +99,4 @@ fn prefix(section: &mut Section<'_>) -> Result<String> {
         return Err(section.error("prefix", remedy));
     }
     Ok(prefix)
-}
-
-fn url(section: &mut Section<'_>, key: &str) -> Result<Option<String>> {
-    let Some(text) = section.text(key)? else { return Ok(None) };
-    let plain = |url: &Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
-    let url = Url::parse(&text).ok().filter(plain);
-    let url = url
-        .ok_or_else(|| section.error(key, "write an http or https URL, with no password in it"))?;
-    Ok(Some(url.as_str().trim_end_matches('/').into()))
 }

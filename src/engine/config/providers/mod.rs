@@ -13,7 +13,10 @@ mod sql {
     pub(super) use self::{left_out as read_mysql, left_out as read_sqlite};
     use super::{OpenProvider, ProviderSettings, Result, Section};
 
-    pub(super) fn left_out(section: &mut Section<'_>, _: &mut ProviderSettings) -> Result<OpenProvider> {
+    pub(super) fn left_out(
+        section: &mut Section<'_>,
+        _: &mut ProviderSettings,
+    ) -> Result<OpenProvider> {
         Err(section.error("type", "was left out of this build; build with the cargo feature `sql`"))
     }
 }
