@@ -329,12 +329,17 @@ impl Gateway {
     }
 
     /// The tiers and providers, for turning names into a scope.
-    pub(crate) fn topology(&self) -> &Topology {
+    pub(crate) fn topology(&self) -> Arc<Topology> {
         self.engine.topology()
     }
 
+    /// A number that changes whenever [`topology`](Self::topology) does.
+    pub(crate) fn topology_version(&self) -> u64 {
+        self.engine.topology_version()
+    }
+
     /// The name of the tier that served, or `origin`.
-    pub(crate) fn tier_name(&self, source: Source) -> &str {
+    pub(crate) fn tier_name(&self, source: Source) -> String {
         self.engine.tier_name(source)
     }
 }

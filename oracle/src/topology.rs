@@ -56,9 +56,21 @@ impl Figures {
 impl Volume {
     /// A writable volume with no limits.
     pub fn new(name: &str, kind: &str, quality: Option<u32>) -> Self {
-        let (name, kind) = (name.to_owned(), kind.to_owned());
-        let (capacity, read_only, figures) = Default::default();
-        Self { name, kind, quality, capacity, max_object_size: u64::MAX, read_only, figures }
+        Self {
+            name: name.to_owned(),
+            kind: kind.to_owned(),
+            quality,
+            capacity: None,
+            max_object_size: u64::MAX,
+            read_only: false,
+            figures: Figures::default(),
+        }
+    }
+
+    /// Whether it is of the built-in `memory` type.
+    #[doc(hidden)]
+    pub fn is_memory(&self) -> bool {
+        self.kind == "memory"
     }
 }
 
@@ -128,7 +140,8 @@ impl Topology {
                     return Err(TopologyError::RepeatedName { volume, name: later.name.clone() });
                 }
                 if earlier.quality == later.quality && earlier.kind != later.kind {
-                    let (first, second) = (earlier.name.clone(), later.name.clone());
+                    let first = earlier.name.clone();
+                    let second = later.name.clone();
                     return Err(TopologyError::MixedTypes { volume, first, second });
                 }
             }

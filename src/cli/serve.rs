@@ -117,7 +117,7 @@ fn announce(terrace: &Terrace) -> Result {
     for (scheme, address) in terrace.addresses() {
         output::print(format_args!("Terrace is listening on {scheme}://{address}"))?;
     }
-    output::tiers(terrace.topology())?;
+    output::tiers(&terrace.topology())?;
     terrace
         .addresses()
         .iter()

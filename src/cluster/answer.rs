@@ -23,7 +23,7 @@ impl Handler for Cluster {
     async fn answer(self: &Arc<Self>, from: &str, request: Message) -> (Vec<u8>, Body) {
         let answer = match request.open() {
             Ok(((epoch, Request::Key(key, mut op, scopes)), body)) => {
-                match op.resolve(&scopes, self.engine.topology()) {
+                match op.resolve(&scopes, &self.engine.topology()) {
                     Ok(()) => self.answer_as_owner(from, epoch, &key, op, body).await,
                     Err(unknown) => Err(unknown),
                 }
@@ -122,7 +122,7 @@ impl Cluster {
             }
             Request::Decide(step) => self.decide(step).await.map(|()| Reply::Done)?,
             Request::List { prefix, cursor, limit, scope } => {
-                let scope = scope.resolve(self.engine.topology())?;
+                let scope = scope.resolve(&self.engine.topology())?;
                 self.list_here(&prefix, cursor.as_deref(), limit, scope).await?.into()
             }
             _ if epoch < view.epoch() => view.newer(),

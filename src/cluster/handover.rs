@@ -72,7 +72,7 @@ impl Cluster {
                                 source.label
                             ))
                         })?;
-                    let volumes = message::volumes(&providers, self.engine.topology());
+                    let volumes = message::volumes(&providers, &self.engine.topology());
                     let volumes = volumes.unwrap_or(IdSet::EMPTY);
                     let Some(_pinned) = self.pin(view).await else { return Ok(None) };
                     self.engine.import(key, head, body, volumes, self.own).await?;
@@ -101,7 +101,7 @@ impl Cluster {
         match self.engine.export(key, Want::Whole, self.own).await? {
             // A volatile object expires instead of moving.
             Some((Object { head, body }, holders)) if !head.volatile => {
-                let providers = message::names(holders, self.engine.topology());
+                let providers = message::names(holders, &self.engine.topology());
                 Ok((Reply::Exported { head, providers }, body))
             }
             _ => self.release(view, key, None).await.map(bare),

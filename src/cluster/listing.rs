@@ -66,7 +66,7 @@ impl Cluster {
         let Some(peer) = view.peers.get(label) else {
             return self.list_here(prefix, cursor.as_deref(), limit, scope).await;
         };
-        let scope = Scope::new(scope, self.engine.topology());
+        let scope = Scope::new(scope, &self.engine.topology());
         let request = Request::List { prefix: prefix.to_vec(), cursor, limit, scope };
         for _ in 0..ATTEMPTS {
             match self.ask(view, peer, &request).await {

@@ -133,7 +133,7 @@ impl Op {
         let (first, second) = match self {
             Self::Get { get, .. } => (Some(&mut get.scope), None),
             Self::Put(Put { change, .. }) | Self::Delete(change) | Self::Retime(_, change) => {
-                (Some(&mut change.scope), Some(&mut change.spared))
+                (Some(&mut change.scope), Some(&mut change.excluded))
             }
             Self::Evict(scope) | Self::Explain(scope, _) | Self::Locate(scope, _) => {
                 (Some(scope), None)

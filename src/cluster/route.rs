@@ -115,7 +115,7 @@ impl Cluster {
         for _ in (0..ATTEMPTS).filter(|_| !is_small) {
             let view = self.settled_view().await?;
             let Owner::Peer(peer) = view.owner(key)? else { break };
-            let request = Op::Put(put.clone()).into_request(key, self.engine.topology());
+            let request = Op::Put(put.clone()).into_request(key, &self.engine.topology());
             let answer = peer.call_streamed(view.epoch(), &request, &mut body).await;
             let answer = self.count_forwarded(answer)?;
             // An owner that has the wrong state says so before it reads any of the body.
@@ -190,7 +190,7 @@ impl Cluster {
             let attempt = match view.owner(key)? {
                 Owner::Me => self.perform(&view, key, &op, &mut upload, None).await,
                 Owner::Peer(peer) => {
-                    let request = op.clone().into_request(key, self.engine.topology());
+                    let request = op.clone().into_request(key, &self.engine.topology());
                     let body = upload.as_ref().map_or(Body::Bytes(Bytes::new()), Staged::body);
                     let answer = peer.call_with(view.epoch(), &request, body).await;
                     let answer = match self.count_forwarded(answer) {

@@ -13,11 +13,12 @@ use terrace_tiers::{
     Body, Clock, Durability, ErrorKind, Head, Key, Medium, Object, Removal, Version, Want,
 };
 
-use super::fence::KeyState;
+use super::fence::{KeyState, LockScope, WriteLock};
 use super::placement::request;
+use super::read::Walk;
 use super::spool::Spooled;
-use super::tally::{Delivery, Reason};
-use super::walk::Walk;
+use super::stats::{Delivery, Reason};
+use super::volume::VolumeHandle;
 use super::{Core, Engine, Error, Get, Put, Source, Unreachable};
 
 /// The longest wait for what is written behind for one key.
@@ -26,9 +27,6 @@ const FLUSH_POLL: Duration = Duration::from_millis(1);
 /// How often an export starts again because the object moved between tiers.
 const RESTARTS: usize = 8;
 const PAGE: usize = 512;
-
-/// Says whether a key is this node's to keep copies of.
-pub(super) type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
 
 /// An upload that has arrived whole, and is stored nowhere yet.
 pub(crate) struct Staged(Spooled);
@@ -46,43 +44,44 @@ impl Staged {
 impl Engine {
     /// From now on, a read of a key that `owns` refuses leaves no copy in any tier.
     pub(crate) fn keep_only(&self, owns: impl Fn(&Key) -> bool + Send + Sync + 'static) {
-        self.0.owns.get_or_init(|| Box::new(owns));
+        self.core().copies.keep_only(Box::new(owns));
     }
 
     /// The writable volumes whose medium passes `keep`.
     pub(crate) fn volumes(&self, keep: impl Fn(Medium) -> bool) -> IdSet {
-        self.0.volumes(|slot| !slot.volume.read_only && keep(slot.profile.medium))
+        self.core().volumes.select(|volume| !volume.info.read_only && keep(volume.profile.medium))
     }
 
     /// A version above every one given here.
     pub(crate) fn next_version(&self) -> Version {
-        self.0.clock.next_version()
+        self.core().clock.next_version()
     }
 
     /// Makes later writes here come after another node's `version`.
     pub(crate) fn witness(&self, version: Version) {
-        self.0.clock.witness(version);
+        self.core().clock.witness(version);
     }
 
     pub(crate) fn unreachable(&self) -> Unreachable {
-        self.0.policy.load().unreachable
+        self.core().policy.unreachable
     }
 
     /// Whether the oracle would copy another node's object into memory here.
     pub(crate) fn would_keep(&self, key: &Key, head: Option<&Head>) -> bool {
-        let (core, now) = (&self.0, self.0.clock.now());
+        let core = self.core();
+        let now = core.clock.now();
         let request = match head {
-            Some(head) => core.request_for(Op::Read, key, head, IdSet::ALL, now),
+            Some(head) => core.volumes.request_for(Op::Read, key, head, IdSet::ALL, now),
             None => request(Op::Read, key, IdSet::ALL, now),
         };
-        let targets = core.plan(&core.policy.load(), &request, key).copy_targets(IdSet::ALL);
-        targets.iter().any(|volume| core.slots[volume].profile.medium == Medium::Memory)
+        let targets = core.plan(&request, key).copy_targets(IdSet::ALL);
+        targets.iter().any(|volume| core.volumes[volume].profile.medium == Medium::Memory)
     }
 
     /// Tells the oracle of a read that no tier here could serve.
     pub(crate) fn observe_forwarded(&self, key: &Key) {
-        let request = request(Op::Read, key, IdSet::ALL, self.0.clock.now());
-        self.0.policy.load().observe(&request, Event::Miss);
+        let request = request(Op::Read, key, IdSet::ALL, self.core().clock.now());
+        self.core().policy.observe(&request, Event::Miss);
     }
 
     /// The first half of [`put`](Self::put).
@@ -91,7 +90,7 @@ impl Engine {
         put: &Put,
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Staged, Error> {
-        Ok(Staged(self.0.receive(body, put.size, self.0.size_limit(put)?).await?))
+        Ok(Staged(self.receive(put, body).await?))
     }
 
     pub(crate) async fn put_staged(
@@ -103,14 +102,15 @@ impl Engine {
         self.put_spooled(key, put, body.0).await
     }
 
-    /// Waits until `volumes` have confirmed the changes of `key` so far. It fails if one is sick.
+    /// Waits until `volumes` have confirmed the changes of `key` so far. It fails if one is unhealthy.
     pub(crate) async fn flush_key(&self, key: &Key, volumes: IdSet) -> Result<(), Error> {
-        let (core, started) = (&self.0, tokio::time::Instant::now());
+        let core = self.core();
+        let started = tokio::time::Instant::now();
         for volume in volumes.iter() {
-            let slot = &core.slots[volume];
-            while core.journal.trusted_from(volume, key).is_none() {
-                if !slot.is_up() || started.elapsed() > FLUSH_TIMEOUT {
-                    return Err(core.unconfirmed(volume));
+            let handle = &core.volumes[volume];
+            while !handle.log.may_trust(key) {
+                if !handle.is_up() || started.elapsed() > FLUSH_TIMEOUT {
+                    return Err(unconfirmed(handle));
                 }
                 tokio::time::sleep(FLUSH_POLL).await;
             }
@@ -124,8 +124,10 @@ impl Engine {
         volumes: IdSet,
         of: impl Fn(&Key) -> bool,
     ) -> Result<(), Error> {
-        let owing = |&volume: &usize| self.0.journal.due(volume, usize::MAX).iter().any(&of);
-        volumes.iter().find(owing).map_or(Ok(()), |volume| Err(self.0.unconfirmed(volume)))
+        let core = self.core();
+        let mut volumes = volumes.iter().map(|id| &core.volumes[id]);
+        let behind = volumes.find(|volume| volume.log.due(usize::MAX).iter().any(&of));
+        behind.map_or(Ok(()), |volume| Err(unconfirmed(volume)))
     }
 
     /// Calls `visit` with every key in `own`, page by page. A key may come more than once.
@@ -134,19 +136,20 @@ impl Engine {
         own: IdSet,
         mut visit: impl FnMut(Vec<Key>) -> F,
     ) -> Result<(), Error> {
-        let volumes: Vec<_> = self.0.ranked(own).collect();
-        for slot in volumes.into_iter().map(|volume| &self.0.slots[volume]) {
+        let core = self.core();
+        let order: Vec<_> = core.volumes.ranked(own).collect();
+        for id in order {
+            let handle = &core.volumes[id];
             let mut cursor = None;
             loop {
-                let page =
-                    slot.call(&slot.reads, 0, slot.provider.list(b"", cursor.as_deref(), PAGE));
-                let page = page.await.map_err(|e| Error::Unreachable(vec![slot.failure(e)]))?;
+                let page = handle.list(b"", cursor.as_deref(), PAGE);
+                let page = page.await.map_err(|e| Error::Unreachable(vec![handle.failure(e)]))?;
                 visit(page.objects.into_iter().map(|listed| listed.key).collect()).await;
                 let Some(next) = page.cursor else { break };
                 cursor = Some(next);
             }
             // What this tier evicted meanwhile may not have reached the next one yet.
-            visit(self.0.fence.keys()).await;
+            visit(core.fence.keys()).await;
         }
         Ok(())
     }
@@ -158,8 +161,10 @@ impl Engine {
         want: Want,
         own: IdSet,
     ) -> Result<Option<(Object, IdSet)>, Error> {
-        let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
-        self.0.spawn(async move { core.export(&state, want, own).await }).await?
+        let core = self.core();
+        let tasks = core.tasks.clone();
+        let state = core.fence.enter(key);
+        tasks.spawn(async move { core.export(&state, want, own).await }).await?
     }
 
     /// Stores another node's object as it is, durably: in the volumes `wanted`, or with none where
@@ -175,72 +180,55 @@ impl Engine {
         if head.checksum.is_some_and(|sum| sum != body.0.checksum) {
             return Err(Error::Unavailable(format!("{key} was damaged on its way between nodes")));
         }
-        let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
-        self.0.spawn(async move { core.import(&state, head, body.0, wanted, own).await }).await?
+        let core = self.core();
+        let tasks = core.tasks.clone();
+        let state = core.fence.enter(key);
+        tasks.spawn(async move { core.import(&state, head, body.0, wanted, own).await }).await?
     }
 
     /// Removes `key` from `own`, along with any copy on its way there.
     pub(crate) async fn forget(&self, key: &Key, own: IdSet) -> Result<(), Error> {
-        let (core, state) = (Arc::clone(&self.0), self.0.fence.enter(key));
+        let core = self.core();
+        let tasks = core.tasks.clone();
+        let state = core.fence.enter(key);
         let forget = async move {
-            let _turn = state.turn.lock().await;
-            let _lane = state.lanes[0].lock().await;
-            let _changing = state.begin_change(core.clock.next_version());
-            core.drop_copies(&state, own).await
+            let lock = state.lock().await;
+            let local = state.write_lock(LockScope::Local).await;
+            let _changing = lock.begin_change(core.clock.next_version());
+            core.drop_copies(&state, &local, own).await
         };
-        self.0.spawn(forget).await?
+        tasks.spawn(forget).await?
     }
 }
 
 impl Core {
-    fn unconfirmed(&self, volume: usize) -> Error {
-        let name = &self.slots[volume].volume.name;
-        Error::Unavailable(format!("{name} has yet to confirm an earlier change"))
-    }
-
-    /// A volume's copy, whether or not it is still current. A damaged one counts as none.
-    async fn copy_in(&self, volume: usize, key: &Key, want: Want) -> Result<Option<Object>, Error> {
-        match self.slots[volume].get(key, want).await {
-            Err(cause) if cause.kind() == ErrorKind::Corrupt => Ok(None),
-            read => read.map_err(|e| Error::Unreachable(vec![self.slots[volume].failure(e)])),
-        }
-    }
-
-    /// The journal is also asked first, since a note may be settled during the read.
-    async fn trusted_copy_in(
-        &self,
-        volume: usize,
-        key: &Key,
-        want: Want,
-    ) -> Result<Option<Object>, Error> {
-        let was_trusted = self.journal.trusted_from(volume, key).is_some();
-        let copy = self.copy_in(volume, key, want).await?;
-        Ok(copy.filter(|copy| was_trusted && self.journal.trusts(volume, key, copy.head.version)))
-    }
-
     async fn export(
         self: &Arc<Self>,
         state: &Arc<KeyState>,
         want: Want,
         own: IdSet,
     ) -> Result<Option<(Object, IdSet)>, Error> {
-        let (key, _turn) = (&state.key, state.turn.lock().await);
-        let volumes: Vec<_> = self.ranked(own).collect();
+        let key = &state.key;
+        let lock = state.lock().await;
+        let volumes: Vec<_> = self.volumes.ranked(own).collect();
         for _ in 0..RESTARTS {
-            let (pass, mut found, mut holders) = (state.pass_in_turn(), None, IdSet::EMPTY);
+            let guard = lock.read_guard();
+            let mut found = None;
+            let mut holders = IdSet::EMPTY;
             for &volume in &volumes {
                 let want = if found.is_none() { want } else { Want::Head };
-                if let Some(copy) = self.trusted_copy_in(volume, key, want).await? {
+                let handle = &self.volumes[volume];
+                if let Some(copy) = undamaged(handle, handle.get_trusted(key, want).await)? {
                     holders.insert(volume);
                     found.get_or_insert(copy);
                 }
             }
-            let queued = Walk::new(self, &self.policy.load(), key, Get { want, ..Get::default() })
-                .find_queued(self, &pass);
+            let queued =
+                Walk::new(self, key, Get { want, ..Get::default() }).find_queued(self, &guard);
             if let Some(queued) = queued.filter(|_| found.is_none()) {
                 // It is between tiers, so where it is now says nothing of where it belongs.
                 return Ok(Some((queued.object, IdSet::EMPTY)));
-            } else if !pass.is_overtaken() {
+            } else if !guard.is_overtaken() {
                 return Ok(found.map(|object| (object, holders)));
             }
         }
@@ -255,71 +243,96 @@ impl Core {
         wanted: IdSet,
         own: IdSet,
     ) -> Result<(), Error> {
-        let (key, _turn) = (&state.key, state.turn.lock().await);
-        let _lane = state.lanes[0].lock().await;
+        let key = &state.key;
+        let lock = state.lock().await;
+        let local = state.write_lock(LockScope::Local).await;
         self.clock.witness(head.version);
         for volume in own.iter().filter(|_| head.version != Version::UNKNOWN) {
-            let here = self.trusted_copy_in(volume, key, Want::Head).await?;
+            let handle = &self.volumes[volume];
+            let here = undamaged(handle, handle.get_trusted(key, Want::Head).await)?;
             if here.is_some_and(|here| here.head.version > head.version) {
                 return Ok(());
             }
         }
-        let (policy, now) = (self.policy.load_full(), self.clock.now());
-        (head.checksum, head.keep_until) = (Some(body.checksum), None);
-        let open = own.filter(|volume| self.slots[volume].takes(head.size));
-        let request = self.request_for(Op::Write, key, &head, open, now);
+        let now = self.clock.now();
+        head.checksum = Some(body.checksum);
+        head.keep_until = None;
+        let open = own.filter(|volume| self.volumes[volume].takes(head.size));
+        let request = self.volumes.request_for(Op::Write, key, &head, open, now);
         let targets = match wanted.filter(|volume| open.contains(volume)) {
             same if same == wanted && !same.is_empty() => same,
-            _ => self.plan(&policy, &request, key).write_targets(),
+            _ => self.plan(&request, key).write_targets(),
         };
-        if targets.iter().any(|volume| !self.journal.trusts(volume, key, head.version)) {
+        if targets.iter().any(|volume| !self.volumes[volume].log.trusts(key, head.version)) {
             head.version = self.clock.next_version();
         }
-        let _changing = state.begin_change(head.version);
-        self.drop_copies(state, own.filter(|volume| !targets.contains(volume))).await?;
-        let lowest_first: Vec<_> = self.ranked(targets).collect();
+        let _changing = lock.begin_change(head.version);
+        self.drop_copies(state, &local, own.filter(|volume| !targets.contains(volume))).await?;
+        let lowest_first: Vec<_> = self.volumes.ranked(targets).collect();
         for &volume in lowest_first.iter().rev() {
-            let slot = &self.slots[volume];
-            let _lane = self.remote_lane(state, volume).await;
-            let own_head = slot.own_head(head.clone(), now);
-            let stored = self.store(volume, key, &own_head, &body.payload, Durability::Power).await;
+            let handle = &self.volumes[volume];
+            let remote = state.remote_write_lock(handle.lock_scope()).await;
+            let own_head = handle.own_head(head.clone(), now);
+            let stored = handle
+                .store(
+                    remote.as_ref().unwrap_or(&local),
+                    &own_head,
+                    &body.payload,
+                    Durability::Power,
+                )
+                .await;
             let delivery = if stored.is_ok() { Delivery::Ok } else { Delivery::Failed };
-            self.count_delivery(Source::Volume(volume), volume, Reason::Migrate, delivery);
-            stored.map_err(|cause| Error::NotStored(vec![slot.failure(cause)]))?;
-            if self.journal.confirm(volume, key, head.version) {
+            self.copies.count(Source::Volume(volume), volume, Reason::Migrate, delivery);
+            stored.map_err(|cause| Error::NotStored(vec![handle.failure(cause)]))?;
+            if handle.log.confirm(key, head.version) {
                 self.journal.flush(Durability::Power).await.map_err(Error::Unavailable)?;
             }
         }
         if targets.is_empty() {
             return Err(Error::NotStored(Vec::new()));
         }
-        policy.observe(&request, Event::Stored { volumes: targets });
+        self.policy.observe(&request, Event::Stored { volumes: targets });
         Ok(())
     }
 
-    /// Leaves no mark that would refuse the same version if it comes back.
-    async fn drop_copies(&self, state: &KeyState, volumes: IdSet) -> Result<(), Error> {
+    /// Deletes the key without a tombstone, so that an aborted migration can store the same
+    /// version again.
+    async fn drop_copies(
+        &self,
+        state: &KeyState,
+        local: &WriteLock<'_>,
+        volumes: IdSet,
+    ) -> Result<(), Error> {
         for volume in volumes.iter() {
-            let _lane = self.remote_lane(state, volume).await;
-            if let Some(copy) = self.copy_in(volume, &state.key, Want::Head).await? {
+            let handle = &self.volumes[volume];
+            let remote = state.remote_write_lock(handle.lock_scope()).await;
+            if let Some(copy) = undamaged(handle, handle.get(&state.key, Want::Head).await)? {
                 let removal = match copy.head.version {
                     // A store does not count what another program wrote as a copy.
                     Version::UNKNOWN => Removal::Below(Version::UNKNOWN.successor()),
                     version => Removal::Copy(version),
                 };
-                let removed = self.remove(volume, &state.key, removal, Durability::Process).await;
-                removed.map_err(|e| Error::NotStored(vec![self.slots[volume].failure(e)]))?;
+                let removed = handle
+                    .remove(remote.as_ref().unwrap_or(local), removal, Durability::Process)
+                    .await;
+                removed.map_err(|e| Error::NotStored(vec![handle.failure(e)]))?;
             }
         }
         Ok(())
     }
+}
 
-    async fn remote_lane<'a>(
-        &self,
-        state: &'a KeyState,
-        volume: usize,
-    ) -> Option<tokio::sync::MutexGuard<'a, ()>> {
-        let slot = &self.slots[volume];
-        if slot.is_remote() { Some(state.lanes[slot.lane].lock().await) } else { None }
+fn unconfirmed(volume: &VolumeHandle) -> Error {
+    Error::Unavailable(format!("{} has yet to confirm an earlier change", volume.info.name))
+}
+
+/// What `volume` answered to a read. A damaged copy counts as none.
+fn undamaged(
+    volume: &VolumeHandle,
+    read: terrace_tiers::Result<Option<Object>>,
+) -> Result<Option<Object>, Error> {
+    match read {
+        Err(cause) if cause.kind() == ErrorKind::Corrupt => Ok(None),
+        read => read.map_err(|cause| Error::Unreachable(vec![volume.failure(cause)])),
     }
 }

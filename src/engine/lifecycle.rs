@@ -1,4 +1,4 @@
-//! Starting, keeping up and stopping the engine.
+//! Starting and stopping the engine, and the loops that run in between.
 
 use std::io;
 use std::sync::Arc;
@@ -8,97 +8,40 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use futures::future::join_all;
 use terrace_oracle::Topology;
-use terrace_tiers::{Clock, Context, Durability, Version};
+use terrace_tiers::{Clock, Context, Durability, Medium, Version};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
-use super::budget::Budget;
 use super::clock::SteadyClock;
-use super::demotion::Sink;
+use super::copy::{CopyQueue, DemotionSink};
 use super::fence::Fence;
-use super::journal::Journal;
-use super::node::{self, NodeFile};
-use super::slot::{Slot, within};
+use super::journal::{Journal, NodeFile, SAVE_INTERVAL};
 use super::spool::Spool;
-use super::tally::Tally;
-use super::{Core, Engine, Error, OpenError, Policy, Settings};
+use super::tasks::Tasks;
+use super::volume::{VolumeHandle, Volumes, within};
+use super::{Core, Engine, Error, Failure, OpenError, Policy, Running, Settings};
 
-const TICK: Duration = Duration::from_millis(250);
+const HEALTH_INTERVAL: Duration = Duration::from_millis(250);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Engine {
     /// Opens every provider. The current runtime then runs the engine's background work.
     pub(crate) async fn open(settings: Settings, policy: Policy) -> Result<Self, OpenError> {
-        let (runtime, path) = (Handle::current(), settings.data_dir.display().to_string());
-        let opened = tokio::task::spawn_blocking(move || Core::open(settings, policy, runtime));
-        let core =
+        let runtime = Handle::current();
+        let path = settings.data_dir.display().to_string();
+        let opened = tokio::task::spawn_blocking(move || Self::load(settings, policy, runtime));
+        let engine =
             opened.await.map_err(|panic| OpenError::DataDir { path, cause: panic.into() })??;
-        let mut upkeep = core.upkeep.lock();
-        upkeep.spawn(Arc::clone(&core).keep_time());
-        for volume in 0..core.slots.len() {
-            upkeep.spawn(Arc::clone(&core).tend(volume));
+        engine.spawn_background(engine.clone().keep_time());
+        for volume in engine.core().volumes.iter() {
+            engine.spawn_background(engine.clone().check_health(volume.id));
         }
-        drop(upkeep);
-        Ok(Self(core))
+        Ok(engine)
     }
 
-    pub(crate) fn ready(&self) -> Result<(), Error> {
-        if self.0.stopping.load(SeqCst) {
-            Err(Error::Unavailable("the cache is stopping".into()))
-        } else if self.0.volumes(|slot| slot.reads.is_closed()).is_empty() {
-            Err(Error::Unavailable("every tier is down".into()))
-        } else {
-            Ok(())
-        }
-    }
-
-    pub(crate) async fn drain(&self) -> Result<(), Error> {
-        let core = Arc::clone(&self.0);
-        let drained = self.0.runtime.spawn(timeout(DRAIN_TIMEOUT, async move {
-            core.work.idle().await;
-            join_all((0..core.slots.len()).map(|volume| core.settle_due(volume))).await;
-            for watcher in core.policy.load_full().watchers.clone() {
-                let _ = core.runtime.spawn_blocking(move || watcher.flush()).await;
-            }
-        }));
-        let late = |_| Error::Unavailable(format!("work is still queued after {DRAIN_TIMEOUT:?}"));
-        drained.await?.map_err(late)
-    }
-
-    /// Demotes what only memory holds, finishes queued work and closes the providers.
-    pub(crate) async fn close(&self) {
-        let core = &self.0;
-        if core.stopping.swap(true, SeqCst) {
-            return;
-        }
-        if timeout(CLOSE_TIMEOUT, core.demote_memory()).await.is_err() {
-            tracing::warn!("stopping before everything in memory was demoted");
-        }
-        if let Err(error) = self.drain().await {
-            tracing::warn!("stopping although {error}");
-        }
-        let mut upkeep = std::mem::take(&mut *core.upkeep.lock());
-        upkeep.shutdown().await;
-        for slot in &core.slots {
-            if let Err(error) = within(CLOSE_TIMEOUT, slot.provider.close()).await {
-                tracing::warn!(
-                    tier = slot.volume.name,
-                    cause = error.to_string(),
-                    "closing failed"
-                );
-            }
-        }
-        core.save(Durability::Power).await;
-        if let Err(error) = core.node.unlock() {
-            tracing::warn!("cannot unlock data_dir: {error}");
-        }
-    }
-}
-
-impl Core {
-    fn open(settings: Settings, policy: Policy, runtime: Handle) -> Result<Arc<Self>, OpenError> {
-        let Settings { data_dir, providers, miss, limits, wall_clock } = settings;
+    fn load(settings: Settings, policy: Policy, runtime: Handle) -> Result<Self, OpenError> {
+        let Settings { data_dir, mut providers, miss, limits, wall_clock } = settings;
         let bad_dir = |cause| OpenError::DataDir { path: data_dir.display().to_string(), cause };
         let node = Arc::new(NodeFile::open(&data_dir).map_err(bad_dir)?);
         let saved = node.saved();
@@ -107,81 +50,161 @@ impl Core {
         clock.witness(Version { time: saved.versions_after(), node: saved.id });
         let spool = Spool::open(&data_dir, limits.spool, runtime.clone()).map_err(bad_dir)?;
 
-        let (mut slots, mut sinks, mut remotes) = (Vec::new(), Vec::new(), 0);
-        for (volume, spec) in providers.into_iter().enumerate() {
-            let sink = Arc::new(Sink::new(volume));
+        let mut stores = Vec::new();
+        let mut sinks = Vec::new();
+        for (id, spec) in providers.iter_mut().enumerate() {
+            let sink = Arc::new(DemotionSink::new(id));
             let context = Context::new(&spec.name, clock.clone(), sink.clone());
-            let slot = Slot::open(spec, context, limits, remotes).map_err(OpenError::Provider)?;
-            remotes += usize::from(slot.is_remote());
-            slots.push(slot);
+            let failed = |cause| Failure { provider: spec.name.clone(), cause };
+            let open = std::mem::replace(&mut spec.open, Box::new(|_| Err(super::volume::down())));
+            stores.push(open(context).map_err(failed).map_err(OpenError::Provider)?);
             sinks.push(sink);
         }
-        let topology =
-            Topology::new(slots.iter().map(|slot| slot.volume.clone()).collect())?.with_miss(miss);
-        let names: Vec<_> =
-            slots.iter().map(|slot| (&*slot.volume.name, slot.is_remote())).collect();
+        let names: Vec<_> = providers
+            .iter()
+            .zip(&stores)
+            .map(|(spec, store)| (&*spec.name, store.profile().medium == Medium::Remote))
+            .collect();
         let journal = Journal::open(&data_dir, &node, &names, limits.journal, clock.next_version());
-        let core = Arc::new(Self {
-            tally: Tally::new(topology.tiers().len()),
-            topology,
-            journal: Arc::new(journal.map_err(bad_dir)?),
-            slots,
-            policy: ArcSwap::from_pointee(policy),
-            fence: Arc::new(Fence::new(remotes + 1)),
-            spool,
+        let journal = journal.map_err(bad_dir)?;
+        let handles: Vec<_> = stores
+            .into_iter()
+            .enumerate()
+            .map(|(id, store)| {
+                VolumeHandle::new(id, &providers[id], store, journal.log(id), limits)
+            })
+            .collect();
+        let topology = Topology::new(handles.iter().map(|volume| volume.info.clone()).collect())?;
+        let volumes = Arc::new(Volumes::new(topology.with_miss(miss), handles));
+        let tasks = Tasks::new(runtime);
+        let core = Core {
+            policy: Arc::new(policy),
+            copies: Arc::new(CopyQueue::new(Arc::clone(&volumes), tasks.clone(), clock.clone())),
+            volumes,
+            fence: Arc::new(Fence::new()),
+            journal: Arc::new(journal),
+            spool: Arc::new(spool),
             clock,
+            counters: Arc::default(),
+            tasks,
+        };
+        let engine = Self(Arc::new(Running {
+            core: ArcSwap::from_pointee(core),
+            topology_version: 0.into(),
             node,
-            work: Budget::new(u64::MAX),
-            runtime,
-            upkeep: Default::default(),
+            background: Default::default(),
             copy_job: Default::default(),
-            owns: Default::default(),
             stopping: false.into(),
             started: Instant::now(),
-        });
-        sinks.iter().for_each(|sink| sink.connect(&core));
-        Ok(core)
+        }));
+        sinks.iter().for_each(|sink| sink.connect(&engine));
+        Ok(engine)
     }
 
-    async fn keep_time(self: Arc<Self>) {
-        loop {
-            self.clock.catch_up();
-            self.save(Durability::Process).await;
-            sleep(node::SAVE_INTERVAL).await;
+    /// Runs `task` until it ends or the engine stops.
+    pub(super) fn spawn_background(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let mut background = self.0.background.lock();
+        while background.try_join_next().is_some() {}
+        background.spawn_on(task, &self.core().tasks.runtime);
+    }
+
+    pub(crate) fn ready(&self) -> Result<(), Error> {
+        if self.0.stopping.load(SeqCst) {
+            Err(Error::Unavailable("the cache is stopping".into()))
+        } else if !self.core().volumes.iter().any(|volume| volume.reads.is_closed()) {
+            Err(Error::Unavailable("every tier is down".into()))
+        } else {
+            Ok(())
         }
     }
 
-    /// Saves the time, and the settled notes that no request had to wait for.
-    async fn save(self: &Arc<Self>, sync: Durability) {
-        let core = Arc::clone(self);
-        let saved = self.runtime.spawn_blocking(move || {
-            core.node.save(|saved| {
-                (saved.version, saved.time) = (core.clock.high_water(), core.clock.now())
+    pub(crate) async fn drain(&self) -> Result<(), Error> {
+        let core = self.core();
+        let runtime = core.tasks.runtime.clone();
+        let drained = runtime.spawn(timeout(DRAIN_TIMEOUT, async move {
+            core.tasks.idle().await;
+            let replays =
+                core.volumes.iter().map(|volume| volume.replay_invalidations(&core.fence));
+            join_all(replays).await;
+            for watcher in core.policy.watchers.clone() {
+                let _ = tokio::task::spawn_blocking(move || watcher.flush()).await;
+            }
+        }));
+        let late = |_| Error::Unavailable(format!("work is still queued after {DRAIN_TIMEOUT:?}"));
+        drained.await?.map_err(late)
+    }
+
+    /// Demotes what only memory holds, finishes queued work and closes the providers.
+    pub(crate) async fn close(&self) {
+        if self.0.stopping.swap(true, SeqCst) {
+            return;
+        }
+        if timeout(CLOSE_TIMEOUT, self.demote_memory()).await.is_err() {
+            tracing::warn!("stopping before everything in memory was demoted");
+        }
+        if let Err(error) = self.drain().await {
+            tracing::warn!("stopping although {error}");
+        }
+        let mut background = std::mem::take(&mut *self.0.background.lock());
+        background.shutdown().await;
+        for volume in self.core().volumes.iter() {
+            if let Err(error) = within(CLOSE_TIMEOUT, volume.provider.close()).await {
+                let cause = error.to_string();
+                tracing::warn!(tier = volume.info.name, cause, "closing failed");
+            }
+        }
+        self.save(Durability::Power).await;
+        if let Err(error) = self.0.node.unlock() {
+            tracing::warn!("cannot unlock data_dir: {error}");
+        }
+    }
+
+    async fn keep_time(self) {
+        loop {
+            self.core().clock.catch_up();
+            self.save(Durability::Process).await;
+            sleep(SAVE_INTERVAL).await;
+        }
+    }
+
+    /// Saves the time, and the confirmations that no request had to wait for.
+    async fn save(&self, sync: Durability) {
+        let core = self.core();
+        let node = Arc::clone(&self.0.node);
+        let clock = Arc::clone(&core.clock);
+        let saved = core.tasks.runtime.spawn_blocking(move || {
+            node.save(|saved| {
+                saved.version = clock.high_water();
+                saved.time = clock.now();
             })
         });
         if let Err(error) = saved.await.unwrap_or_else(|panic| Err(io::Error::from(panic))) {
             tracing::warn!("cannot write the node file in data_dir: {error}");
         }
-        if (self.journal.has_unwritten() || sync == Durability::Power && self.journal.has_notes())
-            && let Err(error) = self.journal.flush(sync).await
+        let journal = &core.journal;
+        if (journal.has_unwritten() || sync == Durability::Power && journal.has_pending())
+            && let Err(error) = journal.flush(sync).await
         {
             tracing::warn!("{error}");
         }
     }
 
-    /// Takes a sick provider back, and replays the invalidations that it missed.
-    async fn tend(self: Arc<Self>, volume: usize) {
-        let slot = &self.slots[volume];
-        if slot.is_remote() {
-            slot.probe().await;
+    /// Takes an unhealthy provider back, and replays the invalidations that it missed.
+    async fn check_health(self, id: usize) {
+        let core = self.core();
+        let volume = core.volumes[id].clone();
+        let fence = Arc::clone(&core.fence);
+        drop(core);
+        if volume.is_remote() {
+            volume.probe().await;
         }
         loop {
-            slot.sample();
-            sleep(TICK).await;
-            if !slot.is_up() {
-                slot.probe().await;
+            volume.sample_load();
+            sleep(HEALTH_INTERVAL).await;
+            if !volume.is_up() {
+                volume.probe().await;
             }
-            self.settle_due(volume).await;
+            volume.replay_invalidations(&fence).await;
         }
     }
 }

@@ -3,134 +3,109 @@
 //! [`fence`] keeps copies from undoing changes, and [`journal`] does the same for changes that a
 //! provider has not confirmed. docs/internals/architecture.md follows a request through the rest.
 
-mod audit;
-mod breaker;
 mod budget;
-mod bulk;
 mod clock;
-mod commit;
 pub(crate) mod config;
-mod courier;
-mod demotion;
+mod copy;
 mod error;
 mod fence;
-mod fill;
-mod flight;
 mod handover;
-mod inspect;
 mod journal;
 mod lifecycle;
-mod node;
 mod origin;
 mod placement;
-mod ranges;
 mod read;
-mod report;
 mod request;
-mod retime;
 mod settings;
-mod settle;
-mod slot;
 mod spool;
 mod stats;
-mod tally;
+mod tasks;
 #[cfg(test)]
 mod tests;
-mod verify;
-mod walk;
+mod volume;
 pub(crate) mod wire;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Acquire};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use terrace_oracle::{IdSet, Topology};
-use tokio::runtime::Handle;
-use tokio::task::{JoinHandle, JoinSet};
+use parking_lot::Mutex;
+use terrace_oracle::Topology;
+use tokio::task::JoinSet;
 
-pub(crate) use audit::audit;
 pub(crate) use error::{Error, Failure, OpenError};
 pub(crate) use handover::Staged;
+pub(crate) use journal::audit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
-pub(crate) use report::{
-    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
-};
 pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
 pub(crate) use settings::{
     Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
 };
+pub(crate) use stats::report::{
+    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
+};
 
 /// A running cache. Cheap to clone.
 #[derive(Clone)]
-pub(crate) struct Engine(Arc<Core>);
+pub(crate) struct Engine(Arc<Running>);
 
-struct Core {
-    topology: Topology,
-    /// One for each volume.
-    slots: Vec<slot::Slot>,
-    policy: ArcSwap<Policy>,
-    fence: Arc<fence::Fence>,
-    journal: Arc<journal::Journal>,
-    spool: spool::Spool,
-    clock: Arc<clock::SteadyClock>,
-    node: Arc<node::NodeFile>,
-    tally: tally::Tally,
-    /// One unit for each task that a drain waits for.
-    work: Arc<budget::Budget>,
-    /// Runs all work that must outlive its request, and so the front ends' own threads.
-    runtime: Handle,
-    upkeep: parking_lot::Mutex<JoinSet<()>>,
-    copy_job: parking_lot::Mutex<Option<CopyJob>>,
-    /// Set in a cluster.
-    owns: std::sync::OnceLock<handover::Owns>,
+/// The current [`Core`], and what requests have no need of.
+struct Running {
+    core: ArcSwap<Core>,
+    topology_version: AtomicU64,
+    node: Arc<journal::NodeFile>,
+    /// Health checks and other loops. A stop ends them, and a drain does not wait for them.
+    background: Mutex<JoinSet<()>>,
+    copy_job: Mutex<Option<CopyJob>>,
     stopping: AtomicBool,
     started: Instant,
 }
 
-impl Core {
-    fn spawn<T: Send + 'static>(
-        &self,
-        task: impl Future<Output = T> + Send + 'static,
-    ) -> JoinHandle<T> {
-        let counted = self.work.take(1);
-        self.runtime.spawn(async move {
-            let output = task.await;
-            drop(counted);
-            output
-        })
-    }
-
-    /// The volumes whose slots pass `keep`.
-    fn volumes(&self, keep: impl Fn(&slot::Slot) -> bool) -> IdSet {
-        (0..self.slots.len()).filter(|&volume| keep(&self.slots[volume])).collect()
-    }
-
-    /// `volumes`, best tier first.
-    fn ranked(&self, volumes: IdSet) -> impl Iterator<Item = usize> {
-        self.topology.tiers().iter().flat_map(move |tier| tier.volumes.intersection(volumes).iter())
-    }
+/// What a request works with. A reload makes a new one, so a request sees a policy together with
+/// the volumes that it was built for. The fields after `copies` last for the whole run.
+#[derive(Clone)]
+struct Core {
+    policy: Arc<Policy>,
+    volumes: Arc<volume::Volumes>,
+    copies: Arc<copy::CopyQueue>,
+    fence: Arc<fence::Fence>,
+    journal: Arc<journal::Journal>,
+    spool: Arc<spool::Spool>,
+    clock: Arc<clock::SteadyClock>,
+    counters: Arc<stats::Counters>,
+    tasks: tasks::Tasks,
 }
 
 impl Engine {
+    fn core(&self) -> Arc<Core> {
+        self.0.core.load_full()
+    }
+
     /// Replaces the policy. Requests in flight finish under the one that they began with.
     pub(crate) fn set_policy(&self, policy: Policy) {
-        self.0.policy.store(Arc::new(policy));
+        let policy = Arc::new(policy);
+        self.0.core.rcu(|core| Core { policy: Arc::clone(&policy), ..Core::clone(core) });
     }
 
-    pub(crate) fn topology(&self) -> &Topology {
-        &self.0.topology
+    /// The tiers as they are now. A volume keeps its id for as long as it stays in the config.
+    pub(crate) fn topology(&self) -> Arc<Topology> {
+        Arc::clone(&self.0.core.load().volumes.topology)
     }
 
-    pub(crate) fn tier_name(&self, source: Source) -> &str {
+    /// A number that changes whenever [`topology`](Self::topology) does, and is cheaper to get.
+    pub(crate) fn topology_version(&self) -> u64 {
+        self.0.topology_version.load(Acquire)
+    }
+
+    /// The name of the tier that served, or `origin`.
+    pub(crate) fn tier_name(&self, source: Source) -> String {
         match source {
-            Source::Volume(volume) => {
-                &self.topology().tiers()[self.topology().tier_of(volume)].name
-            }
-            Source::Origin => origin::NAME,
+            Source::Volume(volume) => self.0.core.load().volumes.tier_name(volume).to_owned(),
+            Source::Origin => origin::NAME.to_owned(),
         }
     }
 }

@@ -12,8 +12,8 @@ use terrace_tiers::{ByteStream, Error, ErrorKind, Key, Label, Labels, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Policy;
-use super::fill::too_large;
-use super::slot::within;
+use super::read::too_large;
+use super::volume::within;
 
 /// What an origin is called where a tier's name would stand.
 pub(super) const NAME: &str = "origin";

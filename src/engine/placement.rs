@@ -4,14 +4,15 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use terrace_oracle::{IdSet, Op, Plan, Request, Topology, View};
-use terrace_tiers::{Head, Key, Medium, Timestamp};
+use terrace_tiers::{Head, Key, Timestamp};
 
+use super::volume::Volumes;
 use super::{Core, Policy};
 
 /// What the engine knows of the volumes, for one key.
 pub(super) struct KeyView<'a> {
-    pub core: &'a Core,
-    pub key: &'a Key,
+    volumes: &'a Volumes,
+    key: &'a Key,
     /// While the key changes, a directory may still list a version that is about to go.
     pub changing: bool,
     /// The volumes that it has said have the key.
@@ -20,13 +21,11 @@ pub(super) struct KeyView<'a> {
 
 impl View for KeyView<'_> {
     fn topology(&self) -> &Topology {
-        &self.core.topology
+        &self.volumes.topology
     }
 
     fn presence(&self, volume: usize) -> Option<bool> {
-        let listed = self.core.slots[volume].provider.presence(self.key)?;
-        let is_held =
-            listed && !self.changing && self.core.journal.trusted_from(volume, self.key).is_some();
+        let is_held = self.volumes[volume].presence(self.key)? && !self.changing;
         if is_held {
             self.holders.update(|holders| holders.iter().chain([volume]).collect());
         }
@@ -34,15 +33,23 @@ impl View for KeyView<'_> {
     }
 
     fn is_healthy(&self, volume: usize) -> bool {
-        self.core.slots[volume].is_up()
+        self.volumes[volume].is_up()
     }
 
     fn fill(&self, volume: usize) -> Option<f64> {
-        Some(self.core.slots[volume].fill.load()).filter(|fill| !fill.is_nan())
+        self.volumes[volume].load.fill()
     }
 
     fn latency(&self, volume: usize) -> Option<Duration> {
-        self.core.slots[volume].latency()
+        self.volumes[volume].load.latency()
+    }
+}
+
+impl KeyView<'_> {
+    pub fn plan(&self, policy: &Policy, request: &Request) -> Plan {
+        let mut plan = policy.oracle.plan(request, self);
+        plan.confine(&self.volumes.topology, request.volumes);
+        plan
     }
 }
 
@@ -53,13 +60,13 @@ pub(super) fn request(op: Op, key: &Key, scope: IdSet, now: Timestamp) -> Reques
     request
 }
 
-impl Core {
-    pub(super) fn view<'a>(&'a self, key: &'a Key) -> KeyView<'a> {
-        KeyView { core: self, key, changing: false, holders: Cell::default() }
+impl Volumes {
+    pub fn view<'a>(&'a self, key: &'a Key) -> KeyView<'a> {
+        KeyView { volumes: self, key, changing: false, holders: Cell::default() }
     }
 
     /// A request for the object that `head` describes.
-    pub(super) fn request_for<'a>(
+    pub fn request_for<'a>(
         &self,
         op: Op,
         key: &'a Key,
@@ -73,22 +80,13 @@ impl Core {
         request
     }
 
-    pub(super) fn scope_for(&self, volatile: bool, scope: IdSet) -> IdSet {
-        if !volatile {
-            return scope;
-        }
-        scope.intersection(self.volumes(|slot| slot.profile.medium == Medium::Memory))
-    }
-
-    pub(super) fn plan(&self, policy: &Policy, request: &Request, key: &Key) -> Plan {
-        self.view(key).plan(policy, request)
+    pub fn scope_for(&self, volatile: bool, scope: IdSet) -> IdSet {
+        if volatile { scope.intersection(self.in_memory()) } else { scope }
     }
 }
 
-impl KeyView<'_> {
-    pub fn plan(&self, policy: &Policy, request: &Request) -> Plan {
-        let mut plan = policy.oracle.plan(request, self);
-        plan.confine(&self.core.topology, request.volumes);
-        plan
+impl Core {
+    pub fn plan(&self, request: &Request, key: &Key) -> Plan {
+        self.volumes.view(key).plan(&self.policy, request)
     }
 }

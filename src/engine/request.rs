@@ -78,7 +78,7 @@ pub(crate) struct Change {
     pub best_effort: bool,
     /// The volumes that are neither asked nor changed, as a peer's change must not go on to peers.
     #[serde(skip)]
-    pub spared: IdSet,
+    pub excluded: IdSet,
 }
 
 impl Default for Change {
@@ -88,7 +88,7 @@ impl Default for Change {
             sync: false,
             condition: Condition::default(),
             best_effort: false,
-            spared: IdSet::EMPTY,
+            excluded: IdSet::EMPTY,
         }
     }
 }

@@ -41,7 +41,8 @@ pub(super) struct Spooled {
 
 impl Spooled {
     pub fn of(bytes: Bytes) -> Self {
-        let (size, checksum) = (bytes.len() as u64, Checksum::of(&bytes));
+        let size = bytes.len() as u64;
+        let checksum = Checksum::of(&bytes);
         Self { payload: Payload::Bytes(bytes), size, checksum, _memory: None }
     }
 }
@@ -65,6 +66,11 @@ impl Spool {
             memory: Budget::new(MEMORY_BUDGET_BYTES),
             runtime,
         })
+    }
+
+    /// Copies leave half of the spool to uploads.
+    pub fn has_room_for_copy(&self, size: u64) -> bool {
+        self.disk.used().saturating_add(size) <= self.disk.limit() / 2
     }
 
     /// Starts on a body. Space is taken as bytes arrive, so a declared size reserves nothing.
@@ -184,7 +190,8 @@ struct Cleanup {
 
 impl Drop for Cleanup {
     fn drop(&mut self) {
-        let (path, space) = (std::mem::take(&mut self.path), Arc::clone(&self.space));
+        let path = std::mem::take(&mut self.path);
+        let space = Arc::clone(&self.space);
         self.runtime.spawn_blocking(move || {
             // A file that cannot be removed now is removed at the next start.
             let _ = fs::remove_file(path);

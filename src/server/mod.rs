@@ -184,7 +184,7 @@ impl Terrace {
         &self.addresses
     }
 
-    pub(crate) fn topology(&self) -> &Topology {
+    pub(crate) fn topology(&self) -> Arc<Topology> {
         self.engine.topology()
     }
 

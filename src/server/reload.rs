@@ -79,7 +79,8 @@ impl Reloader {
         if !listen {
             setup.listeners.clear();
         }
-        let (exposed, guard) = (setup.exposed(), Arc::new(Guard::default()));
+        let exposed = setup.exposed();
+        let guard = Arc::new(Guard::default());
         setup.check_exposure(&config, exposed)?;
         guard.set(std::mem::take(&mut setup.access));
         setup.notes.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -158,7 +159,7 @@ impl Reloader {
             return Err(self.config.error("the file is empty; finish writing it"));
         }
         let mut setup =
-            Setup::parse(&self.config, &text, &self.features, Some(self.engine.topology()))?;
+            Setup::parse(&self.config, &text, &self.features, Some(&self.engine.topology()))?;
         setup.check_exposure(&self.config, self.exposed)?;
         state.lab = equip(&mut setup, &state.lab, &self.config)?;
         if setup.engine.oracle_digest == state.oracle_digest {

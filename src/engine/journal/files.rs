@@ -12,8 +12,8 @@ use std::sync::{Arc, LazyLock};
 use terrace_tiers::{Checksum, Durability};
 
 use super::codec;
-use super::ledger::Ledger;
-use crate::engine::node::{Mark, NodeFile};
+use super::invalidations::Invalidations;
+use super::node::{JournalMark, NodeFile};
 
 pub(super) const NAMES: [&str; 2] = ["journal-a", "journal-b"];
 /// The files are rewritten once they have grown by this much, and doubled.
@@ -23,41 +23,41 @@ const REWRITE_BYTES: u64 = 4 << 20;
 static BOOT: LazyLock<u64> =
     LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").map_or(0, |id| Checksum::of(&id)));
 
-/// A provider's bit in [`Mark::owing`].
+/// A provider's bit in [`JournalMark::unconfirmed`].
 pub(super) fn bit(provider: &str) -> u64 {
     1 << (Checksum::of(provider.as_bytes()) % 64)
 }
 
 #[derive(Default)]
-pub(in crate::engine) struct Loaded {
-    pub(super) ledgers: BTreeMap<String, Ledger>,
+pub(super) struct LoadedJournal {
+    pub(super) by_provider: BTreeMap<String, Invalidations>,
     /// The files that lack records.
     pub damaged: Vec<&'static str>,
-    /// The providers that had notes, if that is known.
-    pub(super) owing: Option<u64>,
+    /// The providers that had pending invalidations, if that is known.
+    pub(super) unconfirmed: Option<u64>,
     position: u64,
 }
 
-impl Loaded {
+impl LoadedJournal {
     pub fn is_lost(&self) -> bool {
         self.damaged.len() == NAMES.len()
     }
 }
 
 /// Reads both files. There is no `mark` if the node file is damaged.
-pub(in crate::engine) fn load(dir: &Path, mark: Option<Mark>) -> io::Result<Loaded> {
+pub(super) fn load(dir: &Path, mark: Option<JournalMark>) -> io::Result<LoadedJournal> {
     let is_new = || NAMES.iter().all(|name| !dir.join(name).exists());
     let mark = mark.filter(|mark| mark.written > 0 || is_new());
     let this_boot = mark.filter(|mark| mark.boot == *BOOT && mark.boot != 0);
     let expected = this_boot.map(|mark| mark.written).or(mark.map(|mark| mark.synced));
-    let mut loaded = Loaded {
-        owing: this_boot.map(|mark| mark.owing),
+    let mut loaded = LoadedJournal {
+        unconfirmed: this_boot.map(|mark| mark.unconfirmed),
         position: mark.map_or(0, |mark| mark.written),
-        ..Loaded::default()
+        ..LoadedJournal::default()
     };
     for name in NAMES {
         let contents = match fs::read(dir.join(name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => codec::Contents::default(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => codec::FileContents::default(),
             stored => codec::decode(&stored?)?,
         };
         // Without the mark, a file can at least be seen to start and end properly.
@@ -67,19 +67,19 @@ pub(in crate::engine) fn load(dir: &Path, mark: Option<Mark>) -> io::Result<Load
             loaded.damaged.push(name);
         }
         loaded.position = loaded.position.max(contents.position);
-        let mut ledgers = BTreeMap::<String, Ledger>::new();
+        let mut by_provider = BTreeMap::<String, Invalidations>::new();
         for (provider, entry) in contents.entries {
-            ledgers.entry(provider).or_default().apply(&entry);
+            by_provider.entry(provider).or_default().apply(&entry);
         }
-        for (provider, ledger) in ledgers {
-            let merged = loaded.ledgers.entry(provider).or_default();
-            ledger.entries().for_each(|entry| merged.apply(&entry));
+        for (provider, invalidations) in by_provider {
+            let merged = loaded.by_provider.entry(provider).or_default();
+            invalidations.entries().for_each(|entry| merged.apply(&entry));
         }
     }
     Ok(loaded)
 }
 
-pub(super) struct Files {
+pub(super) struct JournalFiles {
     dir: PathBuf,
     node: Arc<NodeFile>,
     /// Empty until the first write and after a failed one, when the files are written afresh.
@@ -88,8 +88,8 @@ pub(super) struct Files {
     rewrite_at: u64,
 }
 
-impl Files {
-    pub fn new(dir: &Path, node: Arc<NodeFile>, loaded: &Loaded) -> Self {
+impl JournalFiles {
+    pub fn new(dir: &Path, node: Arc<NodeFile>, loaded: &LoadedJournal) -> Self {
         Self {
             dir: dir.to_owned(),
             node,
@@ -103,7 +103,7 @@ impl Files {
     pub fn write(
         &mut self,
         records: &[u8],
-        owing: u64,
+        unconfirmed: u64,
         sync: Durability,
         everything: impl FnOnce() -> Vec<u8>,
     ) -> io::Result<()> {
@@ -121,10 +121,11 @@ impl Files {
             }
             self.open = open;
         }
-        let (written, is_synced) = (self.position, afresh || sync == Durability::Power);
+        let written = self.position;
+        let is_synced = afresh || sync == Durability::Power;
         self.node.save(|saved| {
             let synced = if is_synced { written } else { saved.mark.synced };
-            saved.mark = Mark { written, synced, owing, boot: *BOOT };
+            saved.mark = JournalMark { written, synced, unconfirmed, boot: *BOOT };
         })?;
         if afresh { self.node.sync() } else { Ok(()) }
     }

@@ -1,52 +1,49 @@
 //! The invalidation journal: the keys whose old versions a provider may still hold.
 //!
-//! A change that a provider has not confirmed is noted here before it is acknowledged, and the
-//! key is not read there until the note is settled.
+//! A write or delete is acknowledged before a remote store has made it, and even while the store
+//! is down. The store then still holds the old version, which a later read must not find. So before
+//! the reply, the change is recorded here as a pending invalidation: "this volume may hold this key
+//! below this version". The key is not read from that volume until the volume confirms the change.
+//! The records are in files, so that this holds after a crash too.
+//!
+//! Pending invalidations take memory, up to a limit. Past it they collapse into a floor: one
+//! version, below which nothing in the volume is believed.
 
+mod audit;
 mod codec;
 mod files;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
-mod ledger;
+mod invalidations;
+mod log;
+mod node;
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use foldhash::HashSet;
 use parking_lot::Mutex;
-use terrace_tiers::{Durability, Key, Version};
+use terrace_tiers::{Durability, Version};
 use tokio::sync::oneshot;
 
-use super::node::NodeFile;
-use files::Files;
-pub(super) use files::load;
-use ledger::{Entry, Ledger};
+pub(crate) use audit::audit;
+use files::{JournalFiles, load};
+use invalidations::JournalEntry;
+pub(super) use log::VolumeLog;
+pub(super) use node::{NodeFile, SAVE_INTERVAL};
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Journal {
     /// One for each volume, then those of providers that have left the config and may return.
-    books: Vec<Book>,
-    limit: u64,
-    batch: Mutex<Batch>,
-    files: Mutex<Files>,
+    logs: Vec<Arc<VolumeLog>>,
+    batch: Arc<Mutex<Batch>>,
+    files: Mutex<JournalFiles>,
     /// How many files were found wanting at start-up.
     pub damaged_files: u64,
 }
-
-struct Book {
-    provider: String,
-    ledger: Mutex<Ledger>,
-    /// Lets reads skip the lock.
-    clean: AtomicBool,
-    watchers: Mutex<Vec<Weak<Settled>>>,
-}
-
-/// The keys whose notes were settled since [`Journal::watch`].
-type Settled = Mutex<HashSet<Key>>;
 
 #[derive(Default)]
 struct Batch {
@@ -57,7 +54,7 @@ struct Batch {
 
 impl Journal {
     /// Loads the journal for `providers`: each one's name, and whether it is remote. If both
-    /// files are damaged, nothing older than `now` is believed where notes may have been lost.
+    /// files are damaged, nothing older than `now` is believed where records may have been lost.
     pub fn open(
         dir: &Path,
         node: &Arc<NodeFile>,
@@ -69,28 +66,28 @@ impl Journal {
         for file in &loaded.damaged {
             tracing::warn!(file, "a journal file in data_dir is damaged or missing");
         }
-        let (mut ledgers, mut books) = (std::mem::take(&mut loaded.ledgers), Vec::new());
+        let mut by_provider = std::mem::take(&mut loaded.by_provider);
+        let mut logs = Vec::new();
         for &(name, remote) in providers {
-            let known = ledgers.remove(name);
-            let had_notes = loaded.owing.map(|owing| owing & files::bit(name) != 0);
-            let distrust = loaded.is_lost() && had_notes.unwrap_or(remote || known.is_some());
-            let mut ledger = known.unwrap_or_default();
+            let known = by_provider.remove(name);
+            let had_pending =
+                loaded.unconfirmed.map(|unconfirmed| unconfirmed & files::bit(name) != 0);
+            let distrust = loaded.is_lost() && had_pending.unwrap_or(remote || known.is_some());
+            let mut invalidations = known.unwrap_or_default();
             if distrust {
                 tracing::warn!(tier = name, "the journal is lost; older objects here are ignored");
-                ledger.apply(&Entry::Floor(now));
+                invalidations.apply(&JournalEntry::Floor(now));
             }
-            books.push((name.to_owned(), ledger));
+            logs.push((name.to_owned(), invalidations));
         }
-        let books = books.into_iter().chain(ledgers).map(|(provider, ledger)| Book {
-            provider,
-            clean: ledger.is_clean().into(),
-            ledger: Mutex::new(ledger),
-            watchers: Mutex::default(),
+        let batch = Arc::<Mutex<Batch>>::default();
+        let logs = logs.into_iter().chain(by_provider).map(|(provider, invalidations)| {
+            Arc::new(VolumeLog::new(provider, invalidations, limit, Arc::clone(&batch)))
         });
-        let files = Mutex::new(Files::new(dir, Arc::clone(node), &loaded));
+        let logs = logs.collect();
+        let files = Mutex::new(JournalFiles::new(dir, Arc::clone(node), &loaded));
         let damaged_files = loaded.damaged.len() as u64;
-        let journal =
-            Self { books: books.collect(), limit, batch: Mutex::default(), files, damaged_files };
+        let journal = Self { logs, batch, files, damaged_files };
         // An empty journal is written too, since a missing one could not be told from a lost one.
         if (damaged_files > 0 || node.saved().mark.written == 0)
             && let Err(error) = journal.write(&[], Durability::Power)
@@ -100,80 +97,12 @@ impl Journal {
         Ok(journal)
     }
 
-    /// The lowest version of `key` to believe on `volume`, or `None` to believe none.
-    pub fn trusted_from(&self, volume: usize, key: &Key) -> Option<Version> {
-        let book = &self.books[volume];
-        if book.clean.load(SeqCst) {
-            Some(Version::UNKNOWN)
-        } else {
-            book.ledger.lock().trusted_from(key)
-        }
+    /// The log of the provider that came at `place` when the journal was opened.
+    pub fn log(&self, place: usize) -> Arc<VolumeLog> {
+        Arc::clone(&self.logs[place])
     }
 
-    pub fn trusts(&self, volume: usize, key: &Key, version: Version) -> bool {
-        self.trusted_from(volume, key).is_some_and(|lowest| version >= lowest)
-    }
-
-    /// For a reader that cannot ask before it reads, since it does not yet know the keys.
-    pub fn watch(&self, volume: usize) -> Arc<Settled> {
-        let (settled, mut watchers) = (Arc::default(), self.books[volume].watchers.lock());
-        watchers.retain(|watcher| watcher.strong_count() > 0);
-        watchers.push(Arc::downgrade(&settled));
-        settled
-    }
-
-    /// Notes that `volume` may hold `key` below `version`. It is durable after a flush.
-    pub fn note(&self, volume: usize, key: &Key, version: Version) {
-        let book = &self.books[volume];
-        let mut ledger = book.ledger.lock();
-        self.record(book, &mut ledger, Entry::Note(key.clone(), version));
-        if let Some(floor) = ledger.collapse(self.limit) {
-            tracing::warn!(
-                tier = book.provider,
-                "the journal is full; older objects here are ignored"
-            );
-            self.record(book, &mut ledger, floor);
-        }
-    }
-
-    /// Records that `volume` holds nothing of `key` below `version`. True if a flush is needed.
-    pub fn confirm(&self, volume: usize, key: &Key, version: Version) -> bool {
-        let book = &self.books[volume];
-        let mut ledger = book.ledger.lock();
-        if ledger.is_in_doubt(key) {
-            self.record(book, &mut ledger, Entry::Note(key.clone(), version));
-            ledger.confirm_in_doubt(key, version);
-        } else if ledger.owed(key).is_some() {
-            for settled in book.watchers.lock().iter().filter_map(Weak::upgrade) {
-                settled.lock().insert(key.clone());
-            }
-            self.record(book, &mut ledger, Entry::Settled(key.clone(), version));
-        } else {
-            return false;
-        }
-        true
-    }
-
-    /// Records that a write of `key` was given up on, and may land after a later change.
-    pub fn doubt(&self, volume: usize, key: &Key) {
-        self.books[volume].ledger.lock().doubt(key);
-    }
-
-    /// The version below which `volume` should now be asked to remove `key`.
-    pub fn owed(&self, volume: usize, key: &Key) -> Option<Version> {
-        let ledger = self.books[volume].ledger.lock();
-        ledger.owed(key).filter(|_| ledger.is_due(key))
-    }
-
-    pub fn due(&self, volume: usize, limit: usize) -> Vec<Key> {
-        self.books[volume].ledger.lock().due(limit)
-    }
-
-    pub fn len(&self, volume: usize) -> usize {
-        self.books[volume].ledger.lock().len()
-    }
-
-    pub fn has_notes(&self) -> bool {
+    pub fn has_pending(&self) -> bool {
         self.unclean().next().is_some()
     }
 
@@ -199,12 +128,6 @@ impl Journal {
         result.map_err(|cause| format!("cannot write the journal in data_dir: {cause}"))
     }
 
-    fn record(&self, book: &Book, ledger: &mut Ledger, entry: Entry) {
-        ledger.apply(&entry);
-        book.clean.store(ledger.is_clean(), SeqCst);
-        codec::encode(&book.provider, &entry, &mut self.batch.lock().records);
-    }
-
     fn write_batches(&self) {
         loop {
             let Batch { records, waiters, .. } = {
@@ -225,18 +148,20 @@ impl Journal {
     }
 
     fn write(&self, records: &[u8], sync: Durability) -> io::Result<()> {
-        let owing = self.unclean().fold(0, |bits, book| bits | files::bit(&book.provider));
-        self.files.lock().write(records, owing, sync, || self.everything())
+        let unconfirmed = self.unclean().fold(0, |bits, log| bits | files::bit(&log.provider));
+        self.files.lock().write(records, unconfirmed, sync, || self.everything())
     }
 
-    fn unclean(&self) -> impl Iterator<Item = &Book> {
-        self.books.iter().filter(|book| !book.clean.load(SeqCst))
+    fn unclean(&self) -> impl Iterator<Item = &Arc<VolumeLog>> {
+        self.logs.iter().filter(|log| !log.clean.load(SeqCst))
     }
 
     fn everything(&self) -> Vec<u8> {
         let mut records = Vec::new();
-        for Book { provider, ledger, .. } in &self.books {
-            ledger.lock().entries().for_each(|entry| codec::encode(provider, &entry, &mut records));
+        for log in &self.logs {
+            for entry in log.invalidations.lock().entries() {
+                codec::encode(&log.provider, &entry, &mut records);
+            }
         }
         records
     }

@@ -26,7 +26,8 @@ async fn range(rig: &Rig, start: u64, end: u64) -> Option<Bytes> {
 #[tokio::test]
 async fn a_range_from_a_store_that_checks_nothing_is_checked() {
     for size in [1000, 2 * MIB, 5 * MIB + 7] {
-        let (far, right) = (Gated::new(Medium::Remote), body(1, size as usize));
+        let far = Gated::new(Medium::Remote);
+        let right = body(1, size as usize);
         let rig = Rig::new(vec![far.spec("far", 1)], policy(Inclusive)).await;
         rig.put("k", right.clone()).await;
         for (start, end) in [(0, 1), (size / 5, size / 2), (size - 3, size), (0, size)] {
@@ -34,7 +35,8 @@ async fn a_range_from_a_store_that_checks_nothing_is_checked() {
                 range(&rig, start, end).await == Some(right.slice(start as usize..end as usize))
             );
         }
-        let (store, mut wrong) = (far.store().unwrap(), right.to_vec());
+        let store = far.store().unwrap();
+        let mut wrong = right.to_vec();
         let stored = store.get(&key("k"), Want::Head).await.unwrap().unwrap().head;
         wrong[size as usize - 2] ^= 1;
         store.put_now(&key("k"), &stored, &wrong.into()).unwrap().unwrap();
@@ -52,7 +54,8 @@ async fn a_lost_journal_uncovers_no_older_version_and_spares_tiers_without_notes
     let harms: [fn(&mut Vec<u8>); 3] =
         [Vec::clear, |file| file.truncate(file.len() - 1), |file| *file.last_mut().unwrap() ^= 1];
     for harm in harms.map(Some).into_iter().chain([None]) {
-        let (near, far) = (Gated::new(Medium::Remote), Gated::new(Medium::Remote));
+        let near = Gated::new(Medium::Remote);
+        let far = Gated::new(Medium::Remote);
         let tiers = || vec![ram(MIB), near.spec("near", 2), far.spec("far", 1)];
         let rig = Rig::new(tiers(), policy(Inclusive)).await;
         rig.put("deleted", "old").await;
@@ -61,8 +64,8 @@ async fn a_lost_journal_uncovers_no_older_version_and_spares_tiers_without_notes
         far.down.store(true, SeqCst);
         rig.delete("deleted").await;
         rig.drain().await;
-        rig.engine.0.upkeep.lock().abort_all();
-        rig.engine.0.journal.flush(Default::default()).await.unwrap();
+        rig.engine.0.background.lock().abort_all();
+        rig.engine.core().journal.flush(Default::default()).await.unwrap();
         for path in ["journal-a", "journal-b"].map(|name| rig.dir.path().join(name)) {
             let mut file = fs::read(&path).unwrap();
             fs::remove_file(&path).unwrap();
@@ -73,13 +76,13 @@ async fn a_lost_journal_uncovers_no_older_version_and_spares_tiers_without_notes
         }
         far.down.store(false, SeqCst);
         let rig = rig.crash(tiers(), policy(Inclusive)).await;
-        assert_eq!(rig.engine.0.journal.damaged_files, 2);
+        assert_eq!(rig.engine.core().journal.damaged_files, 2);
         assert_eq!(rig.read("deleted").await, None);
         if cfg!(target_os = "linux") {
             assert_eq!(rig.tier_of("untouched").await, "near");
         }
         let rig = rig.crash(tiers(), policy(Inclusive)).await;
-        assert_eq!((rig.engine.0.journal.damaged_files, rig.read("deleted").await), (0, None));
+        assert_eq!((rig.engine.core().journal.damaged_files, rig.read("deleted").await), (0, None));
     }
 }
 

@@ -24,7 +24,8 @@ fn synced() -> Put {
 
 #[tokio::test]
 async fn a_queued_write_does_not_hold_the_buffer_that_it_arrived_in() {
-    let (far, buffer) = (Gated::new(Medium::Remote), bytes::Bytes::from(vec![7; 8192]));
+    let far = Gated::new(Medium::Remote);
+    let buffer = bytes::Bytes::from(vec![7; 8192]);
     let rig = Rig::new(over(&far), policy(Inclusive)).await;
     far.writes.shut();
     let put = Put { size: Some(10), ..Put::default() };
@@ -89,7 +90,7 @@ async fn what_changed_during_an_outage_is_not_served_after_a_crash() {
 
         let rig = rig.crash(over(&far), policy(Inclusive)).await;
         far.down.store(false, SeqCst);
-        rig.engine.0.slots[1].probe().await;
+        rig.engine.core().volumes[1].probe().await;
         assert!(far.has("replaced") && far.has("deleted"));
         assert_eq!((rig.read("replaced").await, rig.read("deleted").await), (None, None));
         rig.drain().await;
@@ -106,7 +107,7 @@ async fn a_hung_tier_costs_its_deadline_until_the_breaker_opens_and_is_taken_bac
     let hasty = ProviderSpec { timeout: Some(Duration::from_millis(20)), ..far.spec("far", 1) };
     let strict = Policy { unreachable: Unreachable::Error, ..policy(Inclusive) };
     let rig = Rig::new(vec![ram(1 << 20), hasty], strict).await;
-    rig.engine.0.upkeep.lock().abort_all();
+    rig.engine.0.background.lock().abort_all();
     rig.put("hot", "v").await;
     far.reads.shut();
     for _ in 0..10 {
@@ -122,20 +123,21 @@ async fn a_hung_tier_costs_its_deadline_until_the_breaker_opens_and_is_taken_bac
         (false, 3, 7, 3)
     );
     far.reads.open();
-    rig.engine.0.slots[1].probe().await;
+    rig.engine.core().volumes[1].probe().await;
     assert_eq!(rig.read("cold").await, None);
 }
 
 #[tokio::test]
 async fn a_write_moves_on_from_a_dead_tier_and_a_refused_one_loses_nothing() {
-    let (near, far) = (Gated::new(Medium::Remote), Gated::new(Medium::Remote));
+    let near = Gated::new(Medium::Remote);
+    let far = Gated::new(Medium::Remote);
     let rig = Rig::new(vec![near.spec("near", 2), far.spec("far", 1)], policy(Cascade)).await;
     near.down.store(true, SeqCst);
     rig.put("k", "old").await;
     far.down.store(true, SeqCst);
     assert!(matches!(rig.try_put("k", "new", Put::default()).await, Err(Error::NotStored(_))));
     far.down.store(false, SeqCst);
-    rig.engine.0.slots[1].probe().await;
+    rig.engine.core().volumes[1].probe().await;
     rig.drain().await;
     assert_eq!(rig.read("k").await.unwrap(), "old");
 }
@@ -143,7 +145,8 @@ async fn a_write_moves_on_from_a_dead_tier_and_a_refused_one_loses_nothing() {
 #[tokio::test]
 async fn race_and_hedge_do_not_wait_for_a_stalled_tier() {
     for read in [ReadMode::Race, ReadMode::Hedge] {
-        let (near, far) = (Gated::new(Medium::Remote), Gated::new(Medium::Remote));
+        let near = Gated::new(Medium::Remote);
+        let far = Gated::new(Medium::Remote);
         let rig = Rig::new(
             vec![near.spec("near", 2), far.spec("far", 1)],
             Policy { read, ..policy(Inclusive) },
@@ -158,13 +161,14 @@ async fn race_and_hedge_do_not_wait_for_a_stalled_tier() {
 
 #[tokio::test]
 async fn wrong_bytes_from_a_store_are_counted_and_repaired() {
-    let (near, far) = (Gated::new(Medium::Remote), Gated::new(Medium::Remote));
+    let near = Gated::new(Medium::Remote);
+    let far = Gated::new(Medium::Remote);
     let rig = Rig::new(vec![near.spec("near", 2), far.spec("far", 1)], policy(Inclusive)).await;
     let stored = rig.try_put("k", "right", synced()).await.unwrap();
     near.store().unwrap().put_now(&key("k"), &stored, &"wrong".into()).unwrap().unwrap();
     assert_eq!(rig.read("k").await.unwrap(), "right");
     rig.drain().await;
-    assert_eq!((rig.tier_of("k").await, rig.engine.stats().tiers[0].corrupt), ("near", 1));
+    assert_eq!((rig.tier_of("k").await, rig.engine.stats().tiers[0].corrupt), ("near".into(), 1));
 }
 
 #[tokio::test]
@@ -186,8 +190,8 @@ async fn a_read_only_provider_is_read_last_and_never_changed() {
 
 #[tokio::test]
 async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
-    let (far, limits) =
-        (Gated::new(Medium::Remote), Limits { queue: 100_000, ..Limits::default() });
+    let far = Gated::new(Medium::Remote);
+    let limits = Limits { queue: 100_000, ..Limits::default() };
     let rig = Rig::limited(over(&far), policy(Inclusive), limits).await;
     rig.try_put("199", "old", synced()).await.unwrap();
     far.writes.shut();
@@ -203,7 +207,8 @@ async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
 #[tokio::test]
 async fn a_new_expiry_does_not_lift_another_programs_stale_copy_over_the_floor() {
     let dir = tempfile::tempdir().unwrap();
-    let (path, mut options) = (dir.path().to_owned(), BlobOptions::default());
+    let path = dir.path().to_owned();
+    let mut options = BlobOptions::default();
     options.layout = Layout::Raw;
     let raw = spec("raw", 1, |context| Ok(Arc::new(Blobs::folder(path, options, context))));
     let limits = Limits { journal: 1, ..Limits::default() };
@@ -211,7 +216,7 @@ async fn a_new_expiry_does_not_lift_another_programs_stale_copy_over_the_floor()
     let written = rig.try_put("k", "new", Put::default()).await.unwrap();
     // As if the store had been down during that write.
     std::fs::write(dir.path().join("k"), "old").unwrap();
-    rig.engine.0.journal.note(1, &key("k"), written.version);
+    rig.engine.core().volumes[1].log.invalidate(&key("k"), written.version);
     assert!(rig.engine.retime(&key("k"), Ttl::Never, Change::default()).await.unwrap());
     let stored = Get { scope: [1].into_iter().collect(), ..Get::default() };
     assert!(matches!(rig.engine.get(&key("k"), stored).await, Ok(Lookup::Miss(_))));

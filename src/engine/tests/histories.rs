@@ -27,8 +27,11 @@ async fn client(rig: Rig, round: u64, id: u64, histories: Arc<[History; KEYS]>) 
     let mut random = random(round << 8 | id);
     for step in 0..STEPS {
         let which = random.random_range(0..KEYS);
-        let (name, history) = (format!("{round}/{which}"), &histories[which]);
-        let (number, key, began) = (id * STEPS + step, key(&name), history.now());
+        let name = format!("{round}/{which}");
+        let history = &histories[which];
+        let number = id * STEPS + step;
+        let key = key(&name);
+        let began = history.now();
         let change = Change { sync: random.random_ratio(1, 20), ..Change::default() };
         let op = match random.random_range(0..20) {
             0..4 => match rig.try_put(&name, value(number), Put { change, ..Put::default() }).await
@@ -57,7 +60,8 @@ async fn client(rig: Rig, round: u64, id: u64, histories: Arc<[History; KEYS]>) 
 }
 
 async fn meddle(rig: Rig, tiers: [Arc<Gated>; 2]) {
-    let (mut random, pause) = (random(u64::MAX), || tokio::time::sleep(Duration::from_millis(1)));
+    let mut random = random(u64::MAX);
+    let pause = || tokio::time::sleep(Duration::from_millis(1));
     loop {
         let which = random.random_range(0..2);
         let tier = &tiers[which];
@@ -73,7 +77,7 @@ async fn meddle(rig: Rig, tiers: [Arc<Gated>; 2]) {
         tier.writes.open();
         tier.down.store(false, SeqCst);
         tier.fails_late.store(false, SeqCst);
-        rig.engine.0.slots[1 + which].probe().await;
+        rig.engine.core().volumes[1 + which].probe().await;
         pause().await;
     }
 }
@@ -81,8 +85,9 @@ async fn meddle(rig: Rig, tiers: [Arc<Gated>; 2]) {
 async fn run(operations: u64, fenced: bool) -> Result<Totals, String> {
     let tiers = [Gated::new(Medium::Disk), Gated::new(Medium::Remote)];
     let providers = vec![ram(1 << 20), tiers[0].spec("disk", 2), tiers[1].spec("far", 1)];
-    let (rig, mut totals) = (Rig::new(providers, policy(Inclusive)).await, Totals::default());
-    rig.engine.0.fence.disabled.store(!fenced, SeqCst);
+    let rig = Rig::new(providers, policy(Inclusive)).await;
+    let mut totals = Totals::default();
+    rig.engine.core().fence.disabled.store(!fenced, SeqCst);
     let meddler = tokio::spawn(meddle(rig.clone(), tiers));
     for round in 0.. {
         let histories = Arc::new([(); KEYS].map(|()| History::default()));

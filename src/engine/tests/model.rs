@@ -48,7 +48,7 @@ pub fn swap_policy(rig: &Rig, choice: u32) {
     let mut no_disk_writes = Rule::default();
     no_disk_writes.verdicts = vec![("disk".into(), Verdict::Read)];
     let rules =
-        || Rules::new(vec![no_disk_writes], Arc::new(Cascade), rig.engine.topology()).unwrap();
+        || Rules::new(vec![no_disk_writes], Arc::new(Cascade), &rig.engine.topology()).unwrap();
     rig.engine.set_policy(match choice {
         0 => policy(Inclusive),
         1 => policy(Frequency::new(2)),
@@ -60,8 +60,8 @@ pub fn swap_policy(rig: &Rig, choice: u32) {
 async fn client(rig: Rig, id: usize, seed: u64, model: Arc<[Mutex<History>]>) {
     let mut rng = SmallRng::seed_from_u64(seed * 100 + id as u64);
     for _ in 0..STEPS {
-        let (any, own) =
-            (rng.random_range(0..KEYS), rng.random_range(0..KEYS / CLIENTS) * CLIENTS + id);
+        let any = rng.random_range(0..KEYS);
+        let own = rng.random_range(0..KEYS / CLIENTS) * CLIENTS + id;
         match rng.random_range(0..100) {
             0..50 => check_read(&rig, &any.to_string(), &model[any]).await,
             50..82 => {
@@ -108,7 +108,7 @@ async fn run(seed: u64, third: Option<Medium>) {
         rig.engine.stats().copies.iter().any(|copies| copies.reason == "demote" && copies.ok > 0)
     );
     rig.engine.close().await;
-    assert_eq!(rig.engine.0.fence.len(), 0, "the fence holds state only for keys in flight");
+    assert_eq!(rig.engine.core().fence.len(), 0, "the fence holds state only for keys in flight");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]

@@ -20,10 +20,10 @@ async fn with_origin(
     first: &'static str,
     rest: &'static str,
 ) -> (Rig, Arc<Gate>) {
-    let (listener, gate) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<Gate>::default());
-    let (url, server_gate) =
-        (format!("http://{}/", listener.local_addr().unwrap()), Arc::clone(&gate));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let gate = Arc::<Gate>::default();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let server_gate = Arc::clone(&gate);
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
             let mut lines = BufReader::new(socket).lines();
@@ -60,7 +60,7 @@ async fn one_fetch_streams_to_every_client_and_fills_the_cache() {
         assert_eq!(hit.unwrap().body.into_bytes().await.unwrap(), "abcd");
     }
     rig.drain().await;
-    assert_eq!((rig.tier_of("k").await, gate.calls.load(SeqCst)), ("ram", 1));
+    assert_eq!((rig.tier_of("k").await, gate.calls.load(SeqCst)), ("ram".into(), 1));
 }
 
 #[tokio::test]

@@ -79,7 +79,8 @@ async fn concurrent_misses_share_one_read_that_outlives_its_client() {
 
 #[tokio::test]
 async fn a_copy_does_not_delay_the_client() {
-    let (upper, lower) = (Gated::new(Medium::Disk), Gated::new(Medium::Disk));
+    let upper = Gated::new(Medium::Disk);
+    let lower = Gated::new(Medium::Disk);
     let rig =
         Rig::new(vec![upper.spec("upper", 2), lower.spec("lower", 1)], policy(Inclusive)).await;
     rig.put("k", "v").await;
@@ -111,7 +112,7 @@ async fn a_queued_demotion_is_readable_and_does_not_outlive_a_delete() {
             .unwrap();
     }
     slow.writes.holds_a_call().await;
-    assert_eq!(rig.engine.0.slots[0].provider.presence(&key("deleted")), Some(false));
+    assert_eq!(rig.engine.core().volumes[0].provider.presence(&key("deleted")), Some(false));
     assert_eq!(rig.read("deleted").await.unwrap(), "v");
     rig.delete("deleted").await;
     assert!(rig.engine.retime(&key("retimed"), Ttl::Never, Change::default()).await.unwrap());
@@ -170,7 +171,7 @@ async fn no_copy_extends_expiry_and_a_clock_jump_revives_nothing() {
     let (rig, _slow) = cold(ttl(100)).await;
     let start = rig.wall.now();
     rig.advance(60);
-    assert_eq!((rig.tier_of("k").await, rig.tier_of("k").await), ("slow", "ram"));
+    assert_eq!((rig.tier_of("k").await, rig.tier_of("k").await), ("slow".into(), "ram".into()));
     rig.advance(60);
     assert_eq!(rig.read("k").await, None);
     rig.wall.set(Timestamp(start.0 - 1));
@@ -186,7 +187,7 @@ async fn max_ttl_shortens_only_its_own_copy() {
     rig.try_put("k", "v", ttl(100)).await.unwrap();
     rig.evict("k", 0).await;
     rig.drain().await;
-    assert_eq!((rig.tier_of("k").await, rig.tier_of("k").await), ("slow", "ram"));
+    assert_eq!((rig.tier_of("k").await, rig.tier_of("k").await), ("slow".into(), "ram".into()));
     rig.advance(50);
     assert_eq!(rig.tier_of("k").await, "slow");
 }
@@ -199,6 +200,9 @@ async fn a_providers_default_ttl_runs_from_the_write_and_spares_objects_with_an_
     rig.put("default", "v").await;
     rig.try_put("own", "v", ttl(100)).await.unwrap();
     rig.advance(50);
-    assert_eq!((rig.tier_of("default").await, rig.tier_of("default").await), ("slow", "slow"));
+    assert_eq!(
+        (rig.tier_of("default").await, rig.tier_of("default").await),
+        ("slow".into(), "slow".into())
+    );
     assert_eq!(rig.tier_of("own").await, "ram");
 }

@@ -61,8 +61,15 @@ pub struct Gated {
 
 impl Gated {
     pub fn new(medium: Medium) -> Arc<Self> {
-        let (inner, reads, writes, lists, down, fails_late) = Default::default();
-        Arc::new(Self { inner, medium, reads, writes, lists, down, fails_late })
+        Arc::new(Self {
+            inner: OnceLock::new(),
+            medium,
+            reads: Gate::default(),
+            writes: Gate::default(),
+            lists: Gate::default(),
+            down: false.into(),
+            fails_late: false.into(),
+        })
     }
 
     pub fn store(&self) -> Result<&Memory> {
@@ -184,7 +191,7 @@ impl Rig {
 
     /// A new engine on this one's files, as they are: nothing is flushed or closed.
     pub async fn crash(&self, providers: Vec<ProviderSpec>, policy: Policy) -> Self {
-        self.engine.0.upkeep.lock().abort_all();
+        self.engine.0.background.lock().abort_all();
         self.engine.0.node.unlock().unwrap();
         Self::open(Arc::clone(&self.dir), providers, policy, Limits::default()).await
     }
@@ -208,7 +215,7 @@ impl Rig {
 
     pub fn advance(&self, seconds: u64) {
         self.wall.advance(Duration::from_secs(seconds));
-        self.engine.0.clock.catch_up();
+        self.engine.core().clock.catch_up();
     }
 
     pub async fn try_put(
@@ -244,7 +251,7 @@ impl Rig {
         Some(self.hit(name).await?.body.into_bytes().await.unwrap())
     }
 
-    pub async fn tier_of(&self, name: &str) -> &str {
+    pub async fn tier_of(&self, name: &str) -> String {
         self.engine.tier_name(self.hit(name).await.unwrap().source)
     }
 

@@ -11,6 +11,7 @@ pub(crate) mod fuzz;
 pub(crate) mod headers;
 mod metrics;
 pub(crate) mod objects;
+mod tier_names;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -20,7 +21,6 @@ use std::time::{Duration, Instant};
 
 use actix_web::HttpResponse;
 use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
-use actix_web::http::header::HeaderValue;
 use actix_web::http::{Method, StatusCode};
 use bytes::Bytes;
 use futures::StreamExt;
@@ -31,7 +31,6 @@ use super::http::server::{self, Options, Running};
 use super::http::{Problem, Reply, reply, target};
 use crate::access::Action;
 use crate::cluster::{Step, link};
-use crate::engine::Source;
 use crate::gateway::Gateway;
 pub(crate) use call::Call;
 use dashboard::History;
@@ -121,8 +120,7 @@ struct Worker {
     routes: Vec<Arc<dyn Routes>>,
     history: Arc<History>,
     options: Options,
-    /// By volume.
-    tier_names: Vec<HeaderValue>,
+    tier_names: tier_names::TierNames,
     dates: conditions::Dates,
 }
 
@@ -132,8 +130,7 @@ impl Worker {
         Shared { metrics, routes, history }: Shared,
         options: Options,
     ) -> Self {
-        let name = |volume| headers::text(gateway.tier_name(Source::Volume(volume)));
-        let tier_names = (0..gateway.topology().volumes().len()).map(name).collect();
+        let tier_names = tier_names::TierNames::default();
         Self { gateway, metrics, routes, history, options, tier_names, dates: Default::default() }
     }
 

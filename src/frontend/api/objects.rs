@@ -15,7 +15,7 @@ use serde_json::json;
 use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
 
 use super::{Call, conditions, headers};
-use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put, Source};
+use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put};
 use crate::frontend::http::{Problem, Reply, reply, server, target};
 
 pub(crate) const PREFIX: &str = "/v1/objects/";
@@ -84,10 +84,7 @@ impl Call<'_> {
         let mut set = |name, value: Option<HeaderValue>| {
             value.map(|value| response.headers_mut().insert(name, value));
         };
-        let tier = match source {
-            Source::Volume(volume) => self.worker.tier_names[volume].clone(),
-            Source::Origin => headers::text(self.gateway.tier_name(source)),
-        };
+        let tier = self.worker.tier_names.get(&self.worker.gateway, source);
         set(headers::TIER, Some(tier));
         set(ETAG, conditions::etag(&head));
         set(

@@ -58,7 +58,8 @@ impl Door {
             config.alpn_protocols = vec![b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(TlsAcceptor::from(Arc::new(config)))
         };
-        let in_memory = gateway.topology().volumes().iter().filter(|v| v.kind == "memory");
+        let topology = gateway.topology();
+        let in_memory = topology.volumes().iter().filter(|volume| volume.is_memory());
         Ok(Self {
             options,
             tls: options.tls.then(acceptor).transpose().map_err(io::Error::other)?,

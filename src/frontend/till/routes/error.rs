@@ -114,7 +114,8 @@ impl TillCall<'_> {
     ) -> TillError {
         let broken = |cause: String| json!({ "status": "FAILURE", "error": cause });
         let rest = cause.map_or(json!({ "status": "OK" }), |cause| broken(cause.to_string()));
-        let volumes = self.gateway.topology().volumes();
+        let topology = self.gateway.topology();
+        let volumes = topology.volumes();
         let named = scope.iter().filter_map(|volume| volumes.get(volume));
         let mut statuses: Map<_, _> =
             named.map(|volume| (volume.name.clone(), rest.clone())).collect();

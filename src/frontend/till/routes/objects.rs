@@ -84,7 +84,7 @@ impl TillCall<'_> {
             Location::Here => {
                 // Whoever fetches it sends no header, and the whitelists may not lead to it.
                 let settings = self.till.settings.load();
-                let listed = settings.whitelisted(key, self.gateway.topology());
+                let listed = settings.whitelisted(key, &self.gateway.topology());
                 let route = match scope.intersection(listed) == scope {
                     true => wire::OBJECT_ROUTE,
                     false => crate::frontend::api::objects::PREFIX,
@@ -170,7 +170,7 @@ impl TillCall<'_> {
         };
         let size = hit.size_known.then_some(hit.head.size);
         let labels = hit.head.labels;
-        let change = Change { spared: read_only, ..change.clone() };
+        let change = Change { excluded: read_only, ..change.clone() };
         let put = Put { change: if_absent(&change), size, ttl, labels, volatile: false };
         match self.gateway.put(&self.caller, key, put, hit.body.into_stream()).await {
             // Another request copied it first.

@@ -30,7 +30,7 @@ impl TillCall<'_> {
         let change = Change {
             scope: self.own_volumes(scope)?,
             sync: self.synchronized()?,
-            spared: self.peer_volumes(),
+            excluded: self.peer_volumes(),
             ..Change::default()
         };
         let found = self.unless_stuck(key, self.change_for_peer(key, change, body)).await?;

@@ -104,13 +104,14 @@ impl TillCall<'_> {
     }
 
     pub(super) fn volumes_where(&self, keep: impl Fn(&terrace_oracle::Volume) -> bool) -> IdSet {
-        let volumes = self.gateway.topology().volumes().iter().enumerate();
+        let topology = self.gateway.topology();
+        let volumes = topology.volumes().iter().enumerate();
         volumes.filter(|(_, volume)| keep(volume)).map(|(id, _)| id).collect()
     }
 
     /// The volumes that the request may use: those that it names, or else those that take `key`.
     pub(super) fn till_scope(&self, key: &Key) -> Result<IdSet, TillError> {
-        let whitelisted = || self.till.settings.load().whitelisted(key, self.gateway.topology());
+        let whitelisted = || self.till.settings.load().whitelisted(key, &self.gateway.topology());
         let scope = self.named_providers()?.unwrap_or_else(whitelisted);
         if scope.intersection(self.volumes_where(|_| true)).is_empty() {
             let reason = "No providers could handle the provided key. \

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use terrace_tiers::Listed;
 
+use crate::engine::Failure;
 use crate::simulation::ShadowStats;
 
 /// One page of a listing.
@@ -12,7 +13,7 @@ pub(crate) struct Listing {
     /// Opaque bytes that name the next page, or `None` at the end.
     pub cursor: Option<Vec<u8>>,
     /// The providers that could not be listed.
-    pub failures: Vec<super::Failure>,
+    pub failures: Vec<Failure>,
 }
 
 /// The plan for a read.
@@ -106,7 +107,7 @@ pub(crate) enum Location {
     Signed(String),
     /// Only from this server.
     Here,
-    Nowhere(Vec<super::Failure>),
+    Nowhere(Vec<Failure>),
 }
 
 /// The progress of a copy from one provider to another.

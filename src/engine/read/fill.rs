@@ -8,22 +8,22 @@ use futures::{StreamExt, TryStreamExt, stream};
 use terrace_tiers::{Body, ByteStream, Error, ErrorKind, PayloadFile, Result};
 use tokio::sync::watch;
 
-use super::budget::Lease;
-use super::spool::{Spool, Spooled};
+use crate::engine::budget::Lease;
+use crate::engine::spool::{Spool, Spooled};
 
 /// The most chunks that readers are handed from memory.
 const MAX_CHUNKS: usize = 1024;
 
 #[derive(Clone)]
 pub(super) struct Fill {
-    progress: watch::Receiver<Progress>,
+    progress: watch::Receiver<FillProgress>,
     pub size: Option<u64>,
 }
 
-pub(super) struct Filler(watch::Sender<Progress>);
+pub(super) struct Filler(watch::Sender<FillProgress>);
 
 #[derive(Default)]
-struct Progress {
+struct FillProgress {
     /// Each chunk and its offset, until there is a file.
     chunks: Vec<(u64, Bytes)>,
     /// Slow readers keep the chunks alive after the spool is done with the body.
@@ -35,7 +35,7 @@ struct Progress {
 
 impl Fill {
     pub fn new(size: Option<u64>) -> (Self, Filler) {
-        let (sender, progress) = watch::channel(Progress::default());
+        let (sender, progress) = watch::channel(FillProgress::default());
         (Self { progress, size }, Filler(sender))
     }
 
@@ -56,7 +56,7 @@ impl Fill {
 
 /// The start of `range` once some of it is there, and where that part ends.
 async fn next_part(
-    progress: &mut watch::Receiver<Progress>,
+    progress: &mut watch::Receiver<FillProgress>,
     range: Range<u64>,
 ) -> Result<Option<(Body, u64)>> {
     if range.is_empty() {
@@ -89,7 +89,8 @@ impl Filler {
     }
 
     async fn copy(&self, spool: &Spool, mut chunks: ByteStream, limit: u64) -> Result<Spooled> {
-        let (mut spooler, mut memory) = (spool.begin(None), Some(spool.memory.take(0)));
+        let mut spooler = spool.begin(None);
+        let mut memory = Some(spool.memory.take(0));
         while let Some(chunk) = chunks.try_next().await? {
             let offset = spooler.size;
             if chunk.len() as u64 > limit - offset {
@@ -118,6 +119,6 @@ impl Filler {
     }
 }
 
-pub(super) fn too_large(limit: u64) -> Error {
+pub(in crate::engine) fn too_large(limit: u64) -> Error {
     Error::new(ErrorKind::TooLarge, format_args!("the body is larger than {limit} bytes"))
 }

@@ -1,6 +1,5 @@
 //! Trying the tiers of one plan, and keeping what each said.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -8,16 +7,16 @@ use futures::stream::FuturesUnordered;
 use terrace_oracle::{IdSet, Op, Plan, Verdict};
 use terrace_tiers::{Clock, ErrorKind, Key, Object, Result, Timestamp, Want};
 
-use super::fence::Pass;
-use super::placement::request;
-use super::tally::ReadResult;
-use super::{Core, Failure, Get, Policy, ReadMode, Source, slot};
+use crate::engine::fence::ReadGuard;
+use crate::engine::placement::request;
+use crate::engine::stats::ReadResult;
+use crate::engine::{Core, Failure, Get, ReadMode, Source, volume};
 
 /// The hedge delay of a tier that has not been read yet.
 const FIRST_HEDGE: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
-pub(super) struct Walk {
+pub(in crate::engine) struct Walk {
     pub get: Get,
     pub plan: Plan,
     pub now: Timestamp,
@@ -32,12 +31,12 @@ pub(super) struct Walk {
     pub failures: Vec<Failure>,
 }
 
-pub(super) struct Found {
+pub(in crate::engine) struct Found {
     pub source: Source,
     pub object: Object,
 }
 
-pub(super) enum Step {
+pub(in crate::engine) enum WalkStep {
     Found(Found),
     /// The next tier cannot answer without waiting.
     Blocked,
@@ -45,70 +44,73 @@ pub(super) enum Step {
 }
 
 impl Walk {
-    pub fn new(core: &Core, policy: &Policy, key: &Key, get: Get) -> Self {
-        let (now, view) = (core.clock.now(), core.view(key));
-        let plan = view.plan(policy, &request(Op::Read, key, get.scope, now));
+    pub fn new(core: &Core, key: &Key, get: Get) -> Self {
+        let now = core.clock.now();
+        let view = core.volumes.view(key);
+        let plan = view.plan(&core.policy, &request(Op::Read, key, get.scope, now));
         Self { holders: view.holders.get(), ..Self::along(plan, get, now) }
     }
 
     pub fn along(plan: Plan, get: Get, now: Timestamp) -> Self {
-        let (lacking, holders, failed, timed_out) = Default::default();
         Self {
             get,
             plan,
             now,
             position: 0,
-            lacking,
-            holders,
-            failed,
-            timed_out,
+            lacking: IdSet::EMPTY,
+            holders: IdSet::EMPTY,
+            failed: IdSet::EMPTY,
+            timed_out: IdSet::EMPTY,
             failures: Vec::new(),
         }
     }
 
     /// Goes as far as it can without waiting.
-    pub fn advance_now(&mut self, core: &Core, key: &Key) -> Step {
+    pub fn advance_now(&mut self, core: &Core, key: &Key) -> WalkStep {
         while let Some(volume) = self.next_volume(core, key) {
-            let slot = &core.slots[volume];
+            let handle = &core.volumes[volume];
             let started = Instant::now();
-            let answer = (!slot.volume.read_only).then(|| slot.get_now(key, self.get.want));
+            let answer =
+                (!handle.info.read_only).then(|| handle.get_trusted_now(key, self.get.want));
             let result = match answer.flatten() {
                 Some(result) => result,
-                None if slot.volume.read_only || slot.reads.is_closed() => return Step::Blocked,
-                None => Err(slot::down()),
+                None if handle.info.read_only || handle.reads.is_closed() => {
+                    return WalkStep::Blocked;
+                }
+                None => Err(volume::down()),
             };
             if result.is_ok() {
-                slot.read_times.record(started.elapsed());
+                handle.counters.read_times.record(started.elapsed());
             }
             self.position += 1;
-            if let Some(found) = self.take_answer(core, key, volume, result) {
-                return Step::Found(found);
+            if let Some(found) = self.take_answer(core, volume, result) {
+                return WalkStep::Found(found);
             }
         }
-        Step::End
+        WalkStep::End
     }
 
     /// Reads on through the writable tiers, or with `read_only` through the rest. Those may hold
     /// replaced versions, so they never race the others.
     pub async fn advance(
         &mut self,
-        core: &Arc<Core>,
-        pass: &Pass,
+        core: &Core,
+        guard: &ReadGuard,
         mode: ReadMode,
         read_only: bool,
     ) -> Option<Found> {
-        let key = &pass.state.key;
+        let key = &guard.state.key;
         let mut reads = FuturesUnordered::new();
         loop {
             let next = self.next_volume(core, key);
-            let next = next.filter(|&volume| read_only || !core.slots[volume].volume.read_only);
+            let next = next.filter(|&volume| read_only || !core.volumes[volume].info.read_only);
             let patience = next.and_then(|volume| {
                 self.position += 1;
-                reads.push(core.read_volume(pass, volume, self.get.want));
+                reads.push(read_volume(core, key, volume, self.get.want));
                 match mode {
                     ReadMode::Ordered => None,
                     ReadMode::Race => Some(Duration::ZERO),
-                    ReadMode::Hedge => Some(core.slots[volume].p95().unwrap_or(FIRST_HEDGE)),
+                    ReadMode::Hedge => Some(core.volumes[volume].load.p95().unwrap_or(FIRST_HEDGE)),
                 }
             });
             let answer = match patience {
@@ -120,32 +122,30 @@ impl Walk {
                 None => reads.next().await,
             };
             let (volume, result) = answer?;
-            if let Some(found) = self.take_answer(core, key, volume, result) {
+            if let Some(found) = self.take_answer(core, volume, result) {
                 return Some(found);
             }
         }
     }
 
     /// The object, if it is waiting in a queue. It counts as being in the tier that it came from.
-    pub fn find_queued(&self, core: &Core, pass: &Pass) -> Option<Found> {
-        pass.state.parcels().into_iter().find_map(|parcel| {
-            let head = pass.state.admit(&parcel.head, parcel.ticket)?;
-            let in_scope = match parcel.source {
+    pub fn find_queued(&self, core: &Core, guard: &ReadGuard) -> Option<Found> {
+        guard.state.pending_copies().into_iter().find_map(|copy| {
+            let head = copy.current_head()?;
+            let in_scope = match copy.source {
                 Source::Volume(volume) => self.get.scope.contains(volume),
                 Source::Origin => true,
             };
-            let body = parcel.payload.read(self.get.want.resolve(head.size));
+            let body = copy.payload.read(self.get.want.resolve(head.size));
             (in_scope && !head.is_expired(core.clock.now()))
-                .then_some(Found { source: parcel.source, object: Object { head, body } })
+                .then_some(Found { source: copy.source, object: Object { head, body } })
         })
     }
 
     /// Counts the verdicts, and what each tier said.
     pub fn count(&self, core: &Core, source: Option<Source>) {
-        core.tally.count_verdicts(&self.plan);
-        let count = |volume, result: ReadResult| {
-            core.tally.tiers[core.topology.tier_of(volume)].reads[result as usize].add(1);
-        };
+        core.volumes.count_verdicts(&self.plan);
+        let count = |id: usize, result| core.volumes[id].counters.reads(result).add(1);
         let others = |volume| source != Some(Source::Volume(volume));
         self.lacking.filter(others).iter().for_each(|volume| count(volume, ReadResult::Miss));
         for volume in self.failed.filter(others).iter() {
@@ -154,21 +154,22 @@ impl Walk {
         }
         match source {
             Some(Source::Volume(volume)) => count(volume, ReadResult::Hit),
-            Some(Source::Origin) | None => core.tally.misses.add(1),
+            Some(Source::Origin) | None => core.counters.misses.add(1),
         }
     }
 
     /// The next volume worth reading, passing over those known to have no good copy.
     fn next_volume(&mut self, core: &Core, key: &Key) -> Option<usize> {
         for tier in self.plan.order().skip(self.position) {
-            let (verdict, volume) = (self.plan.verdict(tier), self.plan.volume(tier));
+            let verdict = self.plan.verdict(tier);
+            let volume = self.plan.volume(tier);
             if verdict != Verdict::NoSale {
                 // Where the read itself would find out as quickly, the directory is not asked first.
-                let slot = &core.slots[volume];
+                let handle = &core.volumes[volume];
                 let just_read =
-                    verdict.reads() && (slot.is_own_memory || self.holders.contains(volume));
-                if (!just_read && slot.provider.presence(key) == Some(false))
-                    || core.journal.trusted_from(volume, key).is_none()
+                    verdict.reads() && (handle.is_own_memory || self.holders.contains(volume));
+                if (!just_read && handle.provider.presence(key) == Some(false))
+                    || !handle.log.may_trust(key)
                 {
                     self.lacking.insert(volume);
                 } else if verdict.reads() {
@@ -183,15 +184,11 @@ impl Walk {
     fn take_answer(
         &mut self,
         core: &Core,
-        key: &Key,
         volume: usize,
         answer: Result<Option<Object>>,
     ) -> Option<Found> {
         match answer {
-            Ok(Some(object))
-                if !object.head.is_expired(self.now)
-                    && core.journal.trusts(volume, key, object.head.version) =>
-            {
+            Ok(Some(object)) if !object.head.is_expired(self.now) => {
                 return Some(Found { source: Source::Volume(volume), object });
             }
             Err(cause) if cause.kind() != ErrorKind::Corrupt => {
@@ -199,7 +196,7 @@ impl Walk {
                 if cause.kind() == ErrorKind::Timeout {
                     self.timed_out.insert(volume);
                 }
-                self.failures.push(core.slots[volume].failure(cause));
+                self.failures.push(core.volumes[volume].failure(cause));
             }
             Ok(_) | Err(_) => self.lacking.insert(volume),
         }
@@ -207,21 +204,20 @@ impl Walk {
     }
 }
 
-impl Core {
-    async fn read_volume(
-        &self,
-        pass: &Pass,
-        volume: usize,
-        want: Want,
-    ) -> (usize, Result<Option<Object>>) {
-        let (slot, started) = (&self.slots[volume], Instant::now());
-        let result = slot.get(&pass.state.key, want).await;
-        if let Ok(found) = &result {
-            slot.read_times.record(started.elapsed());
-            if let Some(object) = found.as_ref().filter(|_| slot.is_remote()) {
-                self.clock.witness(object.head.version);
-            }
+async fn read_volume(
+    core: &Core,
+    key: &Key,
+    id: usize,
+    want: Want,
+) -> (usize, Result<Option<Object>>) {
+    let volume = &core.volumes[id];
+    let started = Instant::now();
+    let result = volume.get_trusted(key, want).await;
+    if let Ok(found) = &result {
+        volume.counters.read_times.record(started.elapsed());
+        if let Some(object) = found.as_ref().filter(|_| volume.is_remote()) {
+            core.clock.witness(object.head.version);
         }
-        (volume, result)
     }
+    (id, result)
 }

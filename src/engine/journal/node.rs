@@ -11,39 +11,39 @@ use bytes::{Buf, BufMut};
 use parking_lot::Mutex;
 use terrace_tiers::{Checksum, Timestamp};
 
-pub(super) const NAME: &str = "node";
+pub(in crate::engine) const NAME: &str = "node";
 const MAGIC: &[u8; 8] = b"TRRCNODE";
 const FORMAT: u32 = 1;
 const START_BYTES: usize = 32;
 const FILE_BYTES: usize = 80;
 
 /// How often the time is saved.
-pub(super) const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+pub(in crate::engine) const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the journal must hold. Without it, a short or missing journal would pass for a whole one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Mark {
+pub(in crate::engine) struct JournalMark {
     /// The position that was written, and the one that would survive a power cut.
     pub written: u64,
     pub synced: u64,
-    /// A bit, by the hash of its name, for each provider that has notes.
-    pub owing: u64,
+    /// A bit, by the hash of its name, for each provider that has pending invalidations.
+    pub unconfirmed: u64,
     /// Which boot of the machine this is from, or 0.
     pub boot: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Saved {
+pub(in crate::engine) struct NodeState {
     pub id: u32,
     pub time: Timestamp,
     /// The latest version's time, which another node's clock may have pushed ahead.
     pub version: Timestamp,
-    pub mark: Mark,
+    pub mark: JournalMark,
 }
 
-pub(super) struct NodeFile {
+pub(in crate::engine) struct NodeFile {
     file: File,
-    saved: Mutex<Saved>,
+    saved: Mutex<NodeState>,
     pub was_damaged: bool,
 }
 
@@ -58,24 +58,26 @@ impl NodeFile {
         if was_damaged {
             tracing::warn!("the node file in data_dir is damaged; taking a new node id");
         }
-        let saved = saved.unwrap_or_else(|| Saved { id: rand::random(), ..Saved::default() });
+        let saved =
+            saved.unwrap_or_else(|| NodeState { id: rand::random(), ..NodeState::default() });
         Ok(Self { file, saved: Mutex::new(saved), was_damaged })
     }
 
-    pub fn saved(&self) -> Saved {
+    pub fn saved(&self) -> NodeState {
         *self.saved.lock()
     }
 
     /// Changes what is saved. It blocks.
-    pub fn save(&self, change: impl FnOnce(&mut Saved)) -> io::Result<()> {
+    pub fn save(&self, change: impl FnOnce(&mut NodeState)) -> io::Result<()> {
         let mut saved = self.saved.lock();
         change(&mut saved);
-        let (mut stored, Mark { written, synced, owing, boot }) = (MAGIC.to_vec(), saved.mark);
+        let mut stored = MAGIC.to_vec();
+        let JournalMark { written, synced, unconfirmed, boot } = saved.mark;
         stored.put_u32_le(FORMAT);
         stored.put_u32_le(saved.id);
         stored.put_u64_le(saved.time.0);
         stored.put_u64_le(Checksum::of(&stored));
-        [saved.version.0, written, synced, owing, boot]
+        [saved.version.0, written, synced, unconfirmed, boot]
             .into_iter()
             .for_each(|n| stored.put_u64_le(n));
         stored.put_u64_le(Checksum::of(&stored));
@@ -92,7 +94,7 @@ impl NodeFile {
     }
 }
 
-impl Saved {
+impl NodeState {
     /// Where the clock must start. If the wall clock went back while the node was down, that is
     /// past the saved time, which can be one interval old.
     pub fn not_before(&self, wall: Timestamp) -> Timestamp {
@@ -105,7 +107,7 @@ impl Saved {
     }
 }
 
-pub(super) fn in_use(error: TryLockError) -> io::Error {
+pub(in crate::engine) fn in_use(error: TryLockError) -> io::Error {
     match error {
         TryLockError::Error(error) => error,
         TryLockError::WouldBlock => io::Error::new(
@@ -116,14 +118,14 @@ pub(super) fn in_use(error: TryLockError) -> io::Error {
 }
 
 /// What the file holds, or `None` if it is empty or damaged.
-pub(super) fn read(file: &File) -> io::Result<Option<Saved>> {
+pub(in crate::engine) fn read(file: &File) -> io::Result<Option<NodeState>> {
     let mut stored = Vec::new();
     file.take(4096).read_to_end(&mut stored)?;
     decode(&stored)
 }
 
 /// Every format starts with the same 32 checked bytes, which tells a newer file from damage.
-pub(super) fn decode(stored: &[u8]) -> io::Result<Option<Saved>> {
+pub(in crate::engine) fn decode(stored: &[u8]) -> io::Result<Option<NodeState>> {
     let checked = |length| {
         let (checked, sum) = stored.get(..length)?.split_last_chunk()?;
         (Checksum::of(checked) == u64::from_le_bytes(*sum)).then_some(checked)
@@ -139,9 +141,15 @@ pub(super) fn decode(stored: &[u8]) -> io::Result<Option<Saved>> {
     }
     Ok(checked(FILE_BYTES).map(|all| {
         let mut rest = &all[START_BYTES..];
-        let [version, written, synced, owing, boot] = [(); 5].map(|()| rest.get_u64_le());
-        let (id, time) = (start.get_u32_le(), Timestamp(start.get_u64_le()));
-        Saved { id, time, version: Timestamp(version), mark: Mark { written, synced, owing, boot } }
+        let [version, written, synced, unconfirmed, boot] = [(); 5].map(|()| rest.get_u64_le());
+        let id = start.get_u32_le();
+        let time = Timestamp(start.get_u64_le());
+        NodeState {
+            id,
+            time,
+            version: Timestamp(version),
+            mark: JournalMark { written, synced, unconfirmed, boot },
+        }
     }))
 }
 
@@ -172,8 +180,8 @@ mod tests {
             stored.put_u64_le(Checksum::of(&stored));
             decode(&stored)
         };
-        let mark = Mark { written: 2, synced: 3, owing: 4, boot: 5 };
-        let saved = Saved { id: 7, time: Timestamp(9), version: Timestamp(1), mark };
+        let mark = JournalMark { written: 2, synced: 3, unconfirmed: 4, boot: 5 };
+        let saved = NodeState { id: 7, time: Timestamp(9), version: Timestamp(1), mark };
         assert_eq!(file(b"\x01\0\0\0").unwrap(), Some(saved));
         assert!(file(b"\x02\0\0\0").unwrap_err().to_string().contains("format 2"));
     }

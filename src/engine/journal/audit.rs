@@ -6,11 +6,12 @@ use std::path::Path;
 
 use terrace_tiers::disk::Damage;
 
-use super::{journal, node};
+use super::{files, node};
 
 /// The damage to the node file and the journal, or `None` if `data_dir` has neither.
 pub(crate) fn audit(data_dir: &Path) -> io::Result<Option<Vec<Damage>>> {
-    let (mut found, path) = (Vec::new(), data_dir.join(node::NAME));
+    let mut found = Vec::new();
+    let path = data_dir.join(node::NAME);
     let (mark, _lock) = match File::open(&path) {
         Ok(file) => {
             file.try_lock_shared().map_err(node::in_use)?;
@@ -26,10 +27,10 @@ pub(crate) fn audit(data_dir: &Path) -> io::Result<Option<Vec<Damage>>> {
         Err(_) if !data_dir.join("spool").is_dir() => return Ok(None),
         Err(_) => {
             found.push(Damage::new(path, "is missing; the node will take a new id"));
-            (Some(node::Mark::default()), None)
+            (Some(node::JournalMark::default()), None)
         }
     };
-    let journal = journal::load(data_dir, mark)?;
+    let journal = files::load(data_dir, mark)?;
     let problem = match journal.is_lost() {
         true => "lacks records, as does its twin; tiers that had notes will be distrusted",
         false => "lacks records; it will be repaired from its twin",

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 const THRESHOLD: u32 = 3;
 
 #[derive(Default)]
-pub(super) struct Breaker {
+pub(in crate::engine) struct Breaker {
     failures: AtomicU32,
 }
 

@@ -29,7 +29,8 @@ fn block_bytes(size: u64) -> u64 {
 
 /// `head` with the checksums of `body`'s blocks, if it needs them and has room for them.
 pub(super) async fn with_block_sums(head: &Head, body: &Payload) -> Result<Head> {
-    let (mut head, mut sums) = (head.clone(), Vec::new());
+    let mut head = head.clone();
+    let mut sums = Vec::new();
     if head.size > ONE_BLOCK_BYTES {
         let block = block_bytes(head.size);
         for start in (0..head.size).step_by(block as usize) {
@@ -55,7 +56,8 @@ pub(super) async fn get(
     let mut ask = Want::Head;
     loop {
         let Some(Object { head, body }) = provider.get(key, ask).await? else { return Ok(None) };
-        let (wanted, got) = (want.resolve(head.size), ask.resolve(head.size));
+        let wanted = want.resolve(head.size);
+        let got = ask.resolve(head.size);
         if wanted.is_empty() {
             return Ok(Some((Object { head, body: Body::Bytes(Bytes::new()) }, 0)));
         }
@@ -70,9 +72,12 @@ pub(super) async fn get(
         let length = cover.end - cover.start;
         let whole_sum = head.checksum.filter(|_| length == head.size);
         let chunks = verify::body(body, length, whole_sum, idle)?.into_stream();
-        let (block, at, checksum) = (block_bytes(head.size), cover.start, Checksum::default());
-        let cut = Cut { chunks, at, end: cover.end, wanted, block, sums, checksum, held: None };
-        let body = Body::Stream(stream::try_unfold(cut, Cut::next).boxed());
+        let block = block_bytes(head.size);
+        let at = cover.start;
+        let checksum = Checksum::default();
+        let cut =
+            RangeStream { chunks, at, end: cover.end, wanted, block, sums, checksum, held: None };
+        let body = Body::Stream(stream::try_unfold(cut, RangeStream::next).boxed());
         return Ok(Some((Object { head, body }, length)));
     }
 }
@@ -80,7 +85,8 @@ pub(super) async fn get(
 /// The bytes to read so that `wanted` can be checked, and their blocks' checksums, last first.
 fn cover(head: &Head, wanted: &Range<u64>) -> (Range<u64>, Vec<u32>) {
     let block = block_bytes(head.size);
-    let (first, end) = (wanted.start / block, wanted.end.div_ceil(block));
+    let first = wanted.start / block;
+    let end = wanted.end.div_ceil(block);
     let stored = head.labels.get(BLOCK_SUMS).filter(|_| head.size > ONE_BLOCK_BYTES);
     let stored = stored.and_then(|text| STANDARD_NO_PAD.decode(text).ok()).unwrap_or_default();
     match stored.as_chunks().0.get(first as usize..end as usize) {
@@ -94,7 +100,7 @@ fn cover(head: &Head, wanted: &Range<u64>) -> (Range<u64>, Vec<u32>) {
 }
 
 /// Checks blocks as they pass, and cuts the wanted bytes out of them.
-struct Cut {
+struct RangeStream {
     chunks: ByteStream,
     at: u64,
     end: u64,
@@ -106,7 +112,7 @@ struct Cut {
     held: Option<Bytes>,
 }
 
-impl Cut {
+impl RangeStream {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
         while self.at < self.end {
             let chunk = self.chunks.try_next().await?.ok_or_else(verify::wrong_length)?;

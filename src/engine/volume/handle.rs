@@ -1,115 +1,109 @@
-//! One provider as the engine uses it: behind a deadline, a concurrency cap and a breaker.
+//! One provider, behind a deadline, a concurrency cap and a breaker.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 use terrace_oracle::Volume;
 use terrace_tiers::{
-    Body, Durability, Error, ErrorKind, Head, Key, Medium, Object, Payload, Profile, Provider,
-    Result, Timestamp, Version, Want,
+    Body, Error, ErrorKind, Head, Key, Medium, Object, Page, Profile, Provider, Result, Timestamp,
+    Version, Want,
 };
 use tokio::sync::Semaphore;
 
 use super::breaker::Breaker;
-use super::budget::Budget;
-use super::{Failure, Limits, ProviderSpec, ranges, verify};
-use crate::metrics::{Buckets, Counter, Histogram};
+use super::load::Load;
+use super::{ranges, verify};
+use crate::engine::budget::Budget;
+use crate::engine::error::HUNG;
+use crate::engine::fence::LockScope;
+use crate::engine::journal::VolumeLog;
+use crate::engine::stats::VolumeCounters;
+use crate::engine::{Failure, Limits, ProviderSpec};
 
 /// A large transfer gets a second beyond the deadline for each of these.
 const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 /// A streamed body up to this size is read whole, so that damage is a miss and not a broken reply.
 const COLLECT_BYTES: u64 = 256 << 10;
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
-const UNKNOWN: u64 = u64::MAX;
 
-pub(super) struct Slot {
+/// A provider and its settings. Whatever changes while it runs is behind an `Arc`, so that a
+/// reload can make a handle with other settings that shares it.
+#[derive(Clone)]
+pub(in crate::engine) struct VolumeHandle {
+    pub id: usize,
     pub provider: Arc<dyn Provider>,
     pub profile: Profile,
-    pub volume: Volume,
+    /// What oracles know of it.
+    pub info: Volume,
     /// Whether it is the built-in memory tier, and may be read without waiting.
     pub is_own_memory: bool,
-    /// Which of a key's lanes guards this provider.
-    pub lane: usize,
     pub timeout: Duration,
     write_timeout: Option<Duration>,
     max_ttl: Option<Duration>,
     default_ttl: Option<Duration>,
-    calls: Semaphore,
+    calls: Arc<Semaphore>,
     /// Queued work gets half of the calls at most, so that reads are not starved.
-    pub background_calls: Semaphore,
+    pub background_calls: Arc<Semaphore>,
     /// A store that refuses writes may still serve reads, so each has a breaker.
-    pub reads: Breaker,
-    pub writes: Breaker,
+    pub reads: Arc<Breaker>,
+    pub writes: Arc<Breaker>,
     /// The memory, and the spool space, of the copies that wait for this provider.
     pub queue: Arc<Budget>,
     pub queued_files: Arc<Budget>,
-    pub read_times: Histogram,
-    pub written_bytes: Counter,
-    pub failures: Counter,
-    /// Evictions that an operator asked for.
-    pub evicted: Counter,
-    /// Damage that the engine found, beside what the provider counts.
-    pub corrupt: AtomicU64,
-    pub fill: AtomicCell<f64>,
-    mean_nanos: AtomicU64,
-    p95_nanos: AtomicU64,
-    sampled: Mutex<Buckets>,
-    last_logged: Mutex<Option<Instant>>,
-    /// Whether its latest failure was a timeout.
-    hangs: AtomicBool,
+    /// Its part of the journal.
+    pub log: Arc<VolumeLog>,
+    pub counters: Arc<VolumeCounters>,
+    pub load: Arc<Load>,
+    last_failure: Arc<LastFailure>,
 }
 
-impl Slot {
-    /// Opens the provider, which may block.
-    pub fn open(
-        spec: ProviderSpec,
-        context: terrace_tiers::Context,
+#[derive(Default)]
+struct LastFailure {
+    logged_at: Mutex<Option<Instant>>,
+    was_timeout: AtomicBool,
+}
+
+impl VolumeHandle {
+    pub fn new(
+        id: usize,
+        spec: &ProviderSpec,
+        provider: Arc<dyn Provider>,
+        log: Arc<VolumeLog>,
         limits: Limits,
-        remotes_before: usize,
-    ) -> Result<Self, Failure> {
-        let provider =
-            (spec.open)(context).map_err(|cause| Failure { provider: spec.name.clone(), cause })?;
+    ) -> Self {
         let profile = provider.profile();
         let remote = profile.medium == Medium::Remote;
-        let mut volume = Volume::new(&spec.name, &spec.kind, spec.quality);
-        volume.capacity = profile.capacity;
-        volume.max_object_size =
+        let mut info = Volume::new(&spec.name, &spec.kind, spec.quality);
+        info.capacity = profile.capacity;
+        info.max_object_size =
             profile.max_object_size.min(spec.max_object_size.unwrap_or(u64::MAX));
-        volume.read_only = spec.read_only;
-        volume.figures = spec.figures;
+        info.read_only = spec.read_only;
+        info.figures = spec.figures;
         let calls = spec.max_concurrency.unwrap_or(if remote { 64 } else { 1024 });
         let calls = calls.clamp(1, Semaphore::MAX_PERMITS);
-        Ok(Self {
+        Self {
+            id,
             provider,
             profile,
-            is_own_memory: spec.kind == "memory" && !spec.read_only,
-            volume,
-            lane: if remote { remotes_before + 1 } else { 0 },
+            is_own_memory: info.is_memory() && !spec.read_only,
+            info,
             timeout: spec.timeout.unwrap_or(Duration::from_secs(if remote { 5 } else { 30 })),
             write_timeout: spec.write_timeout,
             max_ttl: spec.max_ttl,
             default_ttl: spec.default_ttl,
-            calls: Semaphore::new(calls),
-            background_calls: Semaphore::new(calls.div_ceil(2)),
-            reads: Breaker::default(),
-            writes: Breaker::default(),
+            calls: Arc::new(Semaphore::new(calls)),
+            background_calls: Arc::new(Semaphore::new(calls.div_ceil(2))),
+            reads: Arc::default(),
+            writes: Arc::default(),
             queue: Budget::new(limits.queue),
             queued_files: Budget::new(limits.spool / 2),
-            read_times: Histogram::default(),
-            written_bytes: Counter::default(),
-            failures: Counter::default(),
-            evicted: Counter::default(),
-            corrupt: 0.into(),
-            fill: AtomicCell::new(f64::NAN),
-            mean_nanos: UNKNOWN.into(),
-            p95_nanos: UNKNOWN.into(),
-            sampled: Mutex::default(),
-            last_logged: Mutex::default(),
-            hangs: false.into(),
-        })
+            log,
+            counters: Arc::default(),
+            load: Arc::default(),
+            last_failure: Arc::default(),
+        }
     }
 
     pub fn is_remote(&self) -> bool {
@@ -121,14 +115,20 @@ impl Slot {
     }
 
     pub fn takes(&self, size: u64) -> bool {
-        !self.volume.read_only && size <= self.volume.max_object_size
+        !self.info.read_only && size <= self.info.max_object_size
+    }
+
+    /// Which of a key's write locks guards this provider.
+    pub fn lock_scope(&self) -> LockScope {
+        if self.is_remote() { LockScope::Remote(self.id) } else { LockScope::Local }
     }
 
     pub fn failure(&self, mut cause: Error) -> Failure {
-        if cause.kind() == ErrorKind::Unavailable && !self.is_up() && self.hangs.load(Relaxed) {
-            cause = Error::new(ErrorKind::Unavailable, super::error::HUNG);
+        let hangs = !self.is_up() && self.last_failure.was_timeout.load(Relaxed);
+        if cause.kind() == ErrorKind::Unavailable && hangs {
+            cause = Error::new(ErrorKind::Unavailable, HUNG);
         }
-        Failure { provider: self.volume.name.clone(), cause }
+        Failure { provider: self.info.name.clone(), cause }
     }
 
     /// When this provider's own copy must end, if that is before the object does.
@@ -152,19 +152,51 @@ impl Slot {
         head
     }
 
-    /// Reads without waiting, where the provider vouches for its bytes.
-    pub fn get_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
+    /// Reads a copy that is not known to be stale.
+    ///
+    /// The journal is asked before the read as well as after it. Otherwise a read could fetch an
+    /// old copy just before it is removed, and find the invalidation confirmed by the time it asks.
+    pub async fn get_trusted(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        if !self.log.may_trust(key) {
+            return Ok(None);
+        }
+        let found = self.get(key, want).await?;
+        Ok(found.filter(|found| self.log.trusts(key, found.head.version)))
+    }
+
+    /// Does [`get_trusted`](Self::get_trusted) if that takes no waiting, and the provider vouches
+    /// for its bytes.
+    pub fn get_trusted_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
+        if !self.log.may_trust(key) {
+            return Some(Ok(None));
+        }
         let result = self.provider.get_now(key, want)?;
-        if let Ok(Some(Object { head, body: Body::Stream(_) })) = &result {
+        if let Ok(Some(Object { head, body })) = &result {
             let range = want.resolve(head.size);
-            if range.end - range.start <= COLLECT_BYTES {
+            if matches!(body, Body::Stream(_)) && range.end - range.start <= COLLECT_BYTES {
                 return None;
+            } else if !self.log.trusts(key, head.version) {
+                return Some(Ok(None));
             }
         }
         Some(result.inspect_err(|error| self.log_failure(error)))
     }
 
-    /// Reads, and checks the body unless the provider has a directory and does that itself.
+    /// Whether its directory lists a copy that may be current, or `None` if it has no directory.
+    pub fn presence(&self, key: &Key) -> Option<bool> {
+        Some(self.provider.presence(key)? && self.log.may_trust(key))
+    }
+
+    /// Whether it has a good copy of `key`, or `None` if it does not answer.
+    pub async fn holds(&self, key: &Key) -> Option<bool> {
+        match self.presence(key) {
+            Some(listed) => Some(listed),
+            None => Some(self.get_trusted(key, Want::Head).await.ok()?.is_some()),
+        }
+    }
+
+    /// Reads whatever is stored, current or not. It checks the body, unless the provider has a
+    /// directory and does that itself.
     pub async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
         let unchecked = self.provider.presence(key).is_none();
         let read = async {
@@ -180,9 +212,9 @@ impl Slot {
             }
             Ok(Some(Object { head, body }))
         };
-        let result = self.call(&self.reads, 0, read).await;
+        let result = self.call(&self.reads, self.timeout, read).await;
         if unchecked && result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt) {
-            self.corrupt.fetch_add(1, Relaxed);
+            self.counters.corrupt.fetch_add(1, Relaxed);
         }
         result
     }
@@ -199,45 +231,32 @@ impl Slot {
         Ok(Some((Object { head, body }, length)))
     }
 
-    pub fn put_now(&self, key: &Key, head: &Head, payload: &Payload) -> Option<Result<()>> {
-        let Payload::Bytes(bytes) = payload else { return None };
-        let result = self.provider.put_now(key, head, bytes)?;
-        Some(
-            result.map(|()| self.written_bytes.add(head.size)).inspect_err(|e| self.log_failure(e)),
-        )
+    /// One page of whatever is stored, current or not.
+    pub async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
+        self.call(&self.reads, self.timeout, self.provider.list(prefix, cursor, limit)).await
     }
 
-    pub async fn put(
+    /// Runs one change that moves about `bytes`.
+    pub(super) async fn call_to_write<T>(
         &self,
-        key: &Key,
-        head: &Head,
-        body: &Payload,
-        sync: Durability,
-    ) -> Result<()> {
-        let summed = match self.provider.presence(key) {
-            None => Some(Box::pin(ranges::with_block_sums(head, body)).await?),
-            Some(_) => None,
-        };
-        let head = summed.as_ref().unwrap_or(head);
-        self.call(&self.writes, head.size, self.provider.put(key, head, body, sync)).await?;
-        self.written_bytes.add(head.size);
-        Ok(())
+        bytes: u64,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let transfer = Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND);
+        let deadline = self.write_timeout.unwrap_or(self.timeout).saturating_add(transfer);
+        self.call(&self.writes, deadline, call).await
     }
 
-    /// Runs one call that moves about `bytes`, unless `breaker` is open.
-    pub async fn call<T>(
+    /// Runs one call, unless `breaker` is open.
+    async fn call<T>(
         &self,
         breaker: &Breaker,
-        bytes: u64,
+        deadline: Duration,
         call: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         if !breaker.is_closed() {
             return Err(down());
         }
-        let timeout = self.write_timeout.filter(|_| std::ptr::eq(breaker, &self.writes));
-        let deadline = timeout
-            .unwrap_or(self.timeout)
-            .saturating_add(Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND));
         let limited = async {
             let _permit = self.calls.acquire().await;
             call.await
@@ -263,7 +282,7 @@ impl Slot {
                 self.reads.close();
                 self.writes.close();
                 if !was_up {
-                    tracing::info!(tier = self.volume.name, "the store answers again");
+                    tracing::info!(tier = self.info.name, "the store answers again");
                 }
             }
             Err(error) => {
@@ -280,52 +299,32 @@ impl Slot {
     }
 
     pub fn log_failure(&self, error: &Error) {
-        self.failures.add(1);
-        self.hangs.store(error.kind() == ErrorKind::Timeout, Relaxed);
-        let mut last = self.last_logged.lock();
-        if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
-            *last = Some(Instant::now());
-            tracing::warn!(tier = self.volume.name, cause = error.to_string(), "a call failed");
+        self.counters.failures.add(1);
+        self.last_failure.was_timeout.store(error.kind() == ErrorKind::Timeout, Relaxed);
+        let mut logged_at = self.last_failure.logged_at.lock();
+        if logged_at.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
+            *logged_at = Some(Instant::now());
+            tracing::warn!(tier = self.info.name, cause = error.to_string(), "a call failed");
         }
     }
 
     /// Refreshes the fill and recent latency that oracles see.
-    pub fn sample(&self) {
-        if let (Some(bytes), Some(capacity)) = (self.provider.usage().bytes, self.profile.capacity)
-        {
-            self.fill.store(bytes as f64 / capacity as f64);
-        }
-        let (mut sampled, all) = (self.sampled.lock(), self.read_times.get());
-        let recent = all.since(*sampled);
-        let nanos = |time: Option<Duration>| time.map_or(UNKNOWN, |time| time.as_nanos() as u64);
-        if recent.count() > 0 {
-            self.mean_nanos.store(nanos(recent.mean()), Relaxed);
-            self.p95_nanos.store(nanos(recent.quantile(0.95)), Relaxed);
-        }
-        if recent.count() >= 100 {
-            *sampled = all;
-        }
+    pub fn sample_load(&self) {
+        let space = self.provider.usage().bytes.zip(self.profile.capacity);
+        let fill = space.map(|(bytes, capacity)| bytes as f64 / capacity as f64);
+        self.load.sample(fill, self.counters.read_times.get());
     }
-
-    pub fn latency(&self) -> Option<Duration> {
-        load_duration(&self.mean_nanos)
-    }
-
-    pub fn p95(&self) -> Option<Duration> {
-        load_duration(&self.p95_nanos)
-    }
-}
-
-fn load_duration(nanos: &AtomicU64) -> Option<Duration> {
-    Some(nanos.load(Relaxed)).filter(|&nanos| nanos != UNKNOWN).map(Duration::from_nanos)
 }
 
 /// The error of a call that was not made.
-pub(super) fn down() -> Error {
+pub(in crate::engine) fn down() -> Error {
     Error::new(ErrorKind::Unavailable, "it is down, and is left alone until it answers a probe")
 }
 
-pub(super) async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
+pub(in crate::engine) async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<T>>,
+) -> Result<T> {
     let late = |_| Error::new(ErrorKind::Timeout, format_args!("no answer within {limit:?}"));
     tokio::time::timeout(limit, call).await.map_err(late)?
 }

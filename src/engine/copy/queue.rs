@@ -1,0 +1,175 @@
+//! The copy queue. Each copy is a task, and each volume's budget bounds those that wait for it.
+
+use std::sync::{Arc, OnceLock};
+
+use terrace_oracle::IdSet;
+use terrace_tiers::{Clock, Durability, Head, Key, Payload, Result};
+
+use super::PendingCopy;
+use crate::engine::Source;
+use crate::engine::budget::Lease;
+use crate::engine::clock::SteadyClock;
+use crate::engine::fence::{CopyClaim, WriteLock};
+use crate::engine::stats::{Delivery, Reason};
+use crate::engine::tasks::Tasks;
+use crate::engine::volume::{VolumeHandle, Volumes};
+
+/// What a queued object costs beside its key and body.
+const QUEUE_OVERHEAD_BYTES: u64 = 2048;
+/// What a body in a file counts as, which bounds the descriptors that a queue holds open.
+const FILE_COST_BYTES: u64 = 256 << 10;
+
+/// Says whether a key is this node's to keep copies of.
+type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
+
+pub(in crate::engine) struct CopyQueue {
+    pub(super) volumes: Arc<Volumes>,
+    pub(super) tasks: Tasks,
+    clock: Arc<SteadyClock>,
+    /// Set in a cluster.
+    owns: Arc<OnceLock<Owns>>,
+}
+
+impl CopyQueue {
+    pub fn new(volumes: Arc<Volumes>, tasks: Tasks, clock: Arc<SteadyClock>) -> Self {
+        Self { volumes, tasks, clock, owns: Arc::default() }
+    }
+
+    /// From now on, a key that `owns` refuses is copied nowhere.
+    pub fn keep_only(&self, owns: Owns) {
+        self.owns.get_or_init(|| owns);
+    }
+
+    /// Nothing would invalidate a copy of another node's key.
+    pub fn may_keep(&self, key: &Key) -> bool {
+        self.owns.get().is_none_or(|owns| owns(key))
+    }
+
+    /// Sends what a read found to the volumes that it claimed.
+    pub fn copy(self: &Arc<Self>, copy: Arc<PendingCopy>, claim: CopyClaim) {
+        if !self.may_keep(&copy.state.key) {
+            return self.count_undelivered(copy.source, claim.targets, Delivery::Superseded);
+        }
+        let claim = Arc::new(claim);
+        for volume in claim.targets.iter() {
+            let reason = self.reason(copy.source, volume);
+            match self.deliver_now(&copy, &self.volumes[volume]) {
+                Some(delivery) => self.count(copy.source, volume, reason, delivery),
+                None => _ = self.send(&copy, volume, reason, Arc::clone(&claim)),
+            }
+        }
+    }
+
+    /// Room for a copy whose body has yet to be read from `volume`.
+    pub fn reserve_read(&self, volume: usize) -> Option<Lease> {
+        self.volumes[volume].queue.try_take(FILE_COST_BYTES)
+    }
+
+    /// Queues `copy` for `volume`, holding `keep` until it is done, and says whether it did.
+    ///
+    /// A demotion to a healthy local tier is never dropped: writers wait for room instead.
+    pub fn send(
+        self: &Arc<Self>,
+        copy: &Arc<PendingCopy>,
+        volume: usize,
+        reason: Reason,
+        keep: impl Send + 'static,
+    ) -> bool {
+        let Some(room) = reserve(copy, &self.volumes[volume], reason) else {
+            self.count(copy.source, volume, reason, Delivery::Dropped);
+            return false;
+        };
+        let queue = Arc::clone(self);
+        let copy = Arc::clone(copy);
+        self.tasks.spawn(async move {
+            let delivery = queue.deliver(&copy, &queue.volumes[volume]).await;
+            queue.count(copy.source, volume, reason, delivery);
+            drop((copy, room, keep));
+        });
+        true
+    }
+
+    /// Waits until the queues of the local ones of `volumes` have room.
+    pub async fn local_room(&self, volumes: IdSet) {
+        for volume in self.volumes.iter() {
+            if volumes.contains(volume.id) && !volume.is_remote() {
+                volume.queue.room().await;
+            }
+        }
+    }
+
+    /// Storing in memory is quicker than starting a task to do it.
+    fn deliver_now(&self, copy: &PendingCopy, target: &VolumeHandle) -> Option<Delivery> {
+        // What it evicts must have somewhere to wait.
+        if !self.volumes.iter().all(|volume| volume.is_remote() || volume.queue.has_room()) {
+            return Some(Delivery::Dropped);
+        }
+        let lock = copy.state.try_write_lock(target.lock_scope())?;
+        let Some(head) = self.admit(copy, target, &lock) else { return Some(Delivery::Superseded) };
+        let result = target.store_now(&lock, &head, &copy.payload)?;
+        Some(delivered(copy, target, &head, result))
+    }
+
+    pub(super) async fn deliver(&self, copy: &PendingCopy, target: &VolumeHandle) -> Delivery {
+        let _call = target.background_calls.acquire().await;
+        let lock = copy.state.write_lock(target.lock_scope()).await;
+        let Some(head) = self.admit(copy, target, &lock) else { return Delivery::Superseded };
+        if !target.writes.is_closed() {
+            return Delivery::Dropped;
+        }
+        let result = target.store(&lock, &head, &copy.payload, Durability::Process).await;
+        delivered(copy, target, &head, result)
+    }
+
+    /// The head to store, unless the copy is out of date. This is where a stale copy is stopped,
+    /// and the answer is good only while the lock is held.
+    fn admit(&self, copy: &PendingCopy, target: &VolumeHandle, _: &WriteLock) -> Option<Head> {
+        let now = self.clock.now();
+        let head = target.own_head(copy.current_head()?, now);
+        (!head.is_expired(now)).then_some(head)
+    }
+
+    fn reason(&self, source: Source, volume: usize) -> Reason {
+        let tier_of = |volume| self.volumes.topology.tier_of(volume);
+        match source {
+            Source::Volume(from) if tier_of(volume) < tier_of(from) => Reason::Promote,
+            _ => Reason::Copy,
+        }
+    }
+
+    pub fn count_undelivered(&self, source: Source, targets: IdSet, how: Delivery) {
+        for volume in targets.iter() {
+            self.count(source, volume, self.reason(source, volume), how);
+        }
+    }
+
+    pub fn count(&self, source: Source, volume: usize, why: Reason, how: Delivery) {
+        self.volumes[volume].counters.received(source, why).count(how);
+    }
+}
+
+fn reserve(copy: &PendingCopy, target: &VolumeHandle, reason: Reason) -> Option<[Lease; 2]> {
+    let (in_memory, in_files) = match copy.payload {
+        Payload::Bytes(_) => (copy.head.size, 0),
+        Payload::File(_) => (FILE_COST_BYTES, copy.head.size),
+    };
+    let beside = copy.state.key.as_bytes().len() + copy.head.encoded_len();
+    let cost = in_memory + beside as u64 + QUEUE_OVERHEAD_BYTES;
+    let has_room = target.queue.has_room() && (in_files == 0 || target.queued_files.has_room());
+    (target.writes.is_closed() && (has_room || reason == Reason::Demote && !target.is_remote()))
+        .then(|| [target.queue.take(cost), target.queued_files.take(in_files)])
+}
+
+fn delivered(
+    copy: &PendingCopy,
+    target: &VolumeHandle,
+    head: &Head,
+    result: Result<()>,
+) -> Delivery {
+    if result.is_err() {
+        return Delivery::Failed;
+    }
+    target.log.confirm(&copy.state.key, head.version);
+    copy.state.moved();
+    Delivery::Ok
+}

@@ -1,0 +1,44 @@
+//! Finding a key's current version, for a change that depends on it.
+
+use std::sync::Arc;
+
+use terrace_oracle::{IdSet, Plan, Verdict};
+use terrace_tiers::{Clock, Head, Want};
+
+use super::Walk;
+use crate::engine::fence::KeyLock;
+use crate::engine::{Core, Error, Get, ReadMode, Unreachable};
+
+impl Core {
+    /// The current head, from any volume but the `excluded`, whatever the oracle says.
+    pub async fn stored_head(
+        self: &Arc<Self>,
+        lock: &KeyLock<'_>,
+        excluded: IdSet,
+    ) -> Result<Option<Head>, Error> {
+        let core = Arc::clone(self);
+        let guard = lock.read_guard();
+        let search = async move {
+            let get = Get { want: Want::Head, ..Get::default() };
+            let mut failures = Vec::new();
+            let volumes = &core.volumes;
+            let mut order: Vec<_> = volumes.ranked(IdSet::ALL).collect();
+            order.sort_by_key(|&id| volumes[id].info.read_only);
+            for id in order.into_iter().filter(|&id| !excluded.contains(id)) {
+                let mut plan = Plan::new(&volumes.topology);
+                plan.set(volumes.topology.tier_of(id), Verdict::Read, id);
+                let mut walk = Walk::along(plan, get, core.clock.now());
+                let found = walk.advance(&core, &guard, ReadMode::Ordered, true).await;
+                if let Some(found) = found.or_else(|| walk.find_queued(&core, &guard)) {
+                    return Ok(Some(found.object.head));
+                }
+                failures.append(&mut walk.failures);
+            }
+            if core.policy.unreachable == Unreachable::Error && !failures.is_empty() {
+                return Err(Error::Unreachable(failures));
+            }
+            Ok(None)
+        };
+        self.tasks.spawn(search).await?
+    }
+}

@@ -1,0 +1,79 @@
+//! Explaining and locating a key, which change nothing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use terrace_oracle::IdSet;
+use terrace_tiers::{Key, Want};
+
+use super::Walk;
+use crate::engine::volume::within;
+use crate::engine::{Engine, Error, Explanation, Get, Location, Lookup, TierPlan};
+
+impl Engine {
+    pub(crate) async fn explain(&self, key: &Key, scope: IdSet, probe: bool) -> Explanation {
+        let core = &self.core();
+        let plan = Walk::new(core, key, Get { scope, ..Get::default() }).plan;
+        let tiers = core.volumes.topology.tiers();
+        let planned = tiers.iter().enumerate().map(|(id, tier)| async move {
+            let volume = plan.volume(id);
+            let mut present = core.volumes[volume].presence(key);
+            if probe && present.is_none() {
+                let volumes = Arc::clone(&core.volumes);
+                let key = key.clone();
+                let asked = core.tasks.spawn(async move { volumes[volume].holds(&key).await });
+                present = asked.await.ok().flatten();
+            }
+            TierPlan {
+                name: tier.name.clone(),
+                quality: tier.quality,
+                provider: core.volumes[volume].info.name.clone(),
+                verdict: plan.verdict(id).to_string(),
+                present,
+            }
+        });
+        let readable = plan.order().filter(|&tier| plan.verdict(tier).reads());
+        Explanation {
+            policy: core.policy.name.clone(),
+            order: readable.map(|tier| tiers[tier].name.clone()).collect(),
+            tiers: join_all(planned).await,
+            notes: core.policy.oracle.describe(),
+            moving_from: None,
+        }
+    }
+
+    /// A signed URL works for `valid_for`, or until the object expires if that is sooner.
+    pub(crate) async fn locate(
+        &self,
+        key: &Key,
+        scope: IdSet,
+        valid_for: Duration,
+    ) -> Result<Location, Error> {
+        let valid_for = match self.get(key, Get { want: Want::Head, scope }).await? {
+            Lookup::Hit(hit) => hit.ttl.map_or(valid_for, |ttl| ttl.min(valid_for)),
+            Lookup::Miss(failures) => return Ok(Location::Nowhere(failures)),
+        };
+        let core = self.core();
+        let tasks = core.tasks.clone();
+        let state = core.fence.enter(key);
+        let unasked = IdSet::ALL.filter(|volume| !scope.contains(volume));
+        let sign = async move {
+            let key = &state.key;
+            let lock = state.lock().await;
+            let current = core.stored_head(&lock, unasked).await?.map(|head| head.version);
+            for id in core.volumes.ranked(scope) {
+                let volume = &core.volumes[id];
+                if let Ok(Some(url)) =
+                    within(volume.timeout, volume.provider.url(key, valid_for)).await
+                    && let Ok(Some(stored)) = volume.get(key, Want::Head).await
+                    && Some(stored.head.version) == current
+                {
+                    return Ok(Location::Signed(url));
+                }
+            }
+            Ok(Location::Here)
+        };
+        tasks.spawn(sign).await?
+    }
+}

@@ -1,0 +1,113 @@
+//! Listing the keys of every volume, each key once.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use terrace_oracle::IdSet;
+use terrace_tiers::Listed;
+
+use crate::engine::volume::Volumes;
+use crate::engine::{Engine, Error, Listing, Unreachable};
+
+/// How long a listing waits for queued objects to reach a local tier, where it can see them.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The most provider pages behind one page of a listing.
+const MAX_SCANS: usize = 128;
+const PROBES_AT_ONCE: usize = 16;
+
+impl Engine {
+    pub(crate) async fn list(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+        scope: IdSet,
+    ) -> Result<Listing, Error> {
+        let core = self.core();
+        let volumes = std::sync::Arc::clone(&core.volumes);
+        let prefix = prefix.to_vec();
+        let cursor = cursor.map(<[u8]>::to_vec);
+        let page =
+            async move { list(&volumes, &prefix, cursor.as_deref(), limit.max(1), scope).await };
+        let listing = core.tasks.runtime.spawn(page).await??;
+        if core.policy.unreachable == Unreachable::Error && !listing.failures.is_empty() {
+            return Err(Error::Unreachable(listing.failures));
+        }
+        Ok(listing)
+    }
+}
+
+/// Lists the volumes one after another. A cursor is the volume's place in that order, then a
+/// marker and the provider's own cursor if it has one.
+async fn list(
+    volumes: &Volumes,
+    prefix: &[u8],
+    cursor: Option<&[u8]>,
+    limit: usize,
+    scope: IdSet,
+) -> Result<Listing, Error> {
+    let order: Vec<_> = volumes.ranked(scope).collect();
+    let (mut place, mut inner) = match cursor {
+        None => (0, None),
+        Some(&[place]) if usize::from(place) < order.len() => (place.into(), None),
+        Some(&[place, 1, ref inner @ ..]) if usize::from(place) < order.len() => {
+            (place.into(), Some(inner.to_vec()))
+        }
+        Some(_) => {
+            return Err(Error::Invalid("the cursor is not one that this listing gave".into()));
+        }
+    };
+    let local = volumes.iter().filter(|volume| !volume.is_remote());
+    let emptied = join_all(local.map(|volume| volume.queue.idle()));
+    let _ = tokio::time::timeout(QUEUE_TIMEOUT, emptied).await;
+
+    let mut listing = Listing::default();
+    for _ in 0..MAX_SCANS {
+        let room = limit.saturating_sub(listing.objects.len());
+        let Some(&id) = order.get(place).filter(|_| room > 0) else { break };
+        let volume = &volumes[id];
+        let confirmed = volume.log.watch();
+        match volume.list(prefix, inner.as_deref(), room).await {
+            Ok(page) => {
+                let own =
+                    stream::iter(page.objects).map(|listed| if_own(volumes, id, &order, listed));
+                let own: Vec<_> = own.buffered(PROBES_AT_ONCE).collect().await;
+                for listed in own.into_iter().flatten() {
+                    // The page may be from before a delete that has since reached the store.
+                    let is_suspect = confirmed.lock().contains(&listed.key);
+                    if !is_suspect || volume.holds(&listed.key).await != Some(false) {
+                        listing.objects.push(listed);
+                    }
+                }
+                inner = page.cursor;
+            }
+            Err(cause) => {
+                listing.failures.push(volume.failure(cause));
+                inner = None;
+            }
+        }
+        place += usize::from(inner.is_none());
+    }
+    listing.cursor = (place < order.len()).then(|| match inner {
+        Some(inner) => [&[place as u8, 1], &inner[..]].concat(),
+        None => vec![place as u8],
+    });
+    Ok(listing)
+}
+
+/// `listed`, if the volume `id` is the one to report it. That is the lowest local volume that has
+/// the key, since reads change it least, or else the best of the others.
+async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -> Option<Listed> {
+    let rank = |id: usize| {
+        let remote = volumes[id].is_remote();
+        let place = order.iter().position(|&other| other == id).unwrap_or_default() as isize;
+        (volumes[id].info.read_only, remote, if remote { place } else { -place })
+    };
+    for &other in order {
+        if rank(other) < rank(id) && volumes[other].holds(&listed.key).await == Some(true) {
+            return None;
+        }
+    }
+    volumes[id].log.trusts(&listed.key, listed.version).then_some(listed)
+}

@@ -1,0 +1,297 @@
+//! Making a put or a delete true in every tier before it is acknowledged.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use terrace_oracle::{Event, IdSet, Op};
+use terrace_tiers::{
+    Clock, Durability, ErrorKind, Head, Key, Payload, Removal, Result, Version, Want,
+};
+
+use crate::engine::copy::PendingCopy;
+use crate::engine::fence::{KeyLock, KeyState, LockScope, WriteLock};
+use crate::engine::placement::request;
+use crate::engine::spool::Spooled;
+use crate::engine::stats::Reason;
+use crate::engine::volume::{self, VolumeHandle};
+use crate::engine::{Change, Core, Engine, Error, Failure, Put, Source};
+
+/// One change of one key, from the moment that the fence knows of it.
+pub(super) struct Commit<'a> {
+    pub core: Arc<Core>,
+    state: &'a Arc<KeyState>,
+    local: &'a WriteLock<'a>,
+    pub sync: Durability,
+    /// Whether the journal must be flushed before the reply.
+    journalled: bool,
+    pub failures: Vec<Failure>,
+    excluded: IdSet,
+}
+
+/// A new version, and the volumes that should have it.
+struct Placed {
+    head: Head,
+    payload: Payload,
+    targets: IdSet,
+}
+
+pub(super) async fn put(
+    engine: &Engine,
+    state: &Arc<KeyState>,
+    put: Put,
+    body: Spooled,
+) -> Result<Head, Error> {
+    let key = &state.key;
+    let lock = state.lock().await;
+    let core = engine.core();
+    core.check_condition(&lock, &put.change).await?;
+    let local = state.write_lock(LockScope::Local).await;
+    let now = core.clock.now();
+    let version = core.clock.next_version();
+    let changing = lock.begin_change(version);
+    let mut commit = Commit::new(engine, &lock, &local, &put.change);
+    let core = Arc::clone(&commit.core);
+    let volumes = &core.volumes;
+
+    let mut head = Head::new(version, body.size, Some(body.checksum));
+    head.expires_at = core.policy.expiry(put.ttl, now);
+    head.volatile = put.volatile;
+    head.labels = put.labels;
+    let mut request = volumes.request_for(Op::Write, key, &head, put.change.scope, now);
+    let mut placed = Placed { head, payload: body.payload.clone(), targets: IdSet::EMPTY };
+
+    // One volume goes first, alone, so that a refusal leaves the old version as it was.
+    let mut possibly_written = IdSet::EMPTY;
+    let first_written = loop {
+        let plan = core.plan(&request, key);
+        volumes.count_verdicts(&plan);
+        placed.targets = commit.usable(plan.write_targets(), body.size, &mut request.volumes);
+        let doomed = put.change.sync && !put.change.best_effort && !commit.failures.is_empty();
+        let nearby = placed.targets.filter(|volume| !volumes[volume].is_remote());
+        let first = volumes.ranked(nearby).last().or(volumes.ranked(placed.targets).next());
+        let Some(first) = first.filter(|_| !doomed) else { break None };
+        let cause = match commit.replace(first, Some(&placed), version).await {
+            Ok(journalled) => {
+                commit.journalled |= journalled;
+                break Some(first);
+            }
+            Err(cause) => cause,
+        };
+        let kind = cause.kind();
+        let remote = volumes[first].is_remote();
+        let may_have_landed = match kind {
+            ErrorKind::Timeout => true,
+            ErrorKind::Unavailable if remote => true,
+            _ => !remote && Box::pin(may_hold(&volumes[first], key, version)).await,
+        };
+        if may_have_landed {
+            possibly_written.insert(first);
+        }
+        commit.failures.push(volumes[first].failure(cause));
+        request.volumes.remove(first);
+        if !remote && kind != ErrorKind::TooLarge && !put.change.best_effort {
+            break None;
+        }
+    };
+    let Some(first_written) = first_written else {
+        let refusal = refusal(std::mem::take(&mut commit.failures));
+        match volumes.ranked(possibly_written).last() {
+            // That volume has the old version or the new. No other may disagree with it.
+            Some(kept) => {
+                commit.excluded.insert(kept);
+                commit.spread(None, version.successor()).await;
+                commit.finish().await?;
+            }
+            None => changing.undo(),
+        }
+        return Err(refusal);
+    };
+    let mut missed = std::mem::take(&mut commit.failures);
+    commit.excluded.insert(first_written);
+    commit.spread(Some((&placed, Source::Volume(first_written))), version).await;
+    if put.change.best_effort {
+        missed.append(&mut commit.failures);
+    }
+    commit.finish().await?;
+    core.counters.writes.add(1);
+    core.policy.observe(&request, Event::Stored { volumes: placed.targets });
+    if put.change.best_effort && !missed.is_empty() {
+        return Err(Error::Partial(missed));
+    }
+    Ok(placed.head)
+}
+
+pub(super) async fn delete(
+    engine: &Engine,
+    state: &Arc<KeyState>,
+    change: Change,
+) -> Result<(), Error> {
+    let lock = state.lock().await;
+    let core = engine.core();
+    core.check_condition(&lock, &change).await?;
+    let local = state.write_lock(LockScope::Local).await;
+    let version = core.clock.next_version();
+    let _changing = lock.begin_change(version);
+    let mut commit = Commit::new(engine, &lock, &local, &change);
+    commit.spread(None, version).await;
+    commit.finish().await?;
+    core.counters.deletes.add(1);
+    let request = request(Op::Write, &state.key, change.scope, core.clock.now());
+    core.policy.observe(&request, Event::Deleted);
+    Ok(())
+}
+
+/// Whether a write that failed may have taken effect in `volume` all the same.
+async fn may_hold(volume: &VolumeHandle, key: &Key, version: Version) -> bool {
+    volume.provider.presence(key) != Some(false)
+        && match volume.get(key, Want::Head).await {
+            Ok(stored) => stored.is_some_and(|stored| stored.head.version == version),
+            Err(_) => true,
+        }
+}
+
+/// Stores the new version in `volume` or, with none, removes what is below `below`. It says
+/// whether the journal needs a flush.
+async fn replace(
+    volume: &VolumeHandle,
+    lock: &WriteLock<'_>,
+    new: Option<(Head, Payload)>,
+    below: Version,
+    sync: Durability,
+) -> Result<bool> {
+    match new {
+        Some((head, payload)) => volume.store(lock, &head, &payload, sync).await?,
+        None => volume.remove(lock, Removal::Below(below), sync).await?,
+    }
+    Ok(volume.log.confirm(lock.key, below))
+}
+
+impl<'a> Commit<'a> {
+    /// Call it after the change has begun in the fence. No copy of the old version can then reach
+    /// a volume that a reload adds later, so the volumes of this moment are all that matter.
+    pub fn new(
+        engine: &Engine,
+        lock: &KeyLock<'a>,
+        local: &'a WriteLock<'a>,
+        change: &Change,
+    ) -> Self {
+        Self {
+            core: engine.core(),
+            state: lock.state,
+            local,
+            sync: if change.sync { Durability::Power } else { Durability::Process },
+            journalled: false,
+            failures: Vec::new(),
+            excluded: change.excluded,
+        }
+    }
+
+    /// The volumes that the change has yet to reach.
+    pub fn reach(&self) -> IdSet {
+        self.core.volumes.writable().filter(|id| !self.excluded.contains(id))
+    }
+
+    /// Those of the `chosen` that can take `size` bytes now. The unhealthy ones leave `open`.
+    fn usable(&mut self, chosen: IdSet, size: u64, open: &mut IdSet) -> IdSet {
+        chosen.filter(|id| {
+            let volume = &self.core.volumes[id];
+            if volume.takes(size) && !volume.writes.is_closed() {
+                self.failures.push(volume.failure(volume::down()));
+                open.remove(id);
+            }
+            volume.takes(size) && open.contains(id)
+        })
+    }
+
+    async fn replace(&self, id: usize, placed: Option<&Placed>, below: Version) -> Result<bool> {
+        let volume = &self.core.volumes[id];
+        let new = placed.filter(|placed| placed.targets.contains(id)).map(|placed| {
+            (volume.own_head(placed.head.clone(), self.core.clock.now()), placed.payload.clone())
+        });
+        let sync = self.sync;
+        if !volume.is_remote() {
+            return replace(volume, self.local, new, below, sync).await;
+        }
+        let volumes = Arc::clone(&self.core.volumes);
+        let state = Arc::clone(self.state);
+        let replaced = self.core.tasks.spawn(async move {
+            let lock = state.write_lock(volumes[id].lock_scope()).await;
+            replace(&volumes[id], &lock, new, below, sync).await
+        });
+        replaced.await.map_err(std::io::Error::from)?
+    }
+
+    /// Brings the remaining volumes into line. The targets of `new`, which comes with the volume
+    /// that already has it, get the new version, and the others lose what they have below `below`.
+    /// What is not confirmed now goes into the journal.
+    async fn spread(&mut self, new: Option<(&Placed, Source)>, below: Version) {
+        let core = Arc::clone(&self.core);
+        let placed = new.map(|(placed, _)| placed);
+        let is_target = |id| placed.is_some_and(|placed| placed.targets.contains(id));
+        let rest = self.reach();
+        let waited =
+            rest.filter(|id| !core.volumes[id].is_remote() || self.sync == Durability::Power);
+        let behind = rest.filter(|id| !waited.contains(id));
+        behind.iter().for_each(|id| self.invalidate_later(id, below));
+
+        let results = join_all(waited.iter().map(|id| self.replace(id, placed, below))).await;
+        for (id, result) in waited.iter().zip(results) {
+            match result {
+                Ok(journalled) => self.journalled |= journalled,
+                Err(cause) => {
+                    self.invalidate_later(id, below);
+                    core.copies.invalidate_soon(self.state, id);
+                    if is_target(id) && cause.kind() != ErrorKind::TooLarge {
+                        self.failures.push(core.volumes[id].failure(cause));
+                    }
+                }
+            }
+        }
+
+        let mut copy = None;
+        for id in behind.iter() {
+            let queued = new.filter(|_| is_target(id)).is_some_and(|(placed, source)| {
+                let copy = copy.get_or_insert_with(|| {
+                    let guard = self.state.read_guard_now();
+                    PendingCopy::new(&guard, source, placed.head.clone(), detached(&placed.payload))
+                });
+                core.copies.send(copy, id, Reason::WriteBehind, ())
+            });
+            if !queued && core.volumes[id].log.pending(&self.state.key).is_some() {
+                core.copies.invalidate_soon(self.state, id);
+            }
+        }
+    }
+
+    /// Records in the journal that `volume` may still hold the key below `below`.
+    pub fn invalidate_later(&mut self, volume: usize, below: Version) {
+        self.core.volumes[volume].log.invalidate(&self.state.key, below);
+        self.journalled = true;
+    }
+
+    pub async fn finish(self) -> Result<(), Error> {
+        if self.journalled {
+            self.core.journal.flush(self.sync).await.map_err(Error::Unavailable)?;
+        }
+        if self.failures.is_empty() { Ok(()) } else { Err(refusal(self.failures)) }
+    }
+}
+
+/// A small upload is a slice of its connection's buffer, which a queue must not keep alive.
+fn detached(payload: &Payload) -> Payload {
+    match payload {
+        Payload::Bytes(bytes) if bytes.len() < 256 << 10 => Payload::Bytes(bytes.to_vec().into()),
+        other => other.clone(),
+    }
+}
+
+fn refusal(failures: Vec<Failure>) -> Error {
+    let first_of = |kind| failures.iter().find(|failure| failure.cause.kind() == kind);
+    if let Some(full) = first_of(ErrorKind::Full) {
+        Error::NoRoom(full.to_string())
+    } else if let (Some(unfit), 1) = (first_of(ErrorKind::TooLarge), failures.len()) {
+        Error::Invalid(unfit.to_string())
+    } else {
+        Error::NotStored(failures)
+    }
+}
