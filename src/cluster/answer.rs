@@ -6,11 +6,12 @@ use bytes::Bytes;
 use terrace_tiers::{Body, Key};
 
 use super::Cluster;
-use super::link::{Handler, Message};
+use super::link::{Caller, Handler, Message};
+use super::membership::view::View;
+use super::membership::{ATTEMPTS, unsettled};
 use super::message::{Op, Reply, Request, encode};
 use super::owner::Outcome;
-use super::route::{ATTEMPTS, Fault, unsettled};
-use super::view::View;
+use super::route::Fault;
 use crate::engine::{Error, Hit, Lookup, Source};
 
 type Answer = Result<(Reply, Body), Error>;
@@ -20,11 +21,11 @@ pub(super) fn bare(reply: Reply) -> (Reply, Body) {
 }
 
 impl Handler for Cluster {
-    async fn answer(self: &Arc<Self>, from: &str, request: Message) -> (Vec<u8>, Body) {
+    async fn answer(self: &Arc<Self>, from: &Caller, request: Message) -> (Vec<u8>, Body) {
         let answer = match request.open() {
             Ok(((epoch, Request::Key(key, mut op, scopes)), body)) => {
                 match op.resolve(&scopes, &self.engine.topology()) {
-                    Ok(()) => self.answer_as_owner(from, epoch, &key, op, body).await,
+                    Ok(()) => self.answer_as_owner(&from.label, epoch, &key, op, body).await,
                     Err(unknown) => Err(unknown),
                 }
             }
@@ -35,7 +36,7 @@ impl Handler for Cluster {
             }
         };
         let (reply, body) = answer.unwrap_or_else(|error| bare(Reply::Failed(error)));
-        (encode(&reply), body)
+        (encode(&reply.for_version(from.version)), body)
     }
 }
 
@@ -48,9 +49,10 @@ impl Cluster {
         op: Op,
         body: Body,
     ) -> Answer {
-        let (mut body, mut upload) = (Some(body), None);
+        let mut body = Some(body);
+        let mut upload = None;
         for _ in 0..ATTEMPTS {
-            let view = self.settled_view().await?;
+            let view = self.membership.settled_view().await?;
             if let Some(reply) = self.redirect(&view, from, epoch, key) {
                 return Ok(bare(reply));
             }
@@ -65,7 +67,8 @@ impl Cluster {
             match self.perform(&view, key, &op, &mut upload, Some(from)).await {
                 Ok(Some(outcome)) => return self.outcome(outcome),
                 Ok(None) => {}
-                Err(Fault::Unreachable(_)) if Box::pin(self.is_outdated(&view)).await => {}
+                Err(Fault::Unreachable(_))
+                    if Box::pin(self.membership.is_outdated(&view)).await => {}
                 Err(Fault::Unreachable(no_reply)) if matches!(op, Op::Get { .. }) => {
                     return self.outcome(Outcome::Read(self.degraded(no_reply)?, None));
                 }
@@ -86,7 +89,7 @@ impl Cluster {
         } else {
             Some(Reply::Failed(Error::Unavailable(format!(
                 "the nodes {from} and {} disagree about the ring; give both the same node list",
-                self.me.label
+                self.membership.me.label
             ))))
         }
     }
@@ -106,11 +109,13 @@ impl Cluster {
     }
 
     async fn answer_other(self: &Arc<Self>, epoch: u64, request: Request) -> Answer {
-        let view = self.view.load_full();
+        let view = self.membership.view();
         let reply = match request {
-            Request::Status => Reply::Status(self.status()),
+            Request::Status => Reply::Status(self.coordinator.status()),
             Request::State => view.newer(),
-            Request::Install(state) => self.install(*state).await.map(|()| Reply::Done)?,
+            Request::Install(state) => {
+                self.membership.install(*state).await.map(|()| Reply::Done)?
+            }
             Request::Invalidate(key) => {
                 self.hot.invalidate(&key);
                 Reply::Done
@@ -120,14 +125,14 @@ impl Cluster {
                 self.hot.invalidate_all();
                 Reply::Done
             }
-            Request::Decide(step) => self.decide(step).await.map(|()| Reply::Done)?,
+            Request::Decide(step) => self.coordinator.decide(step).await.map(|()| Reply::Done)?,
             Request::List { prefix, cursor, limit, scope } => {
                 let scope = scope.resolve(&self.engine.topology())?;
                 self.list_here(&prefix, cursor.as_deref(), limit, scope).await?.into()
             }
             _ if epoch < view.epoch() => view.newer(),
-            Request::Export(key) => return self.export(&view, &key).await,
-            Request::Release(key, moved) => self.release(&view, &key, moved).await?,
+            Request::Export(key) => return self.migrator.export(&view, &key).await,
+            Request::Release(key, moved) => self.migrator.release(&view, &key, moved).await?,
             Request::Key(..) => return Err(Reply::Done.into_error()),
         };
         Ok(bare(reply))

@@ -27,9 +27,12 @@ pub(crate) struct Context<'a> {
 pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<Options>> {
     let is_on = root.has("cluster");
     root.table("cluster", |section| {
-        let (me, secret) = (section.text("me")?, section.secret("secret")?);
-        let (nodes, migrate_to) = (nodes(section, "nodes")?, nodes(section, "migrate_to")?);
-        let (address, etcd) = (section.text("address")?, etcd(section)?);
+        let me = section.text("me")?;
+        let secret = section.secret("secret")?;
+        let migrate_to = nodes(section, "migrate_to")?;
+        let nodes = nodes(section, "nodes")?;
+        let address = section.text("address")?;
+        let etcd = etcd(section)?;
         let tls = section.flag("tls")?.unwrap_or(context.tls);
         let joins = section.flag("join")?;
         let shared = shared(section, context.topology)?;

@@ -24,7 +24,8 @@ pub(super) struct Fetches(Mutex<HashMap<u64, Instant>>);
 impl Fetches {
     /// Takes or, unless `wanted`, gives up the reservation. It says whether that was free.
     pub fn reserve(&self, key: &Key, wanted: bool) -> bool {
-        let (mut keys, now) = (self.0.lock(), Instant::now());
+        let mut keys = self.0.lock();
+        let now = Instant::now();
         let is_free = keys.get(&key.stable_hash()).is_none_or(|&until| until <= now);
         if !wanted {
             keys.remove(&key.stable_hash());

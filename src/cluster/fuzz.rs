@@ -2,10 +2,10 @@
 
 use terrace_tiers::{Head, Key};
 
+use super::membership::record::{self, Record};
+use super::membership::state::{State, Step};
 use super::message::{Op, Reply, Request, encode};
-use super::record::{self, Record};
 use super::ring::Ring;
-use super::state::{State, Step};
 use super::{Nodes, link};
 use crate::engine::{Error, Get, Put};
 use crate::fuzzing::Target;

@@ -4,9 +4,9 @@ use terrace_oracle::IdSet;
 use terrace_tiers::Listed;
 
 use super::Cluster;
+use super::membership::view::View;
+use super::membership::{ATTEMPTS, unsettled};
 use super::message::{Entry, Reply, Request, Scope};
-use super::route::{ATTEMPTS, unsettled};
-use super::view::View;
 use crate::engine::{Error, Listing, Unreachable};
 
 /// The most objects that one node gives at a time.
@@ -21,7 +21,7 @@ impl Cluster {
         limit: usize,
         scope: IdSet,
     ) -> Result<Listing, Error> {
-        let view = self.settled_view().await?;
+        let view = self.membership.settled_view().await?;
         let cursor = cursor.unwrap_or(b":");
         let colon = cursor.iter().position(|&byte| byte == b':');
         let foreign = || Error::Invalid("the cursor is not one that this listing gave".into());
@@ -69,7 +69,7 @@ impl Cluster {
         let scope = Scope::new(scope, &self.engine.topology());
         let request = Request::List { prefix: prefix.to_vec(), cursor, limit, scope };
         for _ in 0..ATTEMPTS {
-            match self.ask(view, peer, &request).await {
+            match self.membership.ask(view, peer, &request).await {
                 Ok(None) => {}
                 Ok(Some((Reply::Page { objects, cursor, failures }, _))) => {
                     let listed = |Entry(key, size, version)| Listed { key, size, version };
@@ -96,9 +96,9 @@ impl Cluster {
         limit: usize,
         scope: IdSet,
     ) -> Result<Listing, Error> {
-        let view = self.settled_view().await?;
-        if !self.may_serve(&view) {
-            self.wait_to_serve(&view).await?;
+        let view = self.membership.settled_view().await?;
+        if !self.coordinator.may_serve(&view) {
+            self.coordinator.wait_to_serve(&view).await?;
         }
         let mut listing = self.engine.list(prefix, cursor, limit.min(MAX_PAGE), scope).await?;
         listing.objects.retain(|listed| view.owns(&listed.key) || view.loses(&listed.key));

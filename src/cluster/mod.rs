@@ -1,56 +1,52 @@
 //! Many nodes as one cache: each key has an owner on a ring, and any node takes any request.
 //!
-//! [`route`] sends a request to the owner, where [`owner`] carries it out. [`agreement`] keeps the
-//! nodes in one [`state`], and [`handover`] moves keys when that changes. docs/guides/cluster.md has the
-//! guarantees.
+//! [`route`] sends a request to the owner, where [`owner`] carries it out. [`membership`] holds the
+//! state that the nodes agree on, [`coordinator`] changes it, and [`migration`] moves keys when it
+//! has changed. docs/guides/cluster.md has the guarantees.
 
-mod agreement;
 mod answer;
 pub(crate) mod config;
+mod coordinator;
 mod etcd;
 mod fetches;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
-mod handover;
 mod hot;
-mod leases;
+mod key_locks;
 pub(crate) mod link;
 mod listing;
+mod membership;
 mod message;
-mod mover;
-mod nodes;
+mod migration;
 mod owner;
 mod peer;
-mod record;
 mod report;
 mod ring;
 mod route;
-mod state;
-mod upkeep;
-mod view;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use terrace_oracle::IdSet;
-use terrace_tiers::Medium;
 use tokio::io::AsyncRead;
-use tokio::runtime::Handle;
-use tokio::sync::{SetOnce, watch};
 use tokio::task::JoinSet;
 
 use crate::config::Secret;
 use crate::engine::{Engine, Error};
+use coordinator::Coordinator;
 pub(crate) use etcd::EtcdOptions;
+use hot::{HotCopies, Leases};
 use link::{Accepted, Identity, Openings};
-pub(crate) use nodes::{Nodes, check_label};
-use record::Record;
+use membership::Membership;
+use membership::record::Record;
+pub(crate) use membership::state::{Kind, Step};
+pub(crate) use membership::{Nodes, check_label};
+use migration::Migrator;
 pub(crate) use report::{ClusterStats, MigrationReport, MigrationState};
-pub(crate) use state::{Kind, Step};
-use view::View;
+
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// `[cluster]`.
 pub(crate) struct Options {
@@ -72,6 +68,7 @@ pub(crate) struct Options {
 }
 
 /// Whether a node starts a migration when it starts.
+#[derive(Clone)]
 pub(crate) enum Join {
     Never,
     /// To add itself, if it has never been in the ring.
@@ -84,36 +81,16 @@ pub(crate) enum Join {
 
 /// This node's part in a cluster.
 pub(crate) struct Cluster {
-    this: Weak<Self>,
     options: Options,
-    me: Arc<Identity>,
-    address: String,
-    data_dir: PathBuf,
     engine: Engine,
-    /// The writable volumes that only this node uses, and those that all do.
-    own: IdSet,
-    shared: IdSet,
-    etcd: Option<etcd::Etcd>,
-
-    record: tokio::sync::Mutex<Record>,
-    view: ArcSwap<View>,
-    /// Held for reading by each change of the tiers, and for writing to replace `view`.
-    gate: tokio::sync::RwLock<()>,
-    /// Signals a new view, or that this node may serve again.
-    changes: watch::Sender<()>,
-    deciding: tokio::sync::Mutex<()>,
-    /// Set once this node has asked the others for their state, and then once it has tried to join.
-    started: SetOnce<()>,
-    arrived: SetOnce<()>,
-
-    hot: hot::HotCopies,
-    leases: leases::Leases,
-    claims: handover::Claims,
+    membership: Arc<Membership>,
+    coordinator: Arc<Coordinator>,
+    migrator: Arc<Migrator>,
+    hot: Arc<HotCopies>,
+    leases: Arc<Leases>,
     fetches: fetches::Fetches,
-    handover: Mutex<message::Handover>,
-    tally: report::Tally,
+    counters: report::Counters,
     openings: Openings,
-    runtime: Handle,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -126,8 +103,8 @@ impl Cluster {
         http: &std::net::TcpListener,
     ) -> Result<Arc<Self>, String> {
         let dir = data_dir.clone();
-        let (me, tls) =
-            (Identity::new(&options.me, options.secret.expose(), options.timeout), options.tls);
+        let me = Identity::new(&options.me, options.secret.expose(), options.timeout);
+        let tls = options.tls;
         let load = move || {
             let me = if tls { me.with_tls()? } else { me };
             Ok::<_, String>((Arc::new(me), Record::load(&dir)?.unwrap_or_default()))
@@ -137,44 +114,35 @@ impl Cluster {
         if options.etcd.is_none() || record.state.epoch == 0 {
             record.reconcile(&options.nodes);
         }
-        let writable = engine.volumes(|_| true);
-        let shared = options.shared.unwrap_or_else(|| engine.volumes(|it| it == Medium::Remote));
-        let address = options.address.as_ref();
         let etcd = options.etcd.as_ref().map(etcd::Etcd::new).transpose()?;
         let http = http.local_addr().map_err(|cause| cause.to_string())?;
-        let address = address.cloned().unwrap_or_else(|| http.to_string());
-        let cluster = Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            address,
-            data_dir,
-            engine,
-            own: writable.filter(|volume| !shared.contains(volume)),
-            shared: writable.intersection(shared),
-            etcd,
-            view: ArcSwap::from_pointee(View::new(&record, &me, None)),
-            record: record.into(),
-            gate: Default::default(),
-            changes: Default::default(),
-            deciding: Default::default(),
-            started: SetOnce::new(),
-            arrived: SetOnce::new(),
-            hot: hot::HotCopies::new(options.hot_capacity, options.hot_after, options.hot_lease),
-            leases: Default::default(),
-            claims: Default::default(),
-            fetches: Default::default(),
-            handover: Default::default(),
-            tally: Default::default(),
-            openings: Default::default(),
-            runtime: Handle::current(),
-            tasks: Default::default(),
-            me,
+        let address = options.address.clone().unwrap_or_else(|| http.to_string());
+        let hot =
+            Arc::new(HotCopies::new(options.hot_capacity, options.hot_after, options.hot_lease));
+        let membership = Arc::new(Membership::new(me, address, data_dir, record, Arc::clone(&hot)));
+        let leases = Arc::new(Leases::new(Arc::clone(&membership), options.hot_lease));
+        let coordinator = Arc::new(Coordinator::new(Arc::clone(&membership), etcd, engine.clone()));
+        let migrator = Migrator::new(
+            engine.clone(),
+            Arc::clone(&coordinator),
+            Arc::clone(&leases),
+            options.shared,
+        );
+        let owners = Arc::clone(&membership);
+        engine.keep_only(move |key| owners.peek().owns(key));
+        Ok(Arc::new(Self {
             options,
-        });
-        let this = Arc::downgrade(&cluster);
-        cluster
-            .engine
-            .keep_only(move |key| this.upgrade().is_some_and(|it| it.view.load().owns(key)));
-        Ok(cluster)
+            engine,
+            membership,
+            coordinator,
+            migrator: Arc::new(migrator),
+            hot,
+            leases,
+            fetches: Default::default(),
+            counters: Default::default(),
+            openings: Default::default(),
+            tasks: Default::default(),
+        }))
     }
 
     /// Starts the background work, once the others can reach this node. It waits a bounded time
@@ -182,31 +150,55 @@ impl Cluster {
     pub(crate) async fn start(self: &Arc<Self>) {
         {
             let mut tasks = self.tasks.lock();
-            tasks.spawn(Arc::clone(self).arrive());
-            tasks.spawn(Arc::clone(self).beat());
+            tasks.spawn(
+                Arc::clone(&self.coordinator)
+                    .arrive(self.options.join.clone(), self.options.nodes.clone()),
+            );
+            tasks.spawn(Arc::clone(&self.coordinator).heartbeat());
             tasks.spawn(Arc::clone(self).expire_leases());
-            tasks.spawn(Arc::clone(self).follow_states());
-            tasks.spawn(Arc::clone(self).keep_membership());
+            tasks.spawn(Arc::clone(&self.migrator).follow_states());
+            tasks.spawn(Arc::clone(&self.coordinator).keep_membership());
         }
-        if tokio::time::timeout(3 * self.me.timeout, self.arrived.wait()).await.is_err() {
+        if tokio::time::timeout(3 * self.options.timeout, self.coordinator.arrived.wait())
+            .await
+            .is_err()
+        {
             tracing::warn!("the cluster has yet to answer; this node keeps trying");
         }
     }
 
+    async fn expire_leases(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(EXPIRY_INTERVAL).await;
+            self.hot.expire(std::time::Instant::now());
+            self.leases.expire(tokio::time::Instant::now());
+            self.fetches.expire(tokio::time::Instant::now());
+        }
+    }
+
+    /// Takes a step that an operator asks for, and gives the migration as it then is.
+    pub(crate) async fn migrate(&self, step: Step) -> Result<MigrationReport, Error> {
+        self.coordinator.migrate(step).await
+    }
+
     /// Serves a link that another node has opened, until it ends.
     pub(crate) async fn serve(self: Arc<Self>, link: Accepted, input: impl AsyncRead + Unpin) {
-        if let Err(cause) = link.serve(input, &self.me, &self, &self.openings).await {
+        if let Err(cause) = link.serve(input, &self.membership.me, &self, &self.openings).await {
             tracing::debug!(cause = cause.to_string(), "a link from another node has ended");
         }
     }
 
     /// Fails, with the reason, while this node cannot serve its keys.
     pub(crate) fn ready(&self) -> Result<(), Error> {
-        let view = self.view.load();
-        if !self.started.initialized() || view.state.ring.nodes.is_empty() {
+        let view = self.membership.peek();
+        if !self.membership.started.initialized() || view.state.ring.nodes.is_empty() {
             return Err(Error::Unavailable("this node has yet to reach the cluster".into()));
         }
-        if self.may_serve(&view) { Ok(()) } else { Err(self.not_serving(&view)) }
+        if self.coordinator.may_serve(&view) {
+            Ok(())
+        } else {
+            Err(self.coordinator.not_serving(&view))
+        }
     }
 
     /// Ends the other nodes' links, once their requests in flight are done.
@@ -223,7 +215,7 @@ impl Cluster {
 
     /// Lets the others cover for this node at once. Its tiers must be closed.
     pub(crate) async fn leave(&self) {
-        if let Some(etcd) = &self.etcd {
+        if let Some(etcd) = &self.coordinator.etcd {
             etcd.resign().await;
         }
     }

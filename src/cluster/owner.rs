@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_tiers::{Body, Key, Want};
-use tokio::time::Instant;
+use terrace_tiers::{Body, Key};
 
 use super::Cluster;
+use super::membership::view::View;
 use super::message::{Op, Reply};
 use super::route::Fault;
-use super::view::View;
 use crate::engine::{Error, Get, Lookup, Staged};
 
 pub(super) enum Outcome {
@@ -40,8 +39,8 @@ impl Cluster {
         upload: &mut Option<Staged>,
         from: Option<&str>,
     ) -> Result<Option<Outcome>, Fault> {
-        if !self.may_serve(view) {
-            Box::pin(self.wait_to_serve(view)).await?;
+        if !self.coordinator.may_serve(view) {
+            Box::pin(self.coordinator.wait_to_serve(view)).await?;
             return Ok(None);
         }
         if let Op::Get { get, keep } = *op {
@@ -57,29 +56,24 @@ impl Cluster {
         view: &View,
         key: &Key,
         get: Get,
-        keeper: Option<&str>,
+        holder: Option<&str>,
     ) -> Result<Option<Outcome>, Fault> {
         if let Some(source) = view.source(key) {
-            match Box::pin(self.claim(view, source, key, true)).await {
+            match Box::pin(self.migrator.claim(view, source, key, true)).await {
                 Ok(None) => return Ok(None),
                 Ok(Some(())) => {}
                 // What has already come over is never older than what was left behind.
-                Err(_) if Box::pin(self.holds(key)).await => {}
+                Err(_) if matches!(Box::pin(self.migrator.holds(key)).await, Ok(true)) => {}
                 Err(fault) => return Err(fault),
             }
         }
-        let lease = self.options.hot_lease;
-        let keeper = keeper.and_then(|label| view.peers.get(label));
-        let granted = keeper.is_some_and(|to| self.leases.grant(key, to, Instant::now() + lease));
+        let holder = holder.and_then(|label| view.peers.get(label));
+        let lease = holder.and_then(|holder| self.leases.grant(key, holder));
         let lookup = self.engine.get(key, get).await?;
         // The key may have left during the read, and then a miss means nothing.
-        let now = self.view.load();
+        let now = self.membership.peek();
         let is_current = now.epoch() == view.epoch() || now.owns(key) && now.source(key).is_none();
-        Ok(is_current.then_some(Outcome::Read(lookup, granted.then_some(lease))))
-    }
-
-    async fn holds(&self, key: &Key) -> bool {
-        matches!(self.engine.export(key, Want::Head, self.own).await, Ok(Some(_)))
+        Ok(is_current.then_some(Outcome::Read(lookup, lease)))
     }
 
     async fn act(
@@ -93,13 +87,13 @@ impl Cluster {
             return Ok(Some(Reply::Found(self.fetches.reserve(key, wanted))));
         } else if let Op::Explain(scope, probe) = *op {
             let mut plan = self.engine.explain(key, scope, probe).await;
-            plan.notes.push(format!("The key's owner is the node {}.", self.me.label));
+            plan.notes.push(format!("The key's owner is the node {}.", self.membership.me.label));
             plan.moving_from = view.source(key).map(|source| source.label.clone());
             return Ok(Some(Reply::Explained(serde_json::json!(plan).to_string())));
         }
         if let Some(source) = view.source(key) {
             let wanted = !matches!(op, Op::Delete(change) if change.condition.is_empty());
-            if self.claim(view, source, key, wanted).await?.is_none() {
+            if self.migrator.claim(view, source, key, wanted).await?.is_none() {
                 return Ok(None);
             }
         }
@@ -107,25 +101,27 @@ impl Cluster {
             Op::Pull => return Ok(Some(Reply::Done)),
             Op::Locate(scope, valid_for) => {
                 let location = self.engine.locate(key, scope, valid_for).await?;
-                return Ok((self.epoch() == view.epoch()).then_some(Reply::Located(location)));
+                return Ok(
+                    (self.membership.epoch() == view.epoch()).then_some(Reply::Located(location))
+                );
             }
             _ => {}
         }
-        if let Some((etcd, home)) = self.etcd.as_ref().zip(view.covered(key))
+        if let Some((etcd, home)) = self.coordinator.etcd.as_ref().zip(view.covered(key))
             && !matches!(op, Op::Evict(_))
-            && !etcd.note_change(self, view, home, key).await?
+            && !etcd.note_change(&self.membership, view, home, key).await?
         {
             return Ok(None);
         }
-        let Some(pinned) = self.pin(view).await else { return Ok(None) };
+        let Some(pinned) = self.membership.pin(view).await else { return Ok(None) };
         let changed = self.change(key, op, upload).await;
         drop(pinned);
         if !matches!(changed, Err(Error::ConditionFailed)) {
-            if self.etcd.is_some() {
+            if self.coordinator.etcd.is_some() {
                 // If this node dies, the others read these. A sick one must not stop writes.
-                let _ = self.engine.flush_key(key, self.shared).await;
+                let _ = self.engine.flush_key(key, self.migrator.shared).await;
             }
-            self.recall(view, key).await;
+            self.leases.recall(view, key).await;
         }
         Ok(Some(changed?))
     }

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use terrace_tiers::{Body, ErrorKind};
 use thread_local::ThreadLocal;
 
-use super::link::{INLINE_BYTES, Identity, Link, Message};
+use super::link::{INLINE_BYTES, Identity, Link, Message, RELEASED};
+use super::membership::state::State;
 use super::message::{Handover, Reply, Request, encode};
 use crate::engine::{Error, Failure};
 
@@ -80,7 +81,11 @@ impl Peer {
         self.call_with(epoch, request, Body::Bytes(Bytes::new())).await
     }
 
+    /// A node that is too old for `request` is not sent it, and the reply is `Unsupported`.
     pub async fn call_with(&self, epoch: u64, request: &Request, body: Body) -> Answer {
+        if request.since() > RELEASED && Box::pin(self.version()).await? < request.since() {
+            return Ok((Reply::Unsupported, Body::Bytes(Bytes::new())));
+        }
         match body {
             Body::Bytes(body) if body.len() <= INLINE_BYTES => {
                 let link = self.usable_link()?;
@@ -100,6 +105,16 @@ impl Peer {
         self.conclude(link.call_streamed(&encode(&(epoch, request)), body).await)
     }
 
+    /// The latest link version that both nodes speak.
+    pub async fn version(&self) -> Result<u64, NoReply> {
+        self.usable_link()?.version().await.map_err(|cause| self.failed(cause))
+    }
+
+    /// Has the node take `state`, unless it has a newer one.
+    pub async fn tell(&self, state: &State) -> Result<Result<(), Error>, NoReply> {
+        Ok(self.call(state.epoch, &Request::Install(Box::new(state.clone()))).await?.0.done())
+    }
+
     /// Asks for the node's status, even if it has been silent.
     pub async fn probe(&self) -> Answer {
         let answer = self.link().call(&encode(&(0u64, Request::Status)), &[]).await;
@@ -107,7 +122,7 @@ impl Peer {
         self.conclude(answer)
     }
 
-    pub fn no_reply(&self, cause: io::Error) -> NoReply {
+    fn no_reply(&self, cause: io::Error) -> NoReply {
         NoReply { label: self.label.clone(), address: self.address.clone(), cause }
     }
 
@@ -131,11 +146,13 @@ impl Peer {
         if answer.is_ok() && self.health() == Health::Down {
             self.set_health(Health::Up, &"");
         }
-        answer.map_err(|cause| {
-            self.silent.store(cause.kind() == io::ErrorKind::TimedOut);
-            self.set_health(Health::Down, &cause);
-            self.no_reply(cause)
-        })
+        answer.map_err(|cause| self.failed(cause))
+    }
+
+    fn failed(&self, cause: io::Error) -> NoReply {
+        self.silent.store(cause.kind() == io::ErrorKind::TimedOut);
+        self.set_health(Health::Down, &cause);
+        self.no_reply(cause)
     }
 }
 

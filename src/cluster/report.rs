@@ -2,19 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::membership::state::{Kind, Progress};
 use super::peer::Health;
-use super::state::{Kind, Progress};
-use super::view::View;
 use super::{Cluster, Nodes};
 use crate::metrics::{Collect, Counter, Scrape};
 
+/// What became of the requests for other nodes' keys.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct Counters {
     pub forwarded: Counter,
     pub unanswered: Counter,
     pub hot_hits: Counter,
-    pub invalidations: Counter,
-    pub lease_waits: Counter,
 }
 
 /// The cluster, as one node sees it.
@@ -64,53 +62,13 @@ pub(crate) enum MigrationState {
 impl Cluster {
     /// Asks every node that a running migration waits for.
     pub(crate) async fn migration(&self) -> MigrationReport {
-        let view = self.view.load_full();
-        if view.state.migration.is_some() {
-            let participants = view.state.participants();
-            let peers = participants.iter().filter_map(|&label| view.peers.get(label).cloned());
-            self.survey(peers.collect()).await;
-        }
-        self.known_migration(&self.view.load())
-    }
-
-    /// From what each node last said.
-    fn known_migration(&self, view: &View) -> MigrationReport {
-        let state = &view.state;
-        let mut report = MigrationReport {
-            state: MigrationState::Idle,
-            epoch: state.epoch,
-            kind: state.last.map(|(kind, _)| kind),
-            nodes: state.ring.nodes.clone(),
-            to: None,
-            progress: state.last.map(|(_, progress)| progress).unwrap_or_default(),
-            waiting_for: Vec::new(),
-            error: None,
-        };
-        let Some(running) = &state.migration else { return report };
-        (report.state, report.kind) = (MigrationState::Running, Some(running.kind));
-        (report.to, report.progress) = (Some(running.to.nodes.clone()), Progress::default());
-        for label in state.participants() {
-            let peer = view.peers.get(label);
-            let handover = peer.map_or(&self.handover, |peer| &peer.handover).lock().clone();
-            let handover = Some(handover).filter(|it| it.epoch == state.epoch).unwrap_or_default();
-            let (sum, Progress { total, moved, bytes }) = (&mut report.progress, handover.progress);
-            sum.total =
-                sum.total.saturating_add(if handover.done { moved } else { total.max(moved) });
-            (sum.moved, sum.bytes) =
-                (sum.moved.saturating_add(moved), sum.bytes.saturating_add(bytes));
-            let is_down = peer.is_some_and(|peer| peer.health() == Health::Down);
-            if is_down || !handover.done {
-                report.waiting_for.push(label.to_owned());
-            }
-            let error = if is_down { Some("it cannot be reached".into()) } else { handover.error };
-            report.error = report.error.or(error.map(|error| format!("{label}: {error}")));
-        }
-        report
+        self.coordinator.migration().await
     }
 
     pub(crate) fn stats(&self) -> ClusterStats {
-        let view = self.view.load();
-        let (state, shares) = (&view.state, view.shares());
+        let view = self.membership.peek();
+        let state = &view.state;
+        let shares = view.shares();
         let node = |(label, address): (&str, &str)| NodeStats {
             label: label.to_owned(),
             address: address.to_owned(),
@@ -125,22 +83,23 @@ impl Cluster {
             share: shares.get(label).copied().unwrap_or_default(),
         };
         ClusterStats {
-            me: self.me.label.clone(),
-            membership: if self.etcd.is_some() { "etcd" } else { "static" }.to_owned(),
+            me: self.membership.me.label.clone(),
+            membership: if self.coordinator.etcd.is_some() { "etcd" } else { "static" }.to_owned(),
             epoch: state.epoch,
             nodes: state.addresses().into_iter().map(node).collect(),
-            forwarded: self.tally.forwarded.get(),
-            hot_hits: self.tally.hot_hits.get(),
+            forwarded: self.counters.forwarded.get(),
+            hot_hits: self.counters.hot_hits.get(),
             hot_bytes: self.hot.bytes(),
-            migration: self.known_migration(&view),
+            migration: self.coordinator.known_migration(&view),
         }
     }
 }
 
 impl Collect for Cluster {
     fn collect(&self, scrape: &mut Scrape) {
-        let (view, tally) = (self.view.load(), &self.tally);
-        for (result, count) in [("ok", &tally.forwarded), ("failed", &tally.unanswered)] {
+        let view = self.membership.peek();
+        let counters = &self.counters;
+        for (result, count) in [("ok", &counters.forwarded), ("failed", &counters.unanswered)] {
             let help = "Requests sent to a key's owner.";
             scrape.counter(
                 "terrace_cluster_forwarded_total",
@@ -150,16 +109,16 @@ impl Collect for Cluster {
             );
         }
         for (name, help, count) in [
-            ("terrace_cluster_hot_hits_total", "Reads served from a hot copy.", &tally.hot_hits),
+            ("terrace_cluster_hot_hits_total", "Reads served from a hot copy.", &counters.hot_hits),
             (
                 "terrace_cluster_invalidations_total",
                 "Hot copies that this node took back from others.",
-                &tally.invalidations,
+                &self.leases.recalls,
             ),
             (
                 "terrace_cluster_lease_waits_total",
                 "Times that a change waited out the lease of a node that did not answer.",
-                &tally.lease_waits,
+                &self.leases.waits,
             ),
         ] {
             scrape.counter(name, help, &[], count.get());
@@ -173,12 +132,12 @@ impl Collect for Cluster {
             scrape.gauge(name, help, &[], value);
         }
         for (node, peer) in &view.peers {
-            let (help, up) =
-                ("1 if the node answers with the same ring.", peer.health() == Health::Up);
+            let help = "1 if the node answers with the same ring.";
+            let up = peer.health() == Health::Up;
             scrape.gauge("terrace_cluster_node_up", help, &[("node", node)], up.into());
         }
-        if self.etcd.is_some() {
-            let up = self.status().reaches_etcd.into();
+        if self.coordinator.etcd.is_some() {
+            let up = self.coordinator.status().reaches_etcd.into();
             scrape.gauge("terrace_cluster_etcd_up", "1 while this node reaches etcd.", &[], up);
         }
     }

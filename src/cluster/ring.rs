@@ -64,7 +64,8 @@ mod tests {
 
     #[test]
     fn keys_fall_where_shardcache_puts_them() {
-        let (three, four) = (Ring::new(LABELS.into_iter().take(3)), Ring::new(LABELS));
+        let three = Ring::new(LABELS.into_iter().take(3));
+        let four = Ring::new(LABELS);
         for (key, expected, of_three, of_four) in [
             ("FOO", 0x4213_6c6b, "peer1", "peer4"),
             ("gamma", 0x8890_bf3c, "peer1", "peer4"),

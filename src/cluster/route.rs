@@ -14,18 +14,14 @@ use terrace_tiers::{Body, Head, Key, Want};
 
 use super::Cluster;
 use super::link::INLINE_BYTES;
+use super::membership::view::Owner;
+use super::membership::{ATTEMPTS, unsettled};
 use super::message::{Op, Reply};
 use super::owner::Outcome;
 use super::peer::NoReply;
-use super::view::{Owner, View};
 use crate::engine::{
     Change, Error, Explanation, Get, Hit, Location, Lookup, Put, Source, Staged, Ttl, Unreachable,
 };
-
-/// How often one request may find that the state has changed.
-pub(super) const ATTEMPTS: usize = 8;
-/// How long a request that a node failed waits to hear that the node has left.
-const NEWS_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// Why a request has no outcome.
 pub(super) enum Fault {
@@ -54,34 +50,30 @@ impl From<Fault> for Error {
     }
 }
 
-pub(super) fn unsettled() -> Error {
-    Error::Unavailable("the ring keeps changing; try again".into())
-}
-
 impl Cluster {
     pub(crate) async fn get(self: &Arc<Self>, key: &Key, get: Get) -> Result<Lookup, Error> {
-        let mut ticket = None;
-        if self.hot.is_on() && get.scope == IdSet::ALL && !self.view.load().owns(key) {
+        let mut generation = None;
+        if self.hot.is_on() && get.scope == IdSet::ALL && !self.membership.peek().owns(key) {
             let now = Instant::now();
             if let Some(hit) = self.hot.get(key, get.want, now) {
-                self.tally.hot_hits.add(1);
+                self.counters.hot_hits.add(1);
                 return Ok(Lookup::Hit(hit));
             } else if get.want == Want::Whole {
-                ticket = self.hot.count(key, now).filter(|_| self.engine.would_keep(key, None));
+                generation = self.hot.count(key, now).filter(|_| self.engine.would_keep(key, None));
                 self.engine.observe_forwarded(key);
             }
         }
-        let op = Op::Get { get, keep: ticket.is_some() };
+        let op = Op::Get { get, keep: generation.is_some() };
         match self.route(key, op, None).await {
             Ok(Outcome::Read(lookup, _)) => Ok(lookup),
             Ok(Outcome::Replied(Reply::Hit { head, provider, size_known, ttl, lease }, body)) => {
                 let volume = |name: String| self.engine.topology().volume_named(&name).unwrap_or(0);
                 let source = provider.map_or(Source::Origin, |name| Source::Volume(volume(name)));
                 let hit = Hit { head, body, source, size_known, ttl };
-                if let Some((ticket, lease)) = ticket.zip(lease)
+                if let Some((generation, lease)) = generation.zip(lease)
                     && self.engine.would_keep(key, Some(&hit.head))
                 {
-                    self.hot.keep(key, &hit, ticket, lease);
+                    self.hot.keep(key, &hit, generation, lease);
                 }
                 Ok(Lookup::Hit(hit))
             }
@@ -113,13 +105,13 @@ impl Cluster {
         };
         let is_small = put.size.is_some_and(|size| size <= INLINE_BYTES as u64);
         for _ in (0..ATTEMPTS).filter(|_| !is_small) {
-            let view = self.settled_view().await?;
+            let view = self.membership.settled_view().await?;
             let Owner::Peer(peer) = view.owner(key)? else { break };
             let request = Op::Put(put.clone()).into_request(key, &self.engine.topology());
             let answer = peer.call_streamed(view.epoch(), &request, &mut body).await;
             let answer = self.count_forwarded(answer)?;
             // An owner that has the wrong state says so before it reads any of the body.
-            if let Some((reply, _)) = self.reconcile(&view, peer, answer).await? {
+            if let Some((reply, _)) = self.membership.reconcile(&view, peer, answer).await? {
                 return stored(reply);
             }
         }
@@ -186,7 +178,7 @@ impl Cluster {
         mut upload: Option<Staged>,
     ) -> Result<Outcome, Fault> {
         for _ in 0..ATTEMPTS {
-            let view = self.settled_view().await?;
+            let view = self.membership.settled_view().await?;
             let attempt = match view.owner(key)? {
                 Owner::Me => self.perform(&view, key, &op, &mut upload, None).await,
                 Owner::Peer(peer) => {
@@ -194,7 +186,7 @@ impl Cluster {
                     let body = upload.as_ref().map_or(Body::Bytes(Bytes::new()), Staged::body);
                     let answer = peer.call_with(view.epoch(), &request, body).await;
                     let answer = match self.count_forwarded(answer) {
-                        Ok(answer) => self.reconcile(&view, peer, answer).await,
+                        Ok(answer) => self.membership.reconcile(&view, peer, answer).await,
                         Err(no_reply) => Err(no_reply),
                     };
                     let replied = |(reply, body)| Outcome::Replied(reply, body);
@@ -205,21 +197,16 @@ impl Cluster {
                 Ok(Some(outcome)) => return Ok(outcome),
                 Ok(None) => {}
                 Err(Fault::Unreachable(no_reply))
-                    if no_reply.is_refusal() && Box::pin(self.is_outdated(&view)).await => {}
+                    if no_reply.is_refusal()
+                        && Box::pin(self.membership.is_outdated(&view)).await => {}
                 Err(fault) => return Err(fault),
             }
         }
         Err(unsettled().into())
     }
 
-    /// Whether a node that does not answer may have been stopped because a migration has ended.
-    pub(super) async fn is_outdated(&self, view: &View) -> bool {
-        let patience = if view.state.migration.is_some() { NEWS_TIMEOUT } else { Duration::ZERO };
-        tokio::time::timeout(patience, self.epoch_after(view.epoch())).await.is_ok()
-    }
-
     fn count_forwarded<T>(&self, answer: Result<T, NoReply>) -> Result<T, NoReply> {
-        if answer.is_ok() { &self.tally.forwarded } else { &self.tally.unanswered }.add(1);
+        if answer.is_ok() { &self.counters.forwarded } else { &self.counters.unanswered }.add(1);
         answer
     }
 }

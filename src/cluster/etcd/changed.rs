@@ -3,6 +3,7 @@
 //! Whoever covers for the node notes each key in etcd before changing it. The node drops those
 //! keys when it returns, and keeps the rest of what is on its disk.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::HashSet;
@@ -11,8 +12,9 @@ use terrace_tiers::Key;
 
 use super::client::{Pair, base64, under};
 use super::{Etcd, put};
-use crate::cluster::Cluster;
-use crate::cluster::view::View;
+use crate::cluster::membership::view::View;
+use crate::cluster::membership::{Membership, unsettled};
+use crate::cluster::migration::Migrator;
 use crate::engine::Error;
 
 /// The most keys that one node notes in one epoch. After that, the note with no key stands for all.
@@ -35,7 +37,7 @@ impl Etcd {
     /// still current; if not, `home` may already have read its notes.
     pub async fn note_change(
         &self,
-        cluster: &Cluster,
+        membership: &Arc<Membership>,
         view: &View,
         home: &str,
         key: &Key,
@@ -60,7 +62,7 @@ impl Etcd {
             ))
         })?;
         if !noted {
-            return self.refresh(cluster).await.map(|()| false);
+            return self.refresh(membership).await.map(|()| false);
         }
         let mut noted = self.noted.lock();
         if noted.epoch == view.epoch() {
@@ -70,16 +72,21 @@ impl Etcd {
     }
 
     /// Drops the keys noted for this node, and then the notes. It may serve after that.
-    pub async fn drop_changed(&self, cluster: &Cluster, view: &View) -> Result<(), Error> {
-        let folder = self.changed_folder(&cluster.me.label);
+    pub async fn drop_changed(
+        &self,
+        membership: &Arc<Membership>,
+        migrator: &Migrator,
+        view: &View,
+    ) -> Result<(), Error> {
+        let folder = self.changed_folder(membership.label());
         let mut request = under(&folder);
         request["limit"] = PAGE.into();
         loop {
             let page = self.client.call("kv/range", &request).await?;
             for Pair { key: note, .. } in Pair::all(&page) {
                 match Key::new(note.get(folder.len()..).unwrap_or_default().to_vec()) {
-                    Ok(key) => cluster.engine.forget(&key, cluster.own).await?,
-                    Err(_) => cluster.forget_keys(|_| true).await?,
+                    Ok(key) => migrator.forget(&key).await?,
+                    Err(_) => migrator.forget_keys(|_| true).await?,
                 }
                 request["key"] = base64([&note[..], b"\0"].concat()).into();
             }
@@ -90,10 +97,10 @@ impl Etcd {
         let delete = json!({ "request_delete_range": under(&folder) });
         if self.transact(vec![self.is_epoch(view.epoch())], vec![delete]).await? {
             self.caught_up_epoch.store(view.epoch(), SeqCst);
-            cluster.changes.send_replace(());
+            membership.wake();
             return Ok(());
         }
-        self.refresh(cluster).await?;
-        Err(crate::cluster::route::unsettled())
+        self.refresh(membership).await?;
+        Err(unsettled())
     }
 }

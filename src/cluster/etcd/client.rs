@@ -21,8 +21,8 @@ const MAX_REPLY_BYTES: usize = 16 << 20;
 pub(super) struct Client {
     http: reqwest::Client,
     endpoints: Vec<Url>,
-    /// Counts the failures, and so picks the endpoint.
-    turn: AtomicUsize,
+    /// It picks the endpoint.
+    failures: AtomicUsize,
     login: Option<(String, Secret)>,
     token: Mutex<Option<String>>,
 }
@@ -74,7 +74,7 @@ impl Client {
         Ok(Self {
             http: http.build().map_err(|cause| failure(http_failure(cause)).to_string())?,
             endpoints: options.endpoints.clone(),
-            turn: AtomicUsize::new(0),
+            failures: AtomicUsize::new(0),
             login: options.login.clone(),
             token: Mutex::default(),
         })
@@ -84,13 +84,18 @@ impl Client {
     pub async fn call(&self, route: &str, request: &Value) -> Result<Value, Error> {
         let mut outcome = Err(failure("there are no endpoints"));
         for _ in &self.endpoints {
-            let turn = self.turn.load(Relaxed);
+            let failures = self.failures.load(Relaxed);
             outcome = within(async { read(self.open(route, request).await?).await }).await;
             if outcome.is_ok() {
                 break;
             }
             *self.token.lock() = None;
-            let _ = self.turn.compare_exchange(turn, turn.wrapping_add(1), Relaxed, Relaxed);
+            let _ = self.failures.compare_exchange(
+                failures,
+                failures.wrapping_add(1),
+                Relaxed,
+                Relaxed,
+            );
         }
         outcome
     }
@@ -120,7 +125,7 @@ impl Client {
         body: &Value,
         token: Option<String>,
     ) -> Result<Response, Error> {
-        let endpoint = self.endpoints[self.turn.load(Relaxed) % self.endpoints.len()].as_str();
+        let endpoint = self.endpoints[self.failures.load(Relaxed) % self.endpoints.len()].as_str();
         let url = format!("{}/v3/{route}", endpoint.trim_end_matches('/'));
         let mut request = self.http.post(url).body(body.to_string());
         if let Some(token) = token {

@@ -9,6 +9,7 @@ mod client;
 mod quorum;
 mod session;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -16,9 +17,9 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::sync::SetOnce;
 
-use super::state::{State, Step};
-use super::view::View;
-use super::{Cluster, record};
+use super::membership::state::{State, Step};
+use super::membership::view::View;
+use super::membership::{Membership, record};
 use crate::config::Secret;
 use crate::engine::Error;
 use client::{Client, Pair, base64, failure};
@@ -63,16 +64,17 @@ impl Etcd {
         })
     }
 
-    pub fn may_serve(&self, cluster: &Cluster, view: &View) -> bool {
+    pub fn may_serve(&self, membership: &Membership, view: &View) -> bool {
         (self.opened.elapsed().as_millis() as u64) < self.safe_until_millis.load(SeqCst)
-            && (!cluster.is_returning(view) || self.caught_up_epoch.load(SeqCst) == view.epoch())
+            && (!view.is_returning(membership.label())
+                || self.caught_up_epoch.load(SeqCst) == view.epoch())
     }
 
     /// Notes that at `asked` this node was still known to own its keys.
-    fn renew(&self, cluster: &Cluster, asked: Instant) {
+    fn renew(&self, membership: &Membership, asked: Instant) {
         let until = asked - self.opened + self.options.lease;
         self.safe_until_millis.fetch_max(until.as_millis() as u64, SeqCst);
-        cluster.changes.send_replace(());
+        membership.wake();
     }
 
     fn key(&self, name: &str) -> String {
@@ -80,15 +82,18 @@ impl Etcd {
     }
 
     /// Takes etcd's state. If that is missing or older, etcd gets this node's.
-    pub async fn refresh(&self, cluster: &Cluster) -> Result<(), Error> {
+    pub async fn refresh(&self, membership: &Arc<Membership>) -> Result<(), Error> {
         let request = json!({ "key": base64(self.key("ring/state")) });
         let stored = Pair::all(&self.client.call("kv/range", &request).await?).next();
         let stored = stored.map(|pair| self.decode(&pair)).transpose()?;
-        let mut mine = cluster.view.load().state.clone();
+        let mut mine = membership.peek().state.clone();
         if let Some(stored) = stored.clone().filter(|stored| stored.epoch >= mine.epoch) {
-            return cluster.install(stored).await;
+            return membership.install(stored).await;
         } else if mine.ring.nodes.is_empty() {
-            mine.ring.nodes.add(&cluster.me.label, &cluster.address).map_err(Error::Invalid)?;
+            mine.ring
+                .nodes
+                .add(&membership.me.label, &membership.address)
+                .map_err(Error::Invalid)?;
         }
         mine.epoch = mine.epoch.max(1);
         let unchanged = match stored {
@@ -97,7 +102,7 @@ impl Etcd {
         };
         self.transact(vec![unchanged], self.puts(&mine)).await?;
         let stored = Pair::all(&self.client.call("kv/range", &request).await?).next();
-        cluster.install(self.decode(&stored.ok_or_else(|| failure("the state is gone"))?)?).await
+        membership.install(self.decode(&stored.ok_or_else(|| failure("the state is gone"))?)?).await
     }
 
     fn decode(&self, state: &Pair) -> Result<State, Error> {
@@ -107,7 +112,8 @@ impl Etcd {
 
     /// Stores `next`, and says whether `before` was still the state.
     pub async fn swap(&self, before: &State, next: &State, step: &Step) -> Result<bool, Error> {
-        let (mut conditions, mut writes) = (vec![self.is_epoch(before.epoch)], self.puts(next));
+        let mut conditions = vec![self.is_epoch(before.epoch)];
+        let mut writes = self.puts(next);
         if let Step::Fail(label) = step {
             conditions.push(self.is_absent(&format!("ring/members/{label}")));
         }
@@ -120,12 +126,14 @@ impl Etcd {
     }
 
     fn puts(&self, state: &State) -> Vec<Value> {
-        let (stored, epoch) = (record::encode(state), state.epoch.to_string());
+        let stored = record::encode(state);
+        let epoch = state.epoch.to_string();
         vec![put(self.key("ring/state"), stored), put(self.key("epoch"), epoch)]
     }
 
     fn is_epoch(&self, epoch: u64) -> Value {
-        let (key, value) = (base64(self.key("epoch")), base64(epoch.to_string()));
+        let key = base64(self.key("epoch"));
+        let value = base64(epoch.to_string());
         json!({ "key": key, "target": "VALUE", "result": "EQUAL", "value": value })
     }
 

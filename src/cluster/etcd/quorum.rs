@@ -12,24 +12,25 @@ use tokio::time::{sleep, timeout};
 
 use super::Etcd;
 use super::session::{RENEWALS, RETRY};
-use crate::cluster::Cluster;
+use crate::cluster::coordinator::Coordinator;
+use crate::cluster::membership::view::View;
 use crate::cluster::message::Reply;
 use crate::cluster::peer::Peer;
-use crate::cluster::view::View;
 
 impl Etcd {
     /// Keeps this node serving while most nodes cannot reach etcd either.
-    pub(super) async fn lean_on_peers(&self, cluster: &Cluster) {
+    pub(super) async fn lean_on_peers(&self, coordinator: &Coordinator) {
         self.tried.wait().await;
         loop {
             if !self.connected.load(SeqCst) {
-                let (asked, view) = (Instant::now(), cluster.view.load_full());
+                let asked = Instant::now();
+                let view = coordinator.membership.view();
                 let is_cut_off = async |peer: &Peer| {
-                    cluster.exchange(peer).await.is_ok_and(|status| !status.reaches_etcd)
+                    coordinator.exchange(peer).await.is_ok_and(|status| !status.reaches_etcd)
                 };
                 let most = view.state.participants().len() / 2 + 1;
-                if self.agree(cluster, &view, most, &is_cut_off).await {
-                    self.renew(cluster, asked);
+                if self.agree(coordinator, &view, most, &is_cut_off).await {
+                    self.renew(&coordinator.membership, asked);
                 }
             }
             sleep(RETRY.min(self.options.lease / RENEWALS / 2)).await;
@@ -37,22 +38,23 @@ impl Etcd {
     }
 
     /// Whether too few nodes are left to be leaning on one another.
-    pub(super) async fn may_cover(&self, cluster: &Cluster, view: &View) -> bool {
+    pub(super) async fn may_cover(&self, coordinator: &Coordinator, view: &View) -> bool {
         let half = view.state.participants().len().div_ceil(2);
-        self.agree(cluster, view, half, is_not_leaning).await
+        self.agree(coordinator, view, half, is_not_leaning).await
     }
 
     /// Whether `needed` nodes soon pass `test`. This node always does.
     async fn agree<'a, Vote: Future<Output = bool>>(
         &self,
-        cluster: &Cluster,
+        coordinator: &Coordinator,
         view: &'a View,
         needed: usize,
         test: impl Fn(&'a Peer) -> Vote,
     ) -> bool {
-        let (voters, mut answers) = (view.state.participants(), FuturesUnordered::new());
+        let voters = view.state.participants();
+        let mut answers = FuturesUnordered::new();
         answers.extend(voters.iter().filter_map(|&label| Some(test(view.peers.get(label)?))));
-        let mut votes = usize::from(voters.contains(&*cluster.me.label));
+        let mut votes = usize::from(voters.contains(&*coordinator.membership.me.label));
         let poll = async {
             while votes < needed {
                 votes += usize::from(answers.next().await?);

@@ -23,12 +23,19 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(180);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BODIES: usize = 1 << 16;
 
+/// The node at the other end of a link.
+pub(in crate::cluster) struct Caller {
+    pub label: String,
+    /// The latest link version that both nodes speak.
+    pub version: u64,
+}
+
 /// Answers requests.
 pub(in crate::cluster) trait Handler: Send + Sync + 'static {
-    /// The head and body of the reply to the node called `from`.
+    /// The head and body of the reply.
     fn answer(
         self: &Arc<Self>,
-        from: &str,
+        from: &Caller,
         request: Message,
     ) -> impl Future<Output = (Vec<u8>, Body)> + Send;
 }
@@ -80,9 +87,12 @@ impl Accepted {
         handler: &Arc<H>,
         openings: &Openings,
     ) -> io::Result<()> {
-        let (wire, mut reader) = (&self.0, Reader::new(input));
-        let from: Arc<str> = timeout(HANDSHAKE_TIMEOUT, me.admit(wire, &mut reader)).await??.into();
-        let (places, heard) = (Arc::new(Semaphore::new(MAX_CALLS)), AtomicBool::new(true));
+        let wire = &self.0;
+        let mut reader = Reader::new(input);
+        let (label, version) = timeout(HANDSHAKE_TIMEOUT, me.admit(wire, &mut reader)).await??;
+        let from = Arc::new(Caller { label, version });
+        let permits = Arc::new(Semaphore::new(MAX_CALLS));
+        let heard = AtomicBool::new(true);
         let read = async {
             loop {
                 wire.room().await;
@@ -90,13 +100,15 @@ impl Accepted {
                 heard.store(true, Relaxed);
                 let id = frame.id;
                 let Some(request) = wire.receive(frame)? else { continue };
-                let place = Arc::clone(&places).try_acquire_owned().ok();
-                let place = place.filter(|_| wire.bodies() < MAX_BODIES);
-                let place = place.ok_or_else(|| violation("too many requests at once"))?;
-                let (wire, handler, from) = (wire.clone(), handler.clone(), from.clone());
+                let permit = Arc::clone(&permits).try_acquire_owned().ok();
+                let permit = permit.filter(|_| wire.bodies() < MAX_BODIES);
+                let permit = permit.ok_or_else(|| violation("too many requests at once"))?;
+                let wire = wire.clone();
+                let handler = handler.clone();
+                let from = from.clone();
                 let mut exchange = Box::pin(async move {
                     let (head, body) = handler.answer(&from, request).await;
-                    drop(place);
+                    drop(permit);
                     match body {
                         Body::Bytes(body) if body.len() <= INLINE_BYTES => {
                             wire.send(Kind::Message, id, &[&head, &body]);
@@ -118,7 +130,7 @@ impl Accepted {
         let stop = async {
             let _ = openings.0.subscribe().wait_for(|&closed| closed).await;
             let finished = async {
-                while places.available_permits() < MAX_CALLS || wire.bodies() > 0 {
+                while permits.available_permits() < MAX_CALLS || wire.bodies() > 0 {
                     sleep(Duration::from_millis(5)).await;
                 }
             };

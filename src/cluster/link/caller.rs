@@ -29,16 +29,16 @@ const PINGS: u32 = 4;
 pub(in crate::cluster) struct Link {
     wire: Arc<Wire>,
     calls: Mutex<Calls>,
-    places: Arc<Semaphore>,
-    /// Whether the handshake is done, so that requests may be sent.
-    open: tokio::sync::SetOnce<()>,
+    permits: Arc<Semaphore>,
+    /// Set when the handshake ends: to the link's version, unless it failed.
+    open: tokio::sync::SetOnce<Option<u64>>,
     heard: AtomicBool,
 }
 
 #[derive(Default)]
 struct Calls {
     last_id: u64,
-    /// A call keeps its place until the reply comes, even if its caller has gone.
+    /// A call keeps its permit until the reply comes, even if its caller has gone.
     waiting: HashMap<u64, (oneshot::Sender<Message>, OwnedSemaphorePermit)>,
     broken: Option<(io::ErrorKind, String)>,
 }
@@ -58,7 +58,7 @@ impl Link {
         let link = Arc::new(Self {
             wire: Arc::default(),
             calls: Mutex::default(),
-            places: Arc::new(Semaphore::new(MAX_CALLS)),
+            permits: Arc::new(Semaphore::new(MAX_CALLS)),
             open: tokio::sync::SetOnce::new(),
             heard: false.into(),
         });
@@ -75,7 +75,11 @@ impl Link {
     }
 
     pub fn is_broken(&self) -> bool {
-        self.places.is_closed()
+        self.permits.is_closed()
+    }
+
+    pub async fn version(&self) -> io::Result<u64> {
+        self.open.wait().await.ok_or_else(|| self.failure())
     }
 
     pub async fn call(&self, head: &[u8], body: &[u8]) -> io::Result<Message> {
@@ -100,13 +104,13 @@ impl Link {
 
     async fn begin(&self) -> io::Result<(u64, oneshot::Receiver<Message>)> {
         self.open.wait().await;
-        let place = Arc::clone(&self.places).acquire_owned().await.map_err(|_| self.failure())?;
+        let permit = Arc::clone(&self.permits).acquire_owned().await.map_err(|_| self.failure())?;
         let (reply, replied) = oneshot::channel();
         let mut calls = self.calls.lock();
         calls.last_id += 1;
         let id = calls.last_id;
         if calls.broken.is_none() {
-            calls.waiting.insert(id, (reply, place));
+            calls.waiting.insert(id, (reply, permit));
         }
         Ok((id, replied))
     }
@@ -120,11 +124,11 @@ impl Link {
     fn fail(&self, cause: &io::Error) {
         let mut calls = self.calls.lock();
         calls.broken.get_or_insert_with(|| (cause.kind(), cause.to_string()));
-        self.places.close();
+        self.permits.close();
         calls.waiting.clear();
         drop(calls);
         self.wire.close();
-        let _ = self.open.set(());
+        let _ = self.open.set(None);
     }
 
     async fn connect(&self, me: &Identity, label: &str, address: &str) -> io::Result<()> {
@@ -154,8 +158,8 @@ impl Link {
             return Err(violation("what answers there is not a node of a Terrace cluster"));
         }
         let read = async {
-            me.introduce(label, &self.wire, &mut reader).await?;
-            let _ = self.open.set(());
+            let version = me.introduce(label, &self.wire, &mut reader).await?;
+            let _ = self.open.set(Some(version));
             loop {
                 self.heard.store(true, Relaxed);
                 let frame = reader.frame(MAX_PAYLOAD_BYTES).await?;
@@ -176,13 +180,17 @@ impl Link {
     /// Ends when the other node has been silent for too long. It counts ticks, not time, so that
     /// a pause of this process is not held against the other.
     async fn watch(&self, timeout: Duration) -> io::Error {
-        let (tick, mut silent, mut idle) = (timeout / PINGS, 0, Duration::ZERO);
+        let tick = timeout / PINGS;
+        let mut silent = 0;
+        let mut idle = Duration::ZERO;
         loop {
             tokio::time::sleep(tick).await;
-            let (heard, open) = (self.heard.swap(false, Relaxed), self.open.initialized());
+            let heard = self.heard.swap(false, Relaxed);
+            let open = self.open.initialized();
             let in_use = !self.calls.lock().waiting.is_empty() || self.wire.bodies() > 0;
             if heard {
-                (silent, idle) = (0, Duration::ZERO);
+                silent = 0;
+                idle = Duration::ZERO;
             } else if in_use || !open {
                 silent += 1;
                 if silent == PINGS {
@@ -197,7 +205,7 @@ impl Link {
                 idle += tick;
                 if idle >= IDLE_TIMEOUT {
                     // New calls take a new link, and one that has just begun has a tick to show.
-                    self.places.close();
+                    self.permits.close();
                 }
             }
         }

@@ -59,7 +59,9 @@ pub(super) fn encode(out: &mut BytesMut, kind: Kind, id: u64, parts: &[&[u8]]) {
 /// Takes a frame off the front of `input`, if all of it is there.
 pub(super) fn decode(input: &mut BytesMut, limit: usize) -> io::Result<Option<Frame>> {
     let Some(mut header) = input.get(..HEADER_BYTES) else { return Ok(None) };
-    let (length, kind, id) = (header.get_u32() as usize, header.get_u8(), header.get_u64());
+    let length = header.get_u32() as usize;
+    let kind = header.get_u8();
+    let id = header.get_u64();
     let kind =
         *KINDS.get(usize::from(kind)).ok_or_else(|| violation("an unknown kind of frame"))?;
     if length > limit {

@@ -1,6 +1,9 @@
 //! Each end proves that it knows the secret, by HMAC-SHA256 over both nonces and both labels.
 //!
 //! The caller proves first, so a stranger who connects learns nothing to guess the secret against.
+//!
+//! Every step has the form of link version 1, and is followed by the sender's latest version. A
+//! node of version 1 sends none, and overlooks the other's.
 
 use std::io;
 use std::time::Duration;
@@ -14,9 +17,8 @@ use tokio::io::AsyncRead;
 
 use super::frame::{Kind, Reader, violation};
 use super::wire::Wire;
+use super::{LATEST, RELEASED};
 
-/// The version of the frames and of every message in them. It travels as the id of a `Hello`.
-const VERSION: u64 = 1;
 pub(super) const MAX_HELLO_BYTES: usize = 1024;
 
 type Nonce = [u8; 16];
@@ -63,31 +65,34 @@ impl Identity {
         Ok(Self { tls: Some(std::sync::Arc::new(config).into()), ..self })
     }
 
+    /// Gives the link's version.
     pub(super) async fn introduce(
         &self,
         callee: &str,
         wire: &Wire,
         reader: &mut Reader<impl AsyncRead + Unpin>,
-    ) -> io::Result<()> {
-        let challenge = hear(reader).await?;
-        let (caller, callee) = (self.label.clone(), callee.to_owned());
+    ) -> io::Result<u64> {
+        let (challenge, version) = hear(reader).await?;
+        let caller = self.label.clone();
+        let callee = callee.to_owned();
         let mut claim = Claim { nonce: nonce()?, caller, callee, proof: Vec::new() };
         claim.proof = self.sign(&claim.transcript("caller", &challenge));
         say(wire, &claim)?;
-        let proof = hear::<Verdict>(reader).await?.map_err(|no| violation(no.escape_debug()))?;
+        let proof = hear::<Verdict>(reader).await?.0.map_err(|no| violation(no.escape_debug()))?;
         hmac::verify(&self.key, &claim.transcript("callee", &challenge), &proof)
-            .map_err(|_| violation("it does not know the cluster's secret"))
+            .map_err(|_| violation("it does not know the cluster's secret"))?;
+        Ok(version)
     }
 
-    /// Gives the caller's label.
+    /// Gives the caller's label, and the link's version.
     pub(super) async fn admit(
         &self,
         wire: &Wire,
         reader: &mut Reader<impl AsyncRead + Unpin>,
-    ) -> io::Result<String> {
+    ) -> io::Result<(String, u64)> {
         let challenge = nonce()?;
         say(wire, &challenge)?;
-        let claim: Claim = hear(reader).await?;
+        let (claim, version) = hear::<Claim>(reader).await?;
         let proved = hmac::verify(&self.key, &claim.transcript("caller", &challenge), &claim.proof);
         let verdict: Verdict = match proved {
             Err(_) => Err("the two nodes have different secrets".into()),
@@ -97,7 +102,7 @@ impl Identity {
             Ok(()) => Ok(self.sign(&claim.transcript("callee", &challenge))),
         };
         say(wire, &verdict)?;
-        verdict.map(|_| claim.caller).map_err(violation)
+        verdict.map(|_| (claim.caller, version)).map_err(violation)
     }
 
     fn sign(&self, transcript: &[u8]) -> Vec<u8> {
@@ -111,16 +116,22 @@ fn nonce() -> io::Result<Nonce> {
 }
 
 fn say(wire: &Wire, step: &impl Serialize) -> io::Result<()> {
-    wire.send(Kind::Hello, VERSION, &[&postcard::to_extend(step, Vec::new()).map_err(violation)?]);
+    let hello = postcard::to_extend(&(step, LATEST), Vec::new()).map_err(violation)?;
+    wire.send(Kind::Hello, RELEASED, &[&hello]);
     Ok(())
 }
 
-async fn hear<T: DeserializeOwned>(reader: &mut Reader<impl AsyncRead + Unpin>) -> io::Result<T> {
+async fn hear<T: DeserializeOwned>(
+    reader: &mut Reader<impl AsyncRead + Unpin>,
+) -> io::Result<(T, u64)> {
     let frame = reader.frame(MAX_HELLO_BYTES).await?;
     match (frame.kind, frame.id) {
-        (Kind::Hello, VERSION) => postcard::from_bytes(&frame.payload).map_err(violation),
+        (Kind::Hello, RELEASED) => {
+            let (step, rest) = postcard::take_from_bytes(&frame.payload).map_err(violation)?;
+            Ok((step, postcard::from_bytes(rest).unwrap_or(RELEASED).clamp(RELEASED, LATEST)))
+        }
         (Kind::Hello, other) => {
-            Err(violation(format_args!("it speaks link version {other}, and this node {VERSION}")))
+            Err(violation(format_args!("it speaks only link version {other}; upgrade this node")))
         }
         _ => Err(violation("a frame before the handshake")),
     }

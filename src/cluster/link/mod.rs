@@ -14,9 +14,14 @@ use bytes::Bytes;
 use terrace_tiers::{Body, ByteStream};
 
 pub(crate) use callee::Accepted;
-pub(super) use callee::{Handler, Openings};
+pub(super) use callee::{Caller, Handler, Openings};
 pub(super) use caller::Link;
 pub(super) use handshake::Identity;
+
+/// The version of the frames and messages that 0.1 speaks.
+pub(super) const RELEASED: u64 = 1;
+/// The latest version that this node speaks. A link uses the latest that both its ends do.
+pub(super) const LATEST: u64 = 2;
 
 pub(crate) const PATH: &str = "/v1/cluster/link";
 /// What a caller sends first.
@@ -47,7 +52,8 @@ impl Message {
 /// The requests and replies among the frames in `bytes`, as a link would take them in.
 #[cfg(any(test, feature = "fuzzing"))]
 pub(super) fn messages_in(bytes: &[u8]) -> Vec<Message> {
-    let (wire, mut input) = (std::sync::Arc::new(wire::Wire::default()), bytes.into());
+    let wire = std::sync::Arc::new(wire::Wire::default());
+    let mut input = bytes.into();
     let frames = std::iter::from_fn(|| frame::decode(&mut input, frame::MAX_PAYLOAD_BYTES).ok()?);
     frames.map_while(|frame| wire.receive(frame).ok()).flatten().collect()
 }

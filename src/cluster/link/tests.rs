@@ -16,13 +16,13 @@ const PATIENCE: Duration = Duration::from_secs(60);
 struct Echo;
 
 impl Handler for Echo {
-    async fn answer(self: &Arc<Self>, from: &str, request: Message) -> (Vec<u8>, Body) {
+    async fn answer(self: &Arc<Self>, from: &Caller, request: Message) -> (Vec<u8>, Body) {
         let (echo, body): (bool, _) = request.open().unwrap();
         let body = match echo {
             true => body.into_bytes().await.unwrap_or_else(|cause| cause.to_string().into()),
             false => Bytes::new(),
         };
-        (postcard::to_extend(from, Vec::new()).unwrap(), Body::Bytes(body))
+        (postcard::to_extend(&from.label, Vec::new()).unwrap(), Body::Bytes(body))
     }
 }
 
@@ -32,7 +32,8 @@ async fn link(secret: &str, callee: &str) -> Arc<Link> {
     tokio::spawn(async move {
         let (mut input, output) = listener.accept().await.unwrap().0.into_split();
         input.read_exact(&mut [0; OPENING.len()]).await.unwrap();
-        let (accepted, me) = (Accepted::default(), Identity::new("b", "secret", PATIENCE));
+        let accepted = Accepted::default();
+        let me = Identity::new("b", "secret", PATIENCE);
         tokio::spawn(accepted.write_to(output));
         accepted.serve(input, &me, &Arc::new(Echo), &Openings::default()).await
     });
@@ -47,8 +48,10 @@ async fn body_of(reply: io::Result<Message>) -> Bytes {
 
 #[tokio::test]
 async fn a_body_that_nobody_reads_holds_up_no_other() {
-    let (link, large) = (link("secret", "b").await, terrace_tiers::testing::body(1, 5 << 20));
+    let link = link("secret", "b").await;
+    let large = terrace_tiers::testing::body(1, 5 << 20);
     let upload = || stream::iter([Ok::<_, Infallible>(large.clone())]);
+    assert_eq!(link.version().await.unwrap(), LATEST);
     let unread = link.call_streamed(&[1], upload()).await;
     assert_eq!(body_of(link.call(&[1], b"small").await).await, "small");
     assert_eq!(body_of(link.call_streamed(&[1], upload()).await).await, large);

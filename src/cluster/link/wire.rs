@@ -147,7 +147,7 @@ impl Wire {
     fn arrive(self: &Arc<Self>, id: u64) -> ByteStream {
         let (sender, pieces) = mpsc::channel(WINDOW + 1);
         self.bodies.lock().arriving.insert(id, sender);
-        Arriving { wire: Arc::clone(self), id, pieces, owed: WINDOW, ended: false }.boxed()
+        Arriving { wire: Arc::clone(self), id, pieces, credit_due: WINDOW, ended: false }.boxed()
     }
 
     /// Sends a message, and then its body as the receiver asks for it.
@@ -165,7 +165,7 @@ impl Wire {
             }
             bodies.leaving.insert(id, Arc::clone(&credit));
         }
-        let mut leaving = Leaving { wire: self, id, cause: "its sender has gone".to_owned() };
+        let mut leaving = Leaving { wire: self, id, cause: Some("its sender has gone".to_owned()) };
         self.send(Kind::Streamed, id, &[head]);
         let mut chunk = Bytes::new();
         while let Ok(permit) = credit.acquire().await {
@@ -175,10 +175,13 @@ impl Wire {
                     Some(Ok(next)) => chunk = next,
                     Some(Err(cause)) => {
                         let cause = cause.to_string();
-                        leaving.cause = format!("{cause:.MAX_CAUSE_CHARS$} ");
+                        leaving.cause = Some(format!("{cause:.MAX_CAUSE_CHARS$} "));
                         return;
                     }
-                    None => return leaving.cause.clear(),
+                    None => {
+                        leaving.cause = None;
+                        return;
+                    }
                 }
             }
             self.send(Kind::Data, id, &[&chunk.split_to(chunk.len().min(INLINE_BYTES))]);
@@ -186,17 +189,18 @@ impl Wire {
     }
 }
 
-/// Ends a body when dropped: as broken, unless `cause` is empty.
+/// Ends a body when dropped.
 struct Leaving<'a> {
     wire: &'a Wire,
     id: u64,
-    cause: String,
+    /// Why it is broken, until all of it has been sent.
+    cause: Option<String>,
 }
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
         self.wire.bodies.lock().leaving.remove(&self.id);
-        self.wire.send(Kind::End, self.id, &[self.cause.as_bytes()]);
+        self.wire.send(Kind::End, self.id, &[self.cause.as_deref().unwrap_or_default().as_bytes()]);
     }
 }
 
@@ -205,7 +209,7 @@ struct Arriving {
     id: u64,
     pieces: mpsc::Receiver<Piece>,
     /// The credit to give when next polled.
-    owed: usize,
+    credit_due: usize,
     ended: bool,
 }
 
@@ -216,12 +220,12 @@ impl Stream for Arriving {
         if self.ended {
             return Poll::Ready(None);
         }
-        for _ in 0..std::mem::take(&mut self.owed) {
+        for _ in 0..std::mem::take(&mut self.credit_due) {
             self.wire.send(Kind::Credit, self.id, &[]);
         }
         let cause = match ready!(self.pieces.poll_recv(context)) {
             Some(Piece::Data(chunk)) => {
-                self.owed = 1;
+                self.credit_due = 1;
                 return Poll::Ready(Some(Ok(chunk)));
             }
             Some(Piece::End(cause)) => cause,

@@ -7,14 +7,14 @@ use terrace_tiers::Key;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-use super::link::Identity;
-use super::peer::Peer;
 use super::record::Record;
-use super::ring::Ring;
 use super::state::State;
+use crate::cluster::link::Identity;
+use crate::cluster::peer::Peer;
+use crate::cluster::ring::Ring;
 use crate::engine::Error;
 
-pub(super) struct View {
+pub(in crate::cluster) struct View {
     pub state: State,
     pub digest: u64,
     /// Every node of the state but this one.
@@ -38,7 +38,7 @@ struct Owners {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Owner<'a> {
+pub(in crate::cluster) enum Owner<'a> {
     Me,
     Peer(&'a Arc<Peer>),
 }
@@ -67,7 +67,8 @@ impl View {
             let known = before.and_then(|before| before.peer_at(label, address));
             (label.to_owned(), known.unwrap_or_else(|| Peer::new(label, address, me)))
         };
-        let (peers, target) = (others.map(peer).collect(), state.target());
+        let peers = others.map(peer).collect();
+        let target = state.target();
         let owners = |labels| Owners::new(labels, &peers);
         Self {
             target: owners(target.live().collect()),
@@ -112,7 +113,7 @@ impl View {
         self.source.as_ref().is_some_and(|source| source.is_mine(key)) && !self.owns(key)
     }
 
-    /// The dead node that `key` belongs to.
+    /// The node that this one covers for by owning `key`.
     pub fn covered(&self, key: &Key) -> Option<&str> {
         match self.home.as_ref()?.of(key)? {
             Owner::Peer(peer) => Some(&peer.label),
@@ -125,8 +126,25 @@ impl View {
         self.home.as_ref().unwrap_or(&self.target).is_mine(key)
     }
 
+    /// Whether the node `label` is taking its keys back from those that covered for it.
+    pub fn is_returning(&self, label: &str) -> bool {
+        self.state.ring.down.contains(label) && self.state.target().live().any(|live| live == label)
+    }
+
     /// The part of the keys that each node owns.
     pub fn shares(&self) -> BTreeMap<&str, f64> {
         self.state.target().live().zip(self.target.ring.shares()).collect()
+    }
+
+    pub fn log(&self) {
+        let labels = |live: &mut dyn Iterator<Item = &str>| live.collect::<Vec<_>>().join(",");
+        let epoch = self.epoch();
+        let nodes = labels(&mut self.state.ring.live());
+        match &self.state.migration {
+            Some(running) => {
+                tracing::info!(epoch, nodes, to = labels(&mut running.to.live()), "migrating")
+            }
+            None => tracing::info!(epoch, nodes, "the ring is set"),
+        }
     }
 }

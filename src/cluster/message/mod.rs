@@ -1,7 +1,15 @@
-//! What nodes say to each other, in postcard's encoding. Any change here needs a new link version.
+//! What nodes say to each other, in postcard's encoding.
 //!
 //! A request travels with its sender's epoch. Providers go by name, since only their names need
 //! be the same on every node.
+//!
+//! Released nodes speak link version 1, whose bytes never change. To add a message, put its variant
+//! last and name it in [`Request::since`]. A node that is too old is then never sent it: the call
+//! gives [`Reply::Unsupported`]. A new kind of reply to an old request may go only to a
+//! caller whose [`version`](link::Caller::version) is above [`link::RELEASED`].
+
+#[cfg(test)]
+mod golden;
 
 use std::time::Duration;
 
@@ -9,7 +17,8 @@ use serde::{Deserialize, Serialize};
 use terrace_oracle::{IdSet, Topology};
 use terrace_tiers::{Head, Key, Version};
 
-use super::state::{Progress, State, Step};
+use super::link;
+use super::membership::state::{Progress, State, Step};
 use crate::engine::{Change, Error, Failure, Get, Location, Put, Ttl, wire};
 
 #[derive(Serialize, Deserialize)]
@@ -96,6 +105,9 @@ pub(super) enum Reply {
     /// The old owner has nothing of the key, and gave it no version above this.
     Released(#[serde(with = "wire")] Version),
     Status(Status),
+    // Version 2.
+    /// The node is too old to know the request, which was not sent.
+    Unsupported,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,7 +139,39 @@ pub(super) struct Handover {
     pub error: Option<String>,
 }
 
+impl Request {
+    /// The first link version that has this request.
+    pub fn since(&self) -> u64 {
+        match self {
+            Self::Key(_, op, _) => op.since(),
+            Self::List { .. }
+            | Self::Invalidate(_)
+            | Self::InvalidateAll
+            | Self::Export(_)
+            | Self::Release(..)
+            | Self::Status
+            | Self::State
+            | Self::Install(_)
+            | Self::Decide(_) => link::RELEASED,
+        }
+    }
+}
+
 impl Op {
+    fn since(&self) -> u64 {
+        match self {
+            Self::Get { .. }
+            | Self::Put(_)
+            | Self::Delete(_)
+            | Self::Retime(..)
+            | Self::Evict(_)
+            | Self::Explain(..)
+            | Self::Locate(..)
+            | Self::Pull
+            | Self::Reserve(_) => link::RELEASED,
+        }
+    }
+
     /// The sets of volumes in it, which travel beside it as names.
     fn sets(&mut self) -> impl Iterator<Item = &mut IdSet> {
         let (first, second) = match self {
@@ -178,10 +222,23 @@ pub(super) fn volumes(names: &[String], topology: &Topology) -> Result<IdSet, Er
 }
 
 impl Reply {
+    /// Turns an error that a caller of link `version` could not decode into one that it can.
+    pub fn for_version(self, version: u64) -> Self {
+        match self {
+            Self::Failed(error) if version == link::RELEASED && !is_released(&error) => {
+                Self::Failed(Error::Unavailable(error.to_string()))
+            }
+            reply => reply,
+        }
+    }
+
     /// What a reply means to a caller that expected another kind.
     pub fn into_error(self) -> Error {
         match self {
             Self::Failed(error) => error,
+            Self::Unsupported => {
+                Error::Unavailable("another node is too old for this request; upgrade it".into())
+            }
             _ => Error::Unavailable("another node gave a reply that does not fit".into()),
         }
     }
@@ -189,6 +246,11 @@ impl Reply {
     pub fn done(self) -> Result<(), Error> {
         if matches!(self, Self::Done) { Ok(()) } else { Err(self.into_error()) }
     }
+}
+
+/// An error's first byte is its variant's position, and version 1 ends with `Unavailable`.
+fn is_released(error: &Error) -> bool {
+    encode(error).first() <= encode(&Error::Unavailable(String::new())).first()
 }
 
 pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {

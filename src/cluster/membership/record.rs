@@ -15,7 +15,7 @@ const FORMAT: u32 = 1;
 
 /// What a node remembers across restarts.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(in crate::cluster) struct Record {
     pub state: State,
     /// The config's list when this was written, to tell whether it has been edited since.
     pub configured: Nodes,
@@ -32,12 +32,12 @@ struct Versioned<T> {
     content: T,
 }
 
-pub(super) fn encode(content: &impl Serialize) -> Vec<u8> {
+pub(in crate::cluster) fn encode(content: &impl Serialize) -> Vec<u8> {
     // Maps with text keys, and nothing else that JSON can refuse.
     serde_json::to_vec(&Versioned { format: FORMAT, content }).unwrap_or_default()
 }
 
-pub(super) fn decode<T: DeserializeOwned>(stored: &[u8]) -> Result<T, String> {
+pub(in crate::cluster) fn decode<T: DeserializeOwned>(stored: &[u8]) -> Result<T, String> {
     let damaged = |cause| format!("it is damaged ({cause})");
     match serde_json::from_slice::<Versioned<()>>(stored).map_err(damaged)?.format {
         FORMAT => serde_json::from_slice(stored).map_err(damaged),

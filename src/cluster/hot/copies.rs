@@ -1,4 +1,4 @@
-//! Hot copies of other nodes' objects.
+//! The holder's side of hot copies.
 //!
 //! A copy is served only while its owner's lease lasts, and is kept apart from the tiers, so none
 //! outlives a restart or is ever demoted.
@@ -19,7 +19,7 @@ const SHARDS: usize = 16;
 const READ_COUNTERS: usize = 1 << 14;
 const OVERHEAD_BYTES: u64 = 320;
 
-pub(super) struct HotCopies {
+pub(in crate::cluster) struct HotCopies {
     shards: Box<[CachePadded<Shard>]>,
     shard_capacity: u64,
     /// Each holds part of a key's hash, the period of its reads, and their number.
@@ -38,13 +38,13 @@ struct Shard {
 
 #[derive(Default)]
 struct Copies {
-    by_key: HashMap<Key, Held>,
+    by_key: HashMap<Key, HotCopy>,
     /// Every copy that `bytes` counts, with its end and cost, oldest first.
     order: VecDeque<(Key, Instant, u64)>,
     bytes: u64,
 }
 
-struct Held {
+struct HotCopy {
     head: Head,
     body: Bytes,
     source: Source,
@@ -54,7 +54,7 @@ struct Held {
 
 /// Taken before asking the owner. An invalidation that overtakes the reply voids it.
 #[derive(Clone, Copy)]
-pub(super) struct Ticket {
+pub(in crate::cluster) struct Generation {
     invalidations: u64,
     asked: Instant,
 }
@@ -95,8 +95,8 @@ impl HotCopies {
         })
     }
 
-    /// Counts a read, and gives a ticket if that makes the key hot.
-    pub fn count(&self, key: &Key, now: Instant) -> Option<Ticket> {
+    /// Counts a read, and gives the generation if that makes the key hot.
+    pub fn count(&self, key: &Key, now: Instant) -> Option<Generation> {
         let period = (now - self.started).as_micros() / self.period.as_micros().max(1);
         let tag = ((key.stable_hash() >> 40) as u32 ^ period as u32) << 8;
         let counter = &self.reads[key.stable_hash() as usize % READ_COUNTERS];
@@ -104,30 +104,31 @@ impl HotCopies {
         let reads = before.saturating_add(1);
         counter.store(tag | u32::from(reads), Relaxed);
         let invalidations = self.shard(key).invalidations.load(SeqCst);
-        (reads >= self.hot_after).then_some(Ticket { invalidations, asked: now })
+        (reads >= self.hot_after).then_some(Generation { invalidations, asked: now })
     }
 
     /// Keeps `hit` for `lease`, if all of it is in memory.
-    pub fn keep(&self, key: &Key, hit: &Hit, ticket: Ticket, lease: Duration) {
+    pub fn keep(&self, key: &Key, hit: &Hit, generation: Generation, lease: Duration) {
         let Body::Bytes(body) = &hit.body else { return };
         let labels = hit.head.labels.as_block();
         let cost = (key.as_bytes().len() + labels.len() + body.len()) as u64 + OVERHEAD_BYTES;
-        let until = ticket.asked.checked_add(hit.ttl.map_or(lease, |ttl| ttl.min(lease)));
+        let until = generation.asked.checked_add(hit.ttl.map_or(lease, |ttl| ttl.min(lease)));
         let fits = body.len() as u64 == hit.head.size && cost <= self.shard_capacity;
         let Some(until) = until.filter(|_| fits) else { return };
         // Each of these may be a slice of a much larger buffer.
         let Ok(key) = Key::new(key.as_bytes().to_vec()) else { return };
-        let (mut head, body) = (hit.head.clone(), Bytes::copy_from_slice(body));
+        let mut head = hit.head.clone();
+        let body = Bytes::copy_from_slice(body);
         head.labels = Labels::from_block(Bytes::copy_from_slice(labels)).unwrap_or_default();
-        let expires = hit.ttl.and_then(|ttl| ticket.asked.checked_add(ttl));
+        let expires = hit.ttl.and_then(|ttl| generation.asked.checked_add(ttl));
 
         let shard = self.shard(&key);
         let mut copies = shard.copies.write();
-        if shard.invalidations.load(SeqCst) == ticket.invalidations {
+        if shard.invalidations.load(SeqCst) == generation.invalidations {
             copies.order.push_back((key.clone(), until, cost));
             copies.bytes += cost;
-            copies.by_key.insert(key, Held { head, body, source: hit.source, expires, until });
-            copies.trim(self.shard_capacity, ticket.asked);
+            copies.by_key.insert(key, HotCopy { head, body, source: hit.source, expires, until });
+            copies.trim(self.shard_capacity, generation.asked);
         }
     }
 
@@ -180,13 +181,15 @@ mod tests {
     const LEASE: Duration = Duration::from_secs(2);
 
     fn hit(ttl: Option<Duration>) -> Hit {
-        let (head, body) = (Head::new(Default::default(), 4, None), Body::Bytes("body".into()));
+        let head = Head::new(Default::default(), 4, None);
+        let body = Body::Bytes("body".into());
         Hit { head, body, source: Source::Volume(0), size_known: true, ttl }
     }
 
     #[test]
     fn a_copy_ends_with_its_lease_or_its_ttl() {
-        let (key, now) = (Key::new("k").unwrap(), Instant::now());
+        let key = Key::new("k").unwrap();
+        let now = Instant::now();
         for (ttl, life) in [(None, LEASE), (Some(LEASE / 2), LEASE / 2)] {
             let hot = HotCopies::new(1 << 20, 2, Duration::MAX);
             assert!(hot.count(&key, now).is_none());
@@ -200,25 +203,28 @@ mod tests {
 
     #[test]
     fn an_invalidation_that_overtakes_the_reply_wins() {
-        let (hot, key) = (HotCopies::new(1 << 20, 1, LEASE), Key::new("k").unwrap());
-        let ticket = hot.count(&key, Instant::now()).unwrap();
+        let hot = HotCopies::new(1 << 20, 1, LEASE);
+        let key = Key::new("k").unwrap();
+        let generation = hot.count(&key, Instant::now()).unwrap();
         hot.invalidate(&key);
-        hot.keep(&key, &hit(None), ticket, LEASE);
-        assert!(hot.get(&key, Want::Whole, ticket.asked).is_none());
+        hot.keep(&key, &hit(None), generation, LEASE);
+        assert!(hot.get(&key, Want::Whole, generation.asked).is_none());
     }
 
     #[test]
     fn a_stopping_node_serves_no_copy() {
-        let (hot, key) = (HotCopies::new(1 << 20, 1, LEASE), Key::new("k").unwrap());
-        let ticket = hot.count(&key, Instant::now()).unwrap();
+        let hot = HotCopies::new(1 << 20, 1, LEASE);
+        let key = Key::new("k").unwrap();
+        let generation = hot.count(&key, Instant::now()).unwrap();
         hot.close();
-        hot.keep(&key, &hit(None), ticket, LEASE);
-        assert!(hot.get(&key, Want::Whole, ticket.asked).is_none());
+        hot.keep(&key, &hit(None), generation, LEASE);
+        assert!(hot.get(&key, Want::Whole, generation.asked).is_none());
     }
 
     #[test]
     fn the_capacity_holds() {
-        let (hot, now) = (HotCopies::new(64 << 10, 1, LEASE), Instant::now());
+        let hot = HotCopies::new(64 << 10, 1, LEASE);
+        let now = Instant::now();
         for key in (0..1000).map(|n| Key::new(n.to_string()).unwrap()) {
             hot.keep(&key, &hit(None), hot.count(&key, now).unwrap(), LEASE);
         }

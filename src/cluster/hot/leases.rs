@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use terrace_tiers::Key;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Cluster;
-use super::message::{Reply, Request};
-use super::peer::Peer;
-use super::view::View;
+use crate::cluster::membership::Membership;
+use crate::cluster::membership::view::View;
+use crate::cluster::message::{Reply, Request};
+use crate::cluster::peer::Peer;
+use crate::metrics::Counter;
 
 const SHARDS: usize = 16;
 /// The most keys with leases in one shard. Beyond that, none is granted.
@@ -24,26 +25,44 @@ type Holder = (Arc<Peer>, Instant);
 type Shard = Mutex<HashMap<u64, Vec<Holder>>>;
 
 /// The nodes that hold a lease and until when, by the key's hash.
-#[derive(Default)]
-pub(super) struct Leases([CachePadded<Shard>; SHARDS]);
+pub(in crate::cluster) struct Leases {
+    shards: [CachePadded<Shard>; SHARDS],
+    membership: Arc<Membership>,
+    duration: Duration,
+    pub recalls: Counter,
+    /// The times that a change waited for a lease to run out.
+    pub waits: Counter,
+}
 
 impl Leases {
+    pub fn new(membership: Arc<Membership>, duration: Duration) -> Self {
+        let shards = Default::default();
+        Self {
+            shards,
+            membership,
+            duration,
+            recalls: Counter::default(),
+            waits: Counter::default(),
+        }
+    }
+
     /// Must come before the read that it covers, so that no later change misses it.
-    pub fn grant(&self, key: &Key, to: &Arc<Peer>, until: Instant) -> bool {
+    pub fn grant(&self, key: &Key, to: &Arc<Peer>) -> Option<Duration> {
+        let until = Instant::now() + self.duration;
         let mut keys = self.shard(key).lock();
         if keys.len() >= MAX_KEYS {
-            return false;
+            return None;
         }
         let holders = keys.entry(key.stable_hash()).or_default();
         match holders.iter_mut().find(|(holder, _)| Arc::ptr_eq(holder, to)) {
             Some((_, earlier)) => *earlier = until.max(*earlier + Duration::from_nanos(1)),
             None => holders.push((Arc::clone(to), until)),
         }
-        true
+        Some(self.duration)
     }
 
     pub fn expire(&self, now: Instant) {
-        for shard in &self.0 {
+        for shard in &self.shards {
             shard.lock().retain(|_, holders| {
                 holders.retain(|&(_, until)| until > now);
                 !holders.is_empty()
@@ -63,14 +82,12 @@ impl Leases {
     }
 
     fn shard(&self, key: &Key) -> &Shard {
-        &self.0[key.stable_hash() as usize % SHARDS]
+        &self.shards[key.stable_hash() as usize % SHARDS]
     }
-}
 
-impl Cluster {
     /// Returns once no node can serve a copy of `key` from before now.
-    pub(super) async fn recall(&self, view: &View, key: &Key) {
-        let unknown_until = view.since + self.options.hot_lease;
+    pub async fn recall(&self, view: &View, key: &Key) {
+        let unknown_until = view.since + self.duration;
         if !view.copies_forgotten.initialized() && Instant::now() < unknown_until {
             // Another owner, or this one before a restart, may have granted leases.
             let down = &view.state.target().down;
@@ -79,11 +96,11 @@ impl Cluster {
                 live.map(|peer| self.insist(view, peer, Request::InvalidateAll, unknown_until));
             view.copies_forgotten.get_or_init(async || drop(join_all(all).await)).await;
         }
-        let holders = self.leases.holders(key);
+        let holders = self.holders(key);
         let recalls = holders.iter().map(async |holder| {
-            self.tally.invalidations.add(1);
+            self.recalls.add(1);
             self.insist(view, &holder.0, Request::Invalidate(key.clone()), holder.1).await;
-            self.leases.end(key, holder);
+            self.end(key, holder);
         });
         join_all(recalls).await;
     }
@@ -92,7 +109,7 @@ impl Cluster {
     async fn insist(&self, view: &View, peer: &Peer, request: Request, until: Instant) {
         let attempts = async {
             loop {
-                match self.ask(view, peer, &request).await {
+                match self.membership.ask(view, peer, &request).await {
                     Ok(Some((Reply::Done, _))) => return,
                     Err(no_reply) if no_reply.is_refusal() => return,
                     _ => sleep(RETRY).await,
@@ -100,7 +117,7 @@ impl Cluster {
             }
         };
         if Instant::now() < until && timeout_at(until, attempts).await.is_err() {
-            self.tally.lease_waits.add(1);
+            self.waits.add(1);
         }
     }
 }

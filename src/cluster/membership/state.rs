@@ -1,4 +1,10 @@
 //! What the nodes agree on, and the steps from one such state to the next.
+//!
+//! A node that dies stays in the ring, marked as down, and each of its keys passes to the next live
+//! node: that node *covers* for it. The dead node's disk is then out of date in two ways. Its own
+//! keys may change, so whoever changes one notes that in etcd, and the node drops the noted keys
+//! when it returns. And it may hold keys that it was covering for another, of which nobody keeps
+//! notes: it *forfeits* those, and drops them all.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +15,7 @@ use crate::engine::Error;
 
 /// Who owns what. Every step raises `epoch`, and a node takes any state above its own.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct State {
+pub(in crate::cluster) struct State {
     pub epoch: u64,
     /// During a migration, where the keys come from.
     pub ring: Placement,
@@ -20,14 +26,14 @@ pub(super) struct State {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Placement {
+pub(in crate::cluster) struct Placement {
     pub nodes: Nodes,
     /// The dead ones, whose keys the others cover.
     pub down: BTreeSet<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Migration {
+pub(in crate::cluster) struct Migration {
     pub kind: Kind,
     pub to: Placement,
     /// The nodes whose keys are no longer waited for.
