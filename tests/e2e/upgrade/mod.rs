@@ -68,6 +68,8 @@ fn silent_port() -> (TcpListener, String) {
 fn assert_keeps_fields(old: &Value, new: &Value, place: &str) {
     match (old, new) {
         (Value::Null, _) => {}
+        // Latency is sampled on a timer, and is null until then.
+        (Value::Number(_), Value::Null) if place.ends_with(".read_seconds") => {}
         (Value::Object(old), Value::Object(new)) => {
             for (name, old) in old {
                 let new = new.get(name).unwrap_or_else(|| panic!("{place}: `{name}` is gone"));
