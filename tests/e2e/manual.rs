@@ -130,7 +130,8 @@ fn every_example_config_loads_and_fits_the_schema() {
 
 #[test]
 fn every_path_in_the_checkout_that_a_page_names_exists() {
-    let path = Regex::new(r"`((?:benches|etc|fuzz|oracle|reuse|src|tests|tiers)/[\w./-]*)").unwrap();
+    let path =
+        Regex::new(r"`((?:benches|etc|fuzz|oracle|reuse|src|tests|tiers)/[\w./-]*)").unwrap();
     for page in pages() {
         for found in path.captures_iter(&fs::read_to_string(&page).unwrap()) {
             assert!(checkout(&found[1]).exists(), "{page:?} names {}", &found[1]);
