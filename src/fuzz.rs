@@ -26,6 +26,7 @@ pub const TARGETS: &[Target] = &[
     crate::frontend::till::translate::TILL_CONFIG,
     crate::server::setup::fuzz::CONFIG,
     crate::engine::fuzz::JOURNAL,
+    crate::engine::purge::PURGES,
     Target {
         name: "http-request",
         run: |input| CACHE.with(|(cache, ..)| api::fuzz::run(&cache.gateway, input)),

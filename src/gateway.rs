@@ -2,6 +2,9 @@
 //!
 //! Every call names its caller, so that access checks and routing to other nodes have one home.
 
+mod purge;
+pub(crate) mod warm;
+
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
@@ -43,6 +46,7 @@ pub(crate) struct Gateway {
     guard: Arc<Guard>,
     metrics: Arc<Registry>,
     reload: Reload,
+    warming: Arc<warm::Warming>,
 }
 
 impl Gateway {
@@ -56,7 +60,9 @@ impl Gateway {
         metrics.register(Arc::new(engine.clone()));
         metrics.register(guard.clone());
         cluster.iter().for_each(|cluster| metrics.register(cluster.clone()));
-        Self { engine, cluster, guard, metrics, reload }
+        let warming = Arc::<warm::Warming>::default();
+        metrics.register(warming.clone());
+        Self { engine, cluster, guard, metrics, reload, warming }
     }
 
     /// Makes a [`Caller`] of an HTTP request.

@@ -68,3 +68,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} refused its config, and would not restart. Run terrace check."
+
+      - alert: TerracePurgeStuck
+        expr: terrace_purges_pending > 0 and increase(terrace_purged_copies_total[1h]) == 0 and increase(terrace_purges_total[1h]) == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot finish a purge, so its space is not freed. Bring back the tier or node that is down."
+
+      - alert: TerracePurgesNearLimit
+        expr: terrace_purges_pending > 800
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} will refuse purges once 1000 are pending. Purge wider prefixes, or bring back the tier or node that is down."

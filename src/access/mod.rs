@@ -8,6 +8,7 @@ pub(crate) mod config;
 mod cursor;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
+mod key_filter;
 mod rule;
 mod tls;
 mod token;
@@ -23,6 +24,7 @@ use crate::metrics::{Collect, Counter, Scrape};
 use caller::Credential;
 pub(crate) use caller::{Caller, Tokenless};
 pub(crate) use cursor::unseal;
+pub(crate) use key_filter::KeyFilter;
 pub(crate) use rule::{Method, Rule};
 pub(crate) use tls::certified_key;
 pub(crate) use token::{Permission, Token};

@@ -43,12 +43,16 @@ impl Rule {
         self.applies_to(Method::Get) && (self.key_prefix.is_some() || self.key_regex.is_some())
     }
 
-    fn matches(&self, address: Option<IpAddr>, method: Method, key: Option<&[u8]>) -> bool {
+    /// Whether it matches, leaving the key aside.
+    pub(super) fn matches_request(&self, address: Option<IpAddr>, method: Method) -> bool {
         // A socket that takes both kinds shows an IPv4 client as ::ffff:a.b.c.d.
         let within =
             |network: &IpNet| address.is_some_and(|ip| network.contains(&ip.to_canonical()));
-        self.applies_to(method)
-            && (self.networks.is_empty() || self.networks.iter().any(within))
+        self.applies_to(method) && (self.networks.is_empty() || self.networks.iter().any(within))
+    }
+
+    fn matches(&self, address: Option<IpAddr>, method: Method, key: Option<&[u8]>) -> bool {
+        self.matches_request(address, method)
             && self.key_prefix.as_ref().is_none_or(|own| key.is_some_and(|k| k.starts_with(own)))
             && self.key_regex.as_ref().is_none_or(|own| key.is_some_and(|key| own.is_match(key)))
     }

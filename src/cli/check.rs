@@ -1,24 +1,21 @@
 //! `terrace check`.
 
-use std::path::PathBuf;
-
-use crate::config::Config;
-use crate::console::{Result, output};
+use super::settings::ConfigFlags;
+use crate::console::{Failure, Result, output};
 use crate::server::setup::Setup;
 
 /// Check a config and print its tiers, opening no store and no port
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The config file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
-    /// Allow listening beyond loopback with no token or rule
-    #[arg(long)]
-    open: bool,
+    #[command(flatten)]
+    config: Box<ConfigFlags>,
 }
 
 pub(super) fn run(args: Args) -> Result {
-    let config = Config::from_file(args.config).open(args.open);
+    let (config, is_given) = args.config.config()?;
+    if !is_given {
+        return Err(Failure::usage("there is nothing to check; name a file with --config"));
+    }
     let setup = Setup::check(&config, &config.read()?)?;
     setup
         .notes

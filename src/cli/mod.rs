@@ -7,6 +7,7 @@ mod demo;
 mod generate;
 mod progress;
 mod serve;
+mod settings;
 mod simulate;
 mod verify;
 
@@ -45,6 +46,8 @@ commands! {
     Get => client::get,
     Put => client::put,
     Delete => client::delete,
+    Purge => client::purge,
+    Warm => client::warm,
     Ls => client::ls,
     Explain => client::explain,
     Stats => client::stats,

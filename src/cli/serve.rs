@@ -1,11 +1,10 @@
 //! `terrace serve`.
 
-use std::path::PathBuf;
-
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::block_on;
+use super::settings::ConfigFlags;
 use crate::console::{Failure, Logs, Result, output};
 use crate::frontend::drop_in::{DropRoot, Launcher, Work};
 use crate::server::setup::Setup;
@@ -14,15 +13,11 @@ use crate::{Builder, Config, Terrace};
 /// Run the cache (the default)
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The config file [default: memory over disk in ./terrace-data]
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The HTTP port, in place of the config's; 0 takes any free one
+    #[command(flatten)]
+    config: Box<ConfigFlags>,
+    /// The HTTP port, in place of the address's; 0 takes any free one [env: TERRACE_PORT]
     #[arg(short, long, value_name = "N")]
     port: Option<u16>,
-    /// Allow listening beyond loopback with no token or rule
-    #[arg(long)]
-    open: bool,
     /// Add this node to its [cluster], by a migration, unless it is in the ring
     #[arg(long)]
     join: bool,
@@ -31,8 +26,9 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result {
-    let config = args.config.map(Config::from_file).unwrap_or_default().open(args.open);
-    serve(Terrace::builder(config).port(args.port).join(args.join), &args.logs)
+    let port = if args.port.is_some() { args.port } else { args.config.port_variable()? };
+    let (config, _) = args.config.config()?;
+    serve(Terrace::builder(config).port(port).join(args.join), &args.logs)
 }
 
 /// Runs the drop-in commands' servers.

@@ -28,6 +28,8 @@ pub(super) struct Document<'a> {
     pub warnings: RefCell<Vec<String>>,
     /// Each key that was read, for the schema.
     pub asked: RefCell<Vec<Asked>>,
+    /// The flag or variable behind each offset past the end of the text.
+    pub sources: RefCell<Vec<String>>,
 }
 
 /// A key that a reader asked for.
@@ -49,6 +51,7 @@ impl<'a> Document<'a> {
             files: RefCell::default(),
             warnings: RefCell::default(),
             asked: RefCell::default(),
+            sources: RefCell::default(),
         }
     }
 
@@ -69,6 +72,10 @@ impl<'a> Document<'a> {
         key: Option<String>,
         message: String,
     ) -> ConfigError {
+        let beyond = offset.and_then(|offset| offset.checked_sub(self.text.len() + 1));
+        if let Some(source) = beyond.and_then(|index| self.sources.borrow().get(index).cloned()) {
+            return ConfigError { file: source, line: None, key, message };
+        }
         let line = offset.map(|offset| self.line(offset));
         ConfigError { file: self.name.clone(), line, key, message }
     }

@@ -5,6 +5,8 @@
 
 pub(crate) mod document;
 mod error;
+pub(crate) mod machine;
+pub(crate) mod overlay;
 mod restart;
 mod scalars;
 mod section;
@@ -33,6 +35,7 @@ pub struct Config {
     open: bool,
     /// Set if the text is another program's.
     translate: Option<translation::Translate>,
+    overlay: Option<overlay::ApplyOverlay>,
 }
 
 /// What reading a config found, beside its values.
@@ -100,7 +103,11 @@ impl Config {
         read: impl FnOnce(&mut Section<'_>) -> Result<T>,
     ) -> Result<(T, Notes)> {
         let document = Document::new(self.name(), text, folder);
-        let table = document.parse()?;
+        let mut table = document.parse()?;
+        if let Some(apply) = &self.overlay {
+            let mut overlay = overlay::Overlay { document: &document, root: &mut table };
+            apply(&mut overlay).map_err(|mistake| self.error(mistake))?;
+        }
         let outcome = Section::root(&document, &table, read)?;
         let notes = Notes {
             fixed: Fixed::new(&table, &document.restarts.borrow()),

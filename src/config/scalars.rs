@@ -53,6 +53,25 @@ impl Section<'_> {
         }
     }
 
+    /// What is written at `key`, which some other call must still read.
+    pub(crate) fn peek(&self, key: &str) -> Option<String> {
+        self.expanded(key, self.value(key)?.get_ref(), "").ok()
+    }
+
+    /// A size above zero, or a share such as `"25%"` of what `whole` gives. That may read other keys.
+    pub(crate) fn share_or_budget(
+        &mut self,
+        key: &str,
+        whole: impl FnOnce(&mut Self) -> Result<u64>,
+    ) -> Result<Option<u64>> {
+        let Some(share) = self.peek(key).as_deref().and_then(values::share) else {
+            return self.budget(key);
+        };
+        self.ask(key, Kind::Size);
+        let share = share.map_err(|message| self.error(key, message))?;
+        Ok(Some(((whole(self)? as f64 * share) as u64).max(1)))
+    }
+
     /// A duration above zero, such as `"250ms"`.
     pub fn duration(&mut self, key: &str) -> Result<Option<Duration>> {
         self.scalar(key, Kind::Duration, values::duration)

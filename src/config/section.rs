@@ -267,7 +267,7 @@ impl<'a> Section<'a> {
 }
 
 /// The items of a list. A lone value is a list of one.
-pub(super) fn items(value: Value<'_>) -> &[Spanned<DeValue<'_>>] {
+pub(super) fn items<'v, 'a>(value: &'v Spanned<DeValue<'a>>) -> &'v [Spanned<DeValue<'a>>] {
     value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items)
 }
 

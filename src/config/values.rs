@@ -90,6 +90,15 @@ pub(crate) fn size(text: &str) -> Result<u64> {
     }
 }
 
+/// The fraction that `text` stands for, if it ends in a percent sign.
+pub(super) fn share(text: &str) -> Option<Result<f64>> {
+    let percent = quantity(text.trim().strip_suffix('%')?).map(|number| number.parse::<f64>());
+    Some(percent.and_then(|percent| match percent {
+        Ok(percent) if percent > 0.0 && percent <= 100.0 => Ok(percent / 100.0),
+        _ => Err("a share must be above 0% and at most 100%".to_owned()),
+    }))
+}
+
 /// Reads a duration above zero: seconds, or numbers with units.
 pub(crate) fn duration(text: &str) -> Result<Duration> {
     let text = quantity(text)?;

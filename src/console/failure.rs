@@ -1,7 +1,7 @@
 //! How a command fails: one line, with the cause and the remedy, and an exit status.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 
 use super::output;
 use crate::config::ConfigError;
@@ -29,10 +29,7 @@ impl Failure {
     }
 
     pub(crate) fn report(&self) {
-        if let Some(message) = &self.message {
-            // With stderr gone there is nobody left to tell.
-            let _ = writeln!(io::stderr(), "terrace: {}", output::printable(message));
-        }
+        self.message.iter().for_each(output::note);
     }
 
     /// A failed write of the result. A reader such as `head` may leave early, which is no fault.

@@ -13,6 +13,12 @@ pub(crate) fn print(line: impl Display) -> Result {
     writeln!(std::io::stdout(), "{line}").map_err(Failure::output)
 }
 
+/// Prints a line on standard error, beside the result.
+pub(crate) fn note(line: impl Display) {
+    // With stderr gone there is nobody left to tell.
+    let _ = writeln!(std::io::stderr(), "terrace: {}", printable(&line.to_string()));
+}
+
 /// `text` with its control characters escaped, so that it stays one line and cannot drive a
 /// terminal.
 pub(crate) fn printable(text: &str) -> String {

@@ -247,6 +247,9 @@ impl Core {
         let lock = state.lock().await;
         let local = state.write_lock(LockScope::Local).await;
         self.clock.witness(head.version);
+        if head.version != Version::UNKNOWN && self.is_purged(state, head.version) {
+            return Ok(());
+        }
         for volume in own.iter().filter(|_| head.version != Version::UNKNOWN) {
             let handle = &self.volumes[volume];
             let here = undamaged(handle, handle.get_trusted(key, Want::Head).await)?;

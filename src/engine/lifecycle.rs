@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures::future::join_all;
-use terrace_oracle::Topology;
+use terrace_oracle::{Topology, Volume};
 use terrace_tiers::{Clock, Context, Durability, Medium, Version};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
@@ -16,6 +16,7 @@ use super::clock::SteadyClock;
 use super::copy::{CopyQueue, DemotionSink};
 use super::fence::Fence;
 use super::journal::{Journal, NodeFile, SAVE_INTERVAL};
+use super::purge::Purges;
 use super::spool::Spool;
 use super::tasks::Tasks;
 use super::volume::{VolumeHandle, Volumes, within};
@@ -34,6 +35,7 @@ impl Engine {
         let engine =
             opened.await.map_err(|panic| OpenError::DataDir { path, cause: panic.into() })??;
         engine.spawn_background(engine.clone().keep_time());
+        engine.spawn_background(engine.clone().sweep_purges());
         for volume in engine.core().volumes.iter() {
             engine.spawn_background(engine.clone().check_health(volume.id));
         }
@@ -43,12 +45,20 @@ impl Engine {
     fn load(settings: Settings, policy: Policy, runtime: Handle) -> Result<Self, OpenError> {
         let Settings { data_dir, mut providers, miss, limits, wall_clock } = settings;
         let bad_dir = |cause| OpenError::DataDir { path: data_dir.display().to_string(), cause };
-        let node = Arc::new(NodeFile::open(&data_dir).map_err(bad_dir)?);
+        let is_all_memory =
+            providers.iter().all(|spec| Volume::new("", &spec.kind, None).is_memory());
+        let open_node = if is_all_memory { NodeFile::open_if_writable } else { NodeFile::open };
+        let node = Arc::new(open_node(&data_dir).map_err(bad_dir)?);
         let saved = node.saved();
         let not_before = saved.not_before(wall_clock.now());
         let clock = Arc::new(SteadyClock::new(wall_clock, not_before, saved.id));
         clock.witness(Version { time: saved.versions_after(), node: saved.id });
-        let spool = Spool::open(&data_dir, limits.spool, runtime.clone()).map_err(bad_dir)?;
+        let spool = match node.has_data_dir() {
+            true => Spool::open(&data_dir, limits.spool, runtime.clone()).map_err(bad_dir)?,
+            false => Spool::without_folder(limits.spool, runtime.clone()),
+        };
+        let purges =
+            Purges::open(node.has_data_dir().then_some(&data_dir), &clock).map_err(bad_dir)?;
 
         let mut stores = Vec::new();
         let mut sinks = Vec::new();
@@ -71,7 +81,7 @@ impl Engine {
             .into_iter()
             .enumerate()
             .map(|(id, store)| {
-                VolumeHandle::new(id, &providers[id], store, journal.log(id), limits)
+                VolumeHandle::new(id, &providers[id], store, journal.log(id), &purges, limits)
             })
             .collect();
         let topology = Topology::new(handles.iter().map(|volume| volume.info.clone()).collect())?;
@@ -83,6 +93,7 @@ impl Engine {
             volumes,
             fence: Arc::new(Fence::new()),
             journal: Arc::new(journal),
+            purges,
             spool: Arc::new(spool),
             clock,
             counters: Arc::default(),

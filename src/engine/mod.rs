@@ -14,6 +14,7 @@ mod journal;
 mod lifecycle;
 mod origin;
 mod placement;
+pub(crate) mod purge;
 mod read;
 mod request;
 mod settings;
@@ -23,6 +24,7 @@ mod tasks;
 #[cfg(test)]
 mod tests;
 mod volume;
+mod warm;
 pub(crate) mod wire;
 mod write;
 
@@ -41,6 +43,7 @@ pub(crate) use journal::audit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
 pub(crate) use origin::{Origin, OriginMode};
+pub(crate) use purge::PurgeReach;
 pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
 pub(crate) use settings::{
     Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
@@ -48,6 +51,7 @@ pub(crate) use settings::{
 pub(crate) use stats::report::{
     CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
 };
+pub(crate) use warm::Warmed;
 
 /// A running cache. Cheap to clone.
 #[derive(Clone)]
@@ -74,6 +78,7 @@ struct Core {
     copies: Arc<copy::CopyQueue>,
     fence: Arc<fence::Fence>,
     journal: Arc<journal::Journal>,
+    purges: Arc<purge::Purges>,
     spool: Arc<spool::Spool>,
     clock: Arc<clock::SteadyClock>,
     counters: Arc<stats::Counters>,

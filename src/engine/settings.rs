@@ -39,7 +39,8 @@ pub(crate) struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { spool: 16 << 30, queue: 64 << 20, journal: 64 << 20 }
+        let in_memory = crate::config::machine::memory().fit(64 << 20);
+        Self { spool: 16 << 30, queue: in_memory, journal: in_memory }
     }
 }
 
@@ -60,6 +61,7 @@ pub(crate) struct ProviderSpec {
     /// The most calls in flight. By default 64 for a remote store and 1024 for a local one.
     pub max_concurrency: Option<usize>,
     pub figures: Figures,
+    pub purge_reach: super::PurgeReach,
     pub open: OpenProvider,
 }
 

@@ -14,6 +14,7 @@ use terrace_tiers::{Body, Checksum, Error, ErrorKind, Payload, PayloadFile, Resu
 use tokio::runtime::Handle;
 
 use super::budget::{Budget, Lease};
+use crate::config::machine;
 
 /// The largest body that waits in memory.
 const IN_MEMORY_BYTES: u64 = 4 << 20;
@@ -25,7 +26,8 @@ const FREE_BYTES: u64 = 16 << 10;
 const EXTENSION: &str = "spool";
 
 pub(super) struct Spool {
-    dir: PathBuf,
+    /// `None` if its files are in memory.
+    dir: Option<PathBuf>,
     pub disk: Arc<Budget>,
     pub memory: Arc<Budget>,
     runtime: Handle,
@@ -60,12 +62,17 @@ impl Spool {
                 fs::remove_file(path)?;
             }
         }
-        Ok(Self {
-            dir,
-            disk: Budget::new(capacity),
-            memory: Budget::new(MEMORY_BUDGET_BYTES),
-            runtime,
-        })
+        Ok(Self::new(Some(dir), capacity, runtime))
+    }
+
+    /// A spool whose files are in memory, for a node with no `data_dir`.
+    pub fn without_folder(capacity: u64, runtime: Handle) -> Self {
+        Self::new(None, capacity.min(machine::memory().bytes / 4), runtime)
+    }
+
+    fn new(dir: Option<PathBuf>, capacity: u64, runtime: Handle) -> Self {
+        let memory = Budget::new(machine::memory().fit(MEMORY_BUDGET_BYTES));
+        Self { dir, disk: Budget::new(capacity), memory, runtime }
     }
 
     /// Copies leave half of the spool to uploads.
@@ -98,6 +105,13 @@ impl Spool {
         }
         spooler.finish().await
     }
+}
+
+fn unnamed_file() -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::fs::memfd_create(EXTENSION, rustix::fs::MemfdFlags::CLOEXEC)?.into());
+    #[cfg(not(target_os = "linux"))]
+    tempfile::tempfile()
 }
 
 fn file_name(id: u128) -> String {
@@ -163,11 +177,14 @@ impl Spooler<'_> {
     }
 
     async fn create_file(&mut self) -> Result<(Arc<PayloadFile>, Arc<parking_lot::Mutex<Lease>>)> {
-        let path = self.spool.dir.join(file_name(rand::random()));
+        let path = self.spool.dir.as_ref().map(|dir| dir.join(file_name(rand::random())));
         let space = Arc::new(parking_lot::Mutex::new(self.spool.disk.take(0)));
         let runtime = self.spool.runtime.clone();
         let cleanup = Cleanup { path: path.clone(), space: Arc::clone(&space), runtime };
-        let create = move || Ok(PayloadFile::new(File::create_new(&path)?, path, cleanup));
+        let create = move || {
+            let file = path.as_ref().map_or_else(unnamed_file, File::create_new)?;
+            Ok(PayloadFile::new(file, path.unwrap_or_default(), cleanup))
+        };
         let file = Arc::new(self.blocking(create).await?);
         Ok(self.file.insert((file, space)).clone())
     }
@@ -183,7 +200,7 @@ impl Spooler<'_> {
 
 /// Removes a spool file, off the async workers, when its last reader is done.
 struct Cleanup {
-    path: PathBuf,
+    path: Option<PathBuf>,
     space: Arc<parking_lot::Mutex<Lease>>,
     runtime: Handle,
 }
@@ -194,7 +211,7 @@ impl Drop for Cleanup {
         let space = Arc::clone(&self.space);
         self.runtime.spawn_blocking(move || {
             // A file that cannot be removed now is removed at the next start.
-            let _ = fs::remove_file(path);
+            let _ = path.map(fs::remove_file);
             drop(space);
         });
     }

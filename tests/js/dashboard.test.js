@@ -71,6 +71,7 @@ test("the demo shows objects moving between tiers, in light and in dark", async 
   await shows(page, ".tier", /demoted from ssd/);
   await shows(page, ".policies li", /cascadeLive[1-9]\d?\.\d%.* a read/);
   await shows(page, ".policies li", /adaptive.*written/);
+  await shows(page, ".policies li", /inclusive−[1-9][\d.]* points/);
   await shows(page, "figure", /served.*ram \d+\.\d%/);
   assert.deepEqual(await page.locator(".tier h3").allTextContents(), [
     "ram",
@@ -93,6 +94,14 @@ test("it fits a phone, and works by keyboard alone", async (t) => {
   const page = await open(t, demo, { viewport: PHONE, reducedMotion: "reduce" });
   await shows(page, "figure", "Fill");
   await assertFits(page);
+
+  const hintFits = await page.locator("#key").evaluate((field) => {
+    field.value = field.placeholder;
+    const fits = field.scrollWidth <= field.clientWidth;
+    field.value = "";
+    return fits;
+  });
+  assert.ok(hintFits);
 
   await page.keyboard.press("/");
   await page.keyboard.type("absent\n");
@@ -189,4 +198,10 @@ test("it follows a cluster through a migration that sticks and a node that dies"
   await assertFits(page);
   await tooSmall.stop();
   await shows(page, ".notice", "Node b is down");
+});
+
+test("one object is counted in the singular", async (t) => {
+  const server = await serve(t, "");
+  await fetch(`${server.url}/v1/objects/only`, { method: "PUT", body: "x" });
+  await shows(await open(t, server), ".tier", /· 1 object(?!s)/);
 });

@@ -142,3 +142,28 @@ tests:
           - exp_labels: { instance: a, job: terrace, severity: warning }
             exp_annotations:
               summary: "a hits under half as often as usual. Look for a lost tier, or new traffic."
+
+  - name: purges pile up behind a store that is down
+    interval: 1m
+    input_series:
+      - series: 'terrace_purges_pending{instance="a", job="terrace"}'
+        values: 0+90x10 900x90
+      - series: 'terrace_purges_total{instance="a", job="terrace"}'
+        values: 0+90x10 900x90
+      - series: 'terrace_purged_copies_total{instance="a", job="terrace"}'
+        values: 0x100
+    alert_rule_test:
+      - { eval_time: 8m, alertname: TerracePurgesNearLimit }
+      - { eval_time: 30m, alertname: TerracePurgeStuck }
+      - eval_time: 30m
+        alertname: TerracePurgesNearLimit
+        exp_alerts:
+          - exp_labels: { instance: a, job: terrace, severity: warning }
+            exp_annotations:
+              summary: "a will refuse purges once 1000 are pending. Purge wider prefixes, or bring back the tier or node that is down."
+      - eval_time: 90m
+        alertname: TerracePurgeStuck
+        exp_alerts:
+          - exp_labels: { instance: a, job: terrace, severity: warning }
+            exp_annotations:
+              summary: "a cannot finish a purge, so its space is not freed. Bring back the tier or node that is down."

@@ -115,7 +115,15 @@ impl Connection {
 
     /// Fetches a JSON document, as it was sent and as a `T`.
     pub(super) async fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<(Value, T)> {
-        let reply = self.accepted(self.call(Method::GET, route).await?).await?;
+        self.parse(self.call(Method::GET, route).await?).await
+    }
+
+    /// The JSON document of a successful reply.
+    pub(super) async fn parse<T: DeserializeOwned>(
+        &self,
+        reply: Response<Incoming>,
+    ) -> Result<(Value, T)> {
+        let reply = self.accepted(reply).await?;
         let json = self.json(reply).await?;
         let parsed = T::deserialize(&json).map_err(|cause| self.foreign(cause))?;
         Ok((json, parsed))

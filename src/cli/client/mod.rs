@@ -7,8 +7,10 @@ pub(super) mod explain;
 pub(super) mod get;
 pub(super) mod ls;
 pub(super) mod migrate;
+pub(super) mod purge;
 pub(super) mod put;
 pub(super) mod stats;
+pub(super) mod warm;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -62,6 +64,16 @@ impl KeyArg {
 
 fn key_bytes(written: &OsStr, encoded: bool) -> Vec<u8> {
     if encoded { percent_decode(written.as_bytes()).collect() } else { written.as_bytes().to_vec() }
+}
+
+/// A prefix that was written on the command line. A `*` in one is most likely meant as a wildcard.
+fn prefix_bytes(written: &OsStr, encoded: bool) -> Result<Vec<u8>> {
+    if written.as_bytes().contains(&b'*') {
+        return Err(Failure::usage(
+            "a prefix has no wildcards; leave out the *, or for a real one write %2A with --encoded",
+        ));
+    }
+    Ok(key_bytes(written, encoded))
 }
 
 fn object_route(key: &Key) -> String {

@@ -90,7 +90,10 @@ impl Evicted {
             return None;
         }
         let guard = core.fence.enter(key).read_guard_now();
-        if !core.volumes[from].log.trusts(key, head.version) {
+        let source = &core.volumes[from];
+        if !source.log.trusts(key, head.version)
+            || source.purges.snapshot().hides(key, head.version)
+        {
             return None;
         }
         let request = core.volumes.request_for(Op::Write, key, head, IdSet::ALL, now);

@@ -110,7 +110,7 @@ impl CopyQueue {
         Some(delivered(copy, target, &head, result))
     }
 
-    pub(super) async fn deliver(&self, copy: &PendingCopy, target: &VolumeHandle) -> Delivery {
+    pub async fn deliver(&self, copy: &PendingCopy, target: &VolumeHandle) -> Delivery {
         let _call = target.background_calls.acquire().await;
         let lock = copy.state.write_lock(target.lock_scope()).await;
         let Some(head) = self.admit(copy, target, &lock) else { return Delivery::Superseded };
@@ -126,7 +126,8 @@ impl CopyQueue {
     fn admit(&self, copy: &PendingCopy, target: &VolumeHandle, _: &WriteLock) -> Option<Head> {
         let now = self.clock.now();
         let head = target.own_head(copy.current_head()?, now);
-        (!head.is_expired(now)).then_some(head)
+        let is_purged = target.purges.reaches(head.version) && copy.state.is_purged(head.version);
+        (!head.is_expired(now) && !is_purged).then_some(head)
     }
 
     fn reason(&self, source: Source, volume: usize) -> Reason {

@@ -58,6 +58,8 @@ struct Activity {
     flight: Weak<Flight>,
     /// The volumes that a read is already copying to.
     claimed: IdSet,
+    /// The versions below this are purged.
+    purged_below: Version,
 }
 
 /// What the changes so far let through.
@@ -123,6 +125,11 @@ impl KeyState {
         (is_unchanged || head.version >= barrier.latest).then_some(head)
     }
 
+    /// Whether a purge covered `version` while the key had work in flight.
+    pub fn is_purged(&self, version: Version) -> bool {
+        version < self.activity.lock().purged_below
+    }
+
     pub fn moved(&self) {
         self.movements.fetch_add(1, SeqCst);
     }
@@ -178,6 +185,19 @@ impl Drop for KeyState {
 impl KeyLock<'_> {
     pub fn read_guard(&self) -> ReadGuard {
         self.state.read_guard_now()
+    }
+
+    /// Refuses copies of the versions `below`, and lets no later reader share a read or a fetch
+    /// that is under way.
+    pub fn purge(&self, below: Version) {
+        let mut activity = self.state.activity.lock();
+        if activity.purged_below < below {
+            activity.purged_below = below;
+            activity.barrier.changes += 1;
+            activity.flight = Weak::new();
+            activity.claimed = IdSet::EMPTY;
+            self.state.moved();
+        }
     }
 
     /// Starts a write or delete.

@@ -107,6 +107,9 @@ impl JournalFiles {
         sync: Durability,
         everything: impl FnOnce() -> Vec<u8>,
     ) -> io::Result<()> {
+        if !self.node.has_data_dir() {
+            return Ok(());
+        }
         let open = std::mem::take(&mut self.open);
         self.position += records.len() as u64;
         let afresh = open.is_empty() || self.position > self.rewrite_at;

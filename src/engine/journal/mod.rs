@@ -62,7 +62,10 @@ impl Journal {
         limit: u64,
         now: Version,
     ) -> io::Result<Self> {
-        let mut loaded = load(dir, (!node.was_damaged).then(|| node.saved().mark))?;
+        let mut loaded = match node.has_data_dir() {
+            true => load(dir, (!node.was_damaged).then(|| node.saved().mark))?,
+            false => files::LoadedJournal::default(),
+        };
         for file in &loaded.damaged {
             tracing::warn!(file, "a journal file in data_dir is damaged or missing");
         }

@@ -42,7 +42,8 @@ pub(in crate::engine) struct NodeState {
 }
 
 pub(in crate::engine) struct NodeFile {
-    file: File,
+    /// `None` for a node that runs without a `data_dir`.
+    file: Option<File>,
     saved: Mutex<NodeState>,
     pub was_damaged: bool,
 }
@@ -60,7 +61,28 @@ impl NodeFile {
         }
         let saved =
             saved.unwrap_or_else(|| NodeState { id: rand::random(), ..NodeState::default() });
-        Ok(Self { file, saved: Mutex::new(saved), was_damaged })
+        Ok(Self { file: Some(file), saved: Mutex::new(saved), was_damaged })
+    }
+
+    /// For a node whose tiers all end with the process, and so need nothing remembered: if
+    /// `data_dir` has never been used and cannot be written, the node does without it.
+    pub fn open_if_writable(data_dir: &Path) -> io::Result<Self> {
+        use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
+        match Self::open(data_dir) {
+            Err(cause)
+                if matches!(cause.kind(), PermissionDenied | ReadOnlyFilesystem)
+                    && !data_dir.join(NAME).exists() =>
+            {
+                tracing::info!("running without data_dir, which memory tiers do not need: {cause}");
+                let saved = Mutex::new(NodeState { id: rand::random(), ..NodeState::default() });
+                Ok(Self { file: None, saved, was_damaged: false })
+            }
+            opened => opened,
+        }
+    }
+
+    pub fn has_data_dir(&self) -> bool {
+        self.file.is_some()
     }
 
     pub fn saved(&self) -> NodeState {
@@ -81,16 +103,16 @@ impl NodeFile {
             .into_iter()
             .for_each(|n| stored.put_u64_le(n));
         stored.put_u64_le(Checksum::of(&stored));
-        self.file.write_all_at(&stored, 0)
+        self.file.as_ref().map_or(Ok(()), |file| file.write_all_at(&stored, 0))
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.file.as_ref().map_or(Ok(()), File::sync_data)
     }
 
     /// Lets another engine have the folder.
     pub fn unlock(&self) -> io::Result<()> {
-        self.file.unlock()
+        self.file.as_ref().map_or(Ok(()), File::unlock)
     }
 }
 

@@ -1,6 +1,5 @@
 //! Explaining and locating a key, which change nothing.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -18,11 +17,19 @@ impl Engine {
         let tiers = core.volumes.topology.tiers();
         let planned = tiers.iter().enumerate().map(|(id, tier)| async move {
             let volume = plan.volume(id);
-            let mut present = core.volumes[volume].presence(key);
-            if probe && present.is_none() {
-                let volumes = Arc::clone(&core.volumes);
+            let handle = &core.volumes[volume];
+            // A directory lists a purged copy until it has been removed.
+            let mut present = handle.presence(key).filter(|&is| !is || !handle.purges.covers(key));
+            if present.is_none() && (probe || !handle.is_remote() && handle.purges.covers(key)) {
+                let handle = handle.clone();
                 let key = key.clone();
-                let asked = core.tasks.spawn(async move { volumes[volume].holds(&key).await });
+                let asked = core.tasks.spawn(async move {
+                    // The journal alone would say no, even for a store that does not answer.
+                    if !handle.log.may_trust(&key) {
+                        handle.get(&key, Want::Head).await.ok()?;
+                    }
+                    handle.holds(&key).await
+                });
                 present = asked.await.ok().flatten();
             }
             TierPlan {
@@ -34,11 +41,15 @@ impl Engine {
             }
         });
         let readable = plan.order().filter(|&tier| plan.verdict(tier).reads());
+        let planned = join_all(planned).await;
+        let silent = planned.iter().filter(|tier| probe && tier.present.is_none());
+        let silent = silent.map(|tier| format!("{} is down, or did not answer.", tier.provider));
+        let notes = silent.chain(core.policy.oracle.describe()).collect();
         Explanation {
             policy: core.policy.name.clone(),
             order: readable.map(|tier| tiers[tier].name.clone()).collect(),
-            tiers: join_all(planned).await,
-            notes: core.policy.oracle.describe(),
+            tiers: planned,
+            notes,
             moving_from: None,
         }
     }

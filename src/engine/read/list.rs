@@ -68,8 +68,10 @@ async fn list(
         let Some(&id) = order.get(place).filter(|_| room > 0) else { break };
         let volume = &volumes[id];
         let confirmed = volume.log.watch();
+        let purged = volume.purges.snapshot().owned();
         match volume.list(prefix, inner.as_deref(), room).await {
-            Ok(page) => {
+            Ok(mut page) => {
+                page.objects.retain(|listed| !purged.hides(&listed.key, listed.version));
                 let own =
                     stream::iter(page.objects).map(|listed| if_own(volumes, id, &order, listed));
                 let own: Vec<_> = own.buffered(PROBES_AT_ONCE).collect().await;

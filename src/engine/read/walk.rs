@@ -131,7 +131,8 @@ impl Walk {
     /// The object, if it is waiting in a queue. It counts as being in the tier that it came from.
     pub fn find_queued(&self, core: &Core, guard: &ReadGuard) -> Option<Found> {
         guard.state.pending_copies().into_iter().find_map(|copy| {
-            let head = copy.current_head()?;
+            let head =
+                copy.current_head().filter(|head| !core.is_purged(&guard.state, head.version))?;
             let in_scope = match copy.source {
                 Source::Volume(volume) => self.get.scope.contains(volume),
                 Source::Origin => true,

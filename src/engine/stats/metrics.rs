@@ -11,6 +11,7 @@ use crate::metrics::{Buckets, Collect, Scrape};
 impl Collect for Engine {
     fn collect(&self, scrape: &mut Scrape) {
         let core = self.core();
+        core.purges.collect(scrape);
         let stats = self.stats_of(&core);
         for (tier, figures) in core.volumes.topology.tiers().iter().zip(&stats.tiers) {
             collect_tier(&core.volumes, tier, figures, scrape);

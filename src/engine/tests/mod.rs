@@ -7,5 +7,6 @@ mod faults;
 mod histories;
 mod model;
 mod origins;
+mod purges;
 mod races;
 mod rig;

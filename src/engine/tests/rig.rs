@@ -152,6 +152,7 @@ pub fn spec(
         timeout: Some(Duration::from_secs(60)),
         max_concurrency: None,
         figures: Default::default(),
+        purge_reach: PurgeReach::Everything,
         open: Box::new(open),
     }
 }

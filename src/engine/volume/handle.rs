@@ -19,6 +19,7 @@ use crate::engine::budget::Budget;
 use crate::engine::error::HUNG;
 use crate::engine::fence::LockScope;
 use crate::engine::journal::VolumeLog;
+use crate::engine::purge::{Purges, VolumePurges};
 use crate::engine::stats::VolumeCounters;
 use crate::engine::{Failure, Limits, ProviderSpec};
 
@@ -54,6 +55,7 @@ pub(in crate::engine) struct VolumeHandle {
     pub queued_files: Arc<Budget>,
     /// Its part of the journal.
     pub log: Arc<VolumeLog>,
+    pub purges: VolumePurges,
     pub counters: Arc<VolumeCounters>,
     pub load: Arc<Load>,
     last_failure: Arc<LastFailure>,
@@ -71,6 +73,7 @@ impl VolumeHandle {
         spec: &ProviderSpec,
         provider: Arc<dyn Provider>,
         log: Arc<VolumeLog>,
+        purges: &Arc<Purges>,
         limits: Limits,
     ) -> Self {
         let profile = provider.profile();
@@ -100,6 +103,7 @@ impl VolumeHandle {
             queue: Budget::new(limits.queue),
             queued_files: Budget::new(limits.spool / 2),
             log,
+            purges: VolumePurges::new(purges, spec.purge_reach),
             counters: Arc::default(),
             load: Arc::default(),
             last_failure: Arc::default(),
@@ -160,8 +164,10 @@ impl VolumeHandle {
         if !self.log.may_trust(key) {
             return Ok(None);
         }
+        let purged = self.purges.snapshot().owned();
         let found = self.get(key, want).await?;
-        Ok(found.filter(|found| self.log.trusts(key, found.head.version)))
+        let is_good = |version| self.log.trusts(key, version) && !purged.hides(key, version);
+        Ok(found.filter(|found| is_good(found.head.version)))
     }
 
     /// Does [`get_trusted`](Self::get_trusted) if that takes no waiting, and the provider vouches
@@ -170,12 +176,13 @@ impl VolumeHandle {
         if !self.log.may_trust(key) {
             return Some(Ok(None));
         }
+        let purged = self.purges.snapshot();
         let result = self.provider.get_now(key, want)?;
         if let Ok(Some(Object { head, body })) = &result {
             let range = want.resolve(head.size);
             if matches!(body, Body::Stream(_)) && range.end - range.start <= COLLECT_BYTES {
                 return None;
-            } else if !self.log.trusts(key, head.version) {
+            } else if !self.log.trusts(key, head.version) || purged.hides(key, head.version) {
                 return Some(Ok(None));
             }
         }
@@ -190,8 +197,9 @@ impl VolumeHandle {
     /// Whether it has a good copy of `key`, or `None` if it does not answer.
     pub async fn holds(&self, key: &Key) -> Option<bool> {
         match self.presence(key) {
-            Some(listed) => Some(listed),
-            None => Some(self.get_trusted(key, Want::Head).await.ok()?.is_some()),
+            Some(false) => Some(false),
+            Some(true) if !self.purges.covers(key) => Some(true),
+            _ => Some(self.get_trusted(key, Want::Head).await.ok()?.is_some()),
         }
     }
 
@@ -296,6 +304,11 @@ impl VolumeHandle {
                 }
             }
         }
+    }
+
+    /// Whether a call has failed within about `period`.
+    pub fn failed_within(&self, period: Duration) -> bool {
+        self.last_failure.logged_at.lock().is_some_and(|at| at.elapsed() < period + LOG_INTERVAL)
     }
 
     pub fn log_failure(&self, error: &Error) {

@@ -35,6 +35,10 @@ async fn retime(
     let from = head.version;
     let expires_at = core.policy.expiry(ttl, now);
     let retime = Retime { from, to: core.clock.next_version(), expires_at, keep_until: None };
+    // The new version would outlive a purge that has come since the object was found.
+    if core.purges.hides_exactly(&state.key, from) {
+        return Ok(false);
+    }
     let _changing = lock.begin_retime(retime);
 
     let mut commit = Commit::new(engine, &lock, &local, &change);

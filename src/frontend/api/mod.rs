@@ -11,6 +11,7 @@ pub(crate) mod fuzz;
 pub(crate) mod headers;
 mod metrics;
 pub(crate) mod objects;
+mod prefix;
 mod tier_names;
 
 use std::io;
@@ -220,7 +221,11 @@ impl Call<'_> {
         match path {
             "/v1/admin/copy" if method == Method::POST => self.start_copy(),
             "/v1/admin/copy" => only("GET, HEAD, POST").and_then(|()| self.copy_job()),
-            "/v1/objects" => only(READ).map(|()| self.list())?.await,
+            "/v1/admin/warm" if method == Method::POST => self.start_warm(body).await,
+            "/v1/admin/warm" => only("GET, HEAD, POST, DELETE")
+                .and_then(|()| self.warm_job(method == Method::DELETE)),
+            "/v1/objects" if method == Method::DELETE => self.purge().await,
+            "/v1/objects" => only("GET, HEAD, DELETE").map(|()| self.list())?.await,
             "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
             "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,
             "/v1/admin/migration" => only(READ).map(|()| self.migration())?.await,

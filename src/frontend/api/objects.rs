@@ -183,15 +183,19 @@ impl Call<'_> {
         let (cursor, limit) = (cursor.as_deref(), limit.min(MAX_PAGE));
         let listing =
             self.gateway.list(&self.caller, &prefix, cursor, limit, self.scope()?).await?;
-        let objects = listing.objects.iter().map(|object| {
+        Ok(listing_reply(listing))
+    }
+}
+
+pub(super) fn listing_reply(listing: crate::engine::Listing) -> HttpResponse {
+    let objects = listing.objects.iter().map(|object| {
             let key = object.key.as_bytes();
             json!({ "key": String::from_utf8_lossy(key), "path": target::encode(key), "size": object.size })
         });
-        let mut response = HttpResponse::Ok();
-        if !listing.failures.is_empty() {
-            response.insert_header((headers::DEGRADED, headers::degraded(&listing.failures)));
-        }
-        let cursor = listing.cursor.map(|cursor| URL_SAFE_NO_PAD.encode(cursor));
-        Ok(response.json(json!({ "objects": objects.collect::<Vec<_>>(), "cursor": cursor })))
+    let mut response = HttpResponse::Ok();
+    if !listing.failures.is_empty() {
+        response.insert_header((headers::DEGRADED, headers::degraded(&listing.failures)));
     }
+    let cursor = listing.cursor.map(|cursor| URL_SAFE_NO_PAD.encode(cursor));
+    response.json(json!({ "objects": objects.collect::<Vec<_>>(), "cursor": cursor }))
 }

@@ -105,6 +105,23 @@ paths:
           content: { application/json: { schema: { $ref: "#/components/schemas/Listing" } } }
         4XX: { $ref: "#/components/responses/Refused" }
         5XX: { $ref: "#/components/responses/Failed" }
+    delete:
+      tags: [objects]
+      operationId: purge
+      summary: Remove every object under a prefix that the access rules let the caller delete
+      description: Any other parameter is refused. A dry run takes the `cursor` of its page before.
+      parameters:
+        - { name: prefix, in: query, schema: { type: string, maxLength: 4096 } }
+        - { name: all, in: query, schema: { $ref: "#/components/schemas/Flag" }, description: "Needed, with the admin permission, if the prefix is empty." }
+        - { name: dry_run, in: query, schema: { $ref: "#/components/schemas/Flag" }, description: "List the objects, and remove nothing." }
+        - { name: cursor, in: query, schema: { type: string } }
+      responses:
+        "200":
+          description: A page of a dry run.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Listing" } } }
+        "204": { description: No earlier object under the prefix is served from now on. }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
 
   /v1/url/{key}:
     get:
@@ -166,6 +183,40 @@ paths:
       summary: Give the latest copy's progress
       responses:
         "200": { $ref: "#/components/responses/CopyJob" }
+        4XX: { $ref: "#/components/responses/Refused" }
+
+  /v1/admin/warm:
+    post:
+      tags: [operating]
+      operationId: startWarm
+      summary: Start reading a prefix, or a list of keys, into the tiers
+      parameters:
+        - { name: prefix, in: query, schema: { type: string } }
+        - { name: from, in: query, schema: { type: string }, example: disk, description: "The provider to list. By default the prefix's bucket origin, or else every provider." }
+        - { name: tier, in: query, schema: { type: string }, example: ram, description: "By default, the local tiers that the policy picks." }
+        - { name: parallel, in: query, schema: { type: integer, minimum: 1, maximum: 256, default: 16 } }
+        - { name: rate, in: query, schema: { type: integer, minimum: 1 }, description: The most objects a second. }
+        - { name: bandwidth, in: query, schema: { type: integer, minimum: 1 }, description: "The most bytes a second, on average." }
+      requestBody:
+        description: In place of `prefix` and `from`, a percent-encoded key on each line.
+        content: { text/plain: { schema: { type: string } } }
+      responses:
+        "202": { $ref: "#/components/responses/WarmJob" }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+    get:
+      tags: [operating]
+      operationId: getWarm
+      summary: Give the latest job's progress
+      responses:
+        "200": { $ref: "#/components/responses/WarmJob" }
+        4XX: { $ref: "#/components/responses/Refused" }
+    delete:
+      tags: [operating]
+      operationId: cancelWarm
+      summary: End the running job
+      responses:
+        "200": { $ref: "#/components/responses/WarmJob" }
         4XX: { $ref: "#/components/responses/Refused" }
 
   /v1/admin/drain:
@@ -583,6 +634,23 @@ components:
     CopyJob:
       description: The job.
       content: { application/json: { schema: { $ref: "#/components/schemas/CopyJob" } } }
+    WarmJob:
+      description: The job.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [id, state, expected, loaded, bytes, skipped, missing, failed, error]
+            properties:
+              id: { $ref: "#/components/schemas/Count" }
+              state: { enum: [running, done, failed] }
+              expected: { $ref: "#/components/schemas/CountIfKnown" }
+              loaded: { $ref: "#/components/schemas/Count" }
+              bytes: { $ref: "#/components/schemas/Count" }
+              skipped: { $ref: "#/components/schemas/Count" }
+              missing: { $ref: "#/components/schemas/Count" }
+              failed: { $ref: "#/components/schemas/Count" }
+              error: { type: [string, "null"], description: The latest failure. }
     Migration:
       description: The migration.
       content: { application/json: { schema: { $ref: "#/components/schemas/Migration" } } }
@@ -658,7 +726,7 @@ components:
               quality: { $ref: "#/components/schemas/CountIfKnown" }
               provider: { type: string }
               verdict: { enum: [READ, WRITE, RW, NO_SALE] }
-              present: { type: [boolean, "null"], description: Null where only I/O could tell. }
+              present: { type: [boolean, "null"], description: "Null where only I/O could tell, or the store does not answer." }
     CopyJob:
       type: object
       required: [state, from, to, prefix, copied, bytes, skipped, failed]

@@ -10,7 +10,6 @@ use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
 
-const DEFAULT_CAPACITY_BYTES: u64 = 256 << 20;
 pub(crate) const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("auto", Algorithm::Auto),
     ("lru", Algorithm::Lru),
@@ -24,7 +23,8 @@ pub(super) fn read(
     section: &mut Section<'_>,
     common: &mut ProviderSettings,
 ) -> Result<OpenProvider> {
-    let mut options = MemoryOptions::new(*common.capacity.get_or_insert(DEFAULT_CAPACITY_BYTES));
+    let mut options =
+        MemoryOptions::new(*common.capacity.get_or_insert_with(super::sizes::default_memory));
     options.max_items = common.max_items;
     options.max_object_size = common.max_object_size;
     options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();

@@ -5,6 +5,7 @@ mod disk;
 mod layout;
 mod memory;
 mod redis;
+mod sizes;
 #[cfg(feature = "sql")]
 mod sql;
 
@@ -30,7 +31,7 @@ use terrace_tiers::model::{EvictionModel, ModelOptions};
 pub(crate) use self::memory::ALGORITHMS;
 use super::{Catalog, choices};
 use crate::config::{Config, Result, Section};
-use crate::engine::{OpenProvider, ProviderSpec};
+use crate::engine::{OpenProvider, ProviderSpec, PurgeReach};
 use crate::simulation::SimulatedStore;
 
 /// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
@@ -100,8 +101,9 @@ pub(super) fn read(
 ) -> Result<Providers> {
     let (mut volumes, mut stores, mut disks) = (Vec::new(), Vec::new(), Vec::new());
     let mut topology = None;
+    let mut totals = sizes::Totals::default();
     let specs = root.tables("provider", |section| {
-        let (spec, store, volume, folder) = read_one(section, catalog, data_dir)?;
+        let (spec, store, volume, folder) = read_one(section, catalog, data_dir, &mut totals)?;
         let is_repeat = volumes.iter().any(|earlier: &Volume| earlier.name == volume.name);
         volumes.push(volume);
         stores.push(store);
@@ -115,7 +117,12 @@ pub(super) fn read(
         return Ok(Providers { specs, stores, topology, disks });
     }
     let defaults = Config::default();
-    let (providers, _) = defaults.parse(DEFAULT_PROVIDERS, |root| read(root, catalog, data_dir))?;
+    let (providers, notes) =
+        defaults.parse(DEFAULT_PROVIDERS, |root| read(root, catalog, data_dir))?;
+    for warning in notes.warnings {
+        let cause = warning.split_once("capacity: ").map_or(&*warning, |(_, cause)| cause);
+        root.warn("provider", format_args!("by default {cause}"));
+    }
     // Where no disk is named, `terrace verify` looks for them in `data_dir`.
     Ok(Providers { disks: Vec::new(), ..providers })
 }
@@ -124,6 +131,7 @@ fn read_one(
     section: &mut Section<'_>,
     catalog: &Catalog,
     data_dir: &Path,
+    totals: &mut sizes::Totals,
 ) -> Result<(ProviderSpec, SimulatedStore, Volume, Option<PathBuf>)> {
     let types = choices(&catalog.providers);
     let (kind, read_type) = section.required("type", |section, key| section.choice(key, &types))?;
@@ -132,7 +140,7 @@ fn read_one(
     let quality = section.integer("quality", 0..=u32::MAX.into())?;
     let mut settings = ProviderSettings {
         name: name.clone(),
-        capacity: section.budget("capacity")?,
+        capacity: sizes::capacity(section, kind, data_dir)?,
         max_items: section.integer("max_items", 1..=i64::MAX.unsigned_abs())?,
         max_object_size: section.budget("max_object_size")?,
         read_only: section.flag("read_only")?.unwrap_or_default(),
@@ -152,8 +160,10 @@ fn read_one(
         write_timeout: section.duration("write_timeout")?,
         max_concurrency: section.integer("max_concurrency", 1..=1 << 20)?,
         figures: super::figures::read_figures(section)?,
+        purge_reach: purge_reach(section, kind, settings.read_only),
         open: read_type(section, &mut settings)?,
     };
+    totals.add(section, &settings);
     let mut volume = Volume::new(&spec.name, kind, quality);
     volume.capacity = settings.capacity;
     volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);
@@ -163,6 +173,17 @@ fn read_one(
     let options = ModelOptions { eviction, capacity, max_items, max_object_size };
     let store = SimulatedStore { options, max_ttl: spec.max_ttl };
     Ok((spec, store, volume, folder))
+}
+
+fn purge_reach(section: &Section<'_>, kind: &str, read_only: bool) -> PurgeReach {
+    let layout = section.peek("layout").map(|layout| layout.trim().to_lowercase());
+    match (kind, layout.as_deref()) {
+        _ if read_only => PurgeReach::Nothing,
+        // Till's peers are servers of their own.
+        ("peer", _) | (_, Some("raw")) => PurgeReach::Nothing,
+        (_, Some("till" | "shardcache")) => PurgeReach::Versioned,
+        _ => PurgeReach::Everything,
+    }
 }
 
 /// Names go into headers, lists, labels and paths.

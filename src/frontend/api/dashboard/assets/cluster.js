@@ -1,7 +1,7 @@
 // The cluster's nodes, and its migration.
 
 import { badge, bar, byId, figure, html, patch } from "./dom.js";
-import { bytes, count, list, percent, rate } from "./format.js";
+import { bytes, count, countOf, list, percent, rate } from "./format.js";
 
 const HEALTH = { up: ["good", "Up"], down: ["bad", "Down"], disagrees: ["bad", "Disagrees"] };
 const KINDS = {
@@ -55,7 +55,7 @@ function node({ label, address, health, role, share }, me) {
 }
 
 function migration({ state, kind, total, moved, bytes: size, waiting_for: awaited }) {
-  const done = `${count(moved)} of ${count(total)} objects moved, ${bytes(size)}`;
+  const done = `${count(moved)} of ${countOf(total, "object")} moved, ${bytes(size)}`;
   if (state !== "running") {
     return html("p.quiet", {}, "No migration is running.", kind && ` In the last one, ${done}.`);
   }

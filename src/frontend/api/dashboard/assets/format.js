@@ -11,6 +11,9 @@ export const count = orDash((value) => {
   return value < 100_000 ? whole.format(value) : short.format(value);
 });
 
+/** A count with its noun, which is given in the singular. */
+export const countOf = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+
 export const rate = orDash((value) => `${count(value)}/s`);
 
 export const percent = orDash((ratio) => `${(ratio * 100).toFixed(ratio % 0.5 === 0 ? 0 : 1)}%`);

@@ -1,7 +1,7 @@
 // The headline figures, and what needs attention.
 
 import { byId, figure, patch } from "./dom.js";
-import { bytes, count, percent, rate } from "./format.js";
+import { bytes, count, countOf, percent, rate } from "./format.js";
 
 const sum = (items, of) => items.reduce((total, item) => total + (of(item) ?? 0), 0);
 
@@ -55,7 +55,7 @@ export function troubles(stats, recent) {
     if (tier.corrupt > 0) {
       found.push([
         "warn",
-        `Tier ${tier.name} has had ${count(tier.corrupt)} damaged objects. Check its storage.`,
+        `Tier ${tier.name} has had ${countOf(tier.corrupt, "damaged object")}. Check its storage.`,
       ]);
     }
   });

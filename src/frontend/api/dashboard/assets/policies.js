@@ -1,7 +1,7 @@
 // The live policy beside its shadows.
 
 import { badge, bar, byId, html, patch, tierColor } from "./dom.js";
-import { bytes, count, latency, percent } from "./format.js";
+import { bytes, countOf, latency, percent } from "./format.js";
 
 export function drawPolicies({ policy, notes, shadows }) {
   const live = shadows.find((row) => row.live);
@@ -43,7 +43,7 @@ function comparison(live, others) {
     html(
       "p.quiet",
       {},
-      `Scored alike on ${count(live.requests)} reads${sampled}. Bars show the hits by tier.`,
+      `Scored alike on ${countOf(live.requests, "read")}${sampled}. A badge compares the hit ratio with the live policy’s, and bars show the hits by tier.`,
     ),
   ];
 }
@@ -53,7 +53,7 @@ function row(policy, live) {
   const lead = Math.round((policy.hit_ratio - live.hit_ratio) * 1000) / 10;
   const standing = lead
     ? badge(lead > 0 ? "good" : "plain", `${lead > 0 ? "+" : "−"}${Math.abs(lead)} points`)
-    : badge("plain", "Level");
+    : badge("plain", "Same hit ratio");
   const figures = [
     `${percent(policy.byte_hit_ratio)} of bytes`,
     policy.mean_latency_seconds !== null && `${latency(policy.mean_latency_seconds)} a read`,

@@ -2,7 +2,7 @@
 
 import { badge, bar, byId, figure, html, patch, table, tierColor } from "./dom.js";
 import { drawFlows } from "./flows.js";
-import { bytes, count, latency, percent, rate } from "./format.js";
+import { bytes, count, countOf, latency, percent, rate } from "./format.js";
 
 const ARRIVALS = { promote: "promoted", demote: "demoted", copy: "copied", migrate: "migrated" };
 
@@ -92,7 +92,7 @@ function fill({ bytes: used, capacity_bytes: capacity, objects }, id) {
       "span",
       {},
       held,
-      objects !== null && html("span.quiet", {}, ` · ${count(objects)} objects`),
+      objects !== null && html("span.quiet", {}, ` · ${countOf(objects, "object")}`),
     ),
   );
 }
