@@ -36,6 +36,7 @@ pub const TARGETS: &[Target] = &[
     crate::frontend::shardcache::codec::FRAMES,
     crate::frontend::shardcache::paths::PATH,
     crate::frontend::till::wire::PEER,
+    crate::origin::fuzz::REPLY,
     crate::simulation::fuzz::TRACE,
 ];
 

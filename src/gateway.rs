@@ -24,6 +24,7 @@ use crate::engine::{
     Staged, Ttl,
 };
 use crate::metrics::Registry;
+use crate::origin;
 
 /// Reads the config again. It gives notices for the operator, or the mistake in the file.
 pub(crate) type Reload =
@@ -78,9 +79,32 @@ impl Gateway {
         })
     }
 
+    /// What the access check sees of `key`. No front end may name a block.
+    #[inline]
+    fn name_of<'a>(&self, key: &'a Key) -> Result<&'a [u8], Error> {
+        if origin::block::object_of(key.as_bytes()).is_some() {
+            return Err(Error::Invalid(
+                "keys that end so are kept for the blocks of origins' objects".into(),
+            ));
+        }
+        Ok(self.path_of(key.as_bytes()))
+    }
+
+    /// `key` without any query, so that adding one gets past no rule.
+    #[inline]
+    fn path_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        let path = origin::without_query(key);
+        if path.len() < key.len() && self.has_queries(path) { path } else { key }
+    }
+
+    /// Whether the query of a request for `path` is part of its key.
+    pub(crate) fn has_queries(&self, path: &[u8]) -> bool {
+        self.engine.origin_for(path).is_some_and(|origin| origin.keys_have_queries)
+    }
+
     pub(crate) async fn get(&self, caller: &Caller, key: &Key, get: Get) -> Result<Lookup, Error> {
         let action = if matches!(get.want, Want::Head) { Action::Head } else { Action::Get };
-        self.check(caller, action(key.as_bytes()))?;
+        self.check(caller, action(self.name_of(key)?))?;
         match &self.cluster {
             None => self.engine.get(key, get).await,
             // Boxed, so that a node with no cluster pays for the branch alone.
@@ -101,7 +125,7 @@ impl Gateway {
         put: Put,
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Head, Error> {
-        self.check(caller, Action::Put(key.as_bytes()))?;
+        self.check(caller, Action::Put(self.name_of(key)?))?;
         match &self.cluster {
             None => self.engine.put(key, put, body).await,
             Some(cluster) => Box::pin(cluster.put(key, put, body)).await,
@@ -127,7 +151,7 @@ impl Gateway {
         key: &Key,
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Staged, Error> {
-        self.check(caller, Action::Put(key.as_bytes()))?;
+        self.check(caller, Action::Put(self.name_of(key)?))?;
         self.engine.stage(&Put::default(), body).await
     }
 
@@ -137,7 +161,7 @@ impl Gateway {
         key: &Key,
         change: Change,
     ) -> Result<(), Error> {
-        self.check(caller, Action::Delete(key.as_bytes()))?;
+        self.check(caller, Action::Delete(self.name_of(key)?))?;
         match &self.cluster {
             None => self.engine.delete(key, change).await,
             Some(cluster) => Box::pin(cluster.delete(key, change)).await,
@@ -152,7 +176,7 @@ impl Gateway {
         ttl: Ttl,
         change: Change,
     ) -> Result<bool, Error> {
-        self.check(caller, Action::Retime(key.as_bytes()))?;
+        self.check(caller, Action::Retime(self.name_of(key)?))?;
         match &self.cluster {
             None => self.engine.retime(key, ttl, change).await,
             Some(cluster) => Box::pin(cluster.retime(key, ttl, change)).await,
@@ -206,7 +230,7 @@ impl Gateway {
         self.guard.censor(
             caller,
             &mut listing.objects,
-            |it| it.key.as_bytes(),
+            |it| self.path_of(it.key.as_bytes()),
             &mut listing.cursor,
         );
         Ok(listing)
@@ -220,7 +244,7 @@ impl Gateway {
         scope: IdSet,
         probe: bool,
     ) -> Result<Explanation, Error> {
-        self.check(caller, Action::Inspect(key.as_bytes()))?;
+        self.check(caller, Action::Inspect(self.name_of(key)?))?;
         match &self.cluster {
             None => Ok(self.engine.explain(key, scope, probe).await),
             Some(cluster) => Box::pin(cluster.explain(key, scope, probe)).await,
@@ -234,7 +258,7 @@ impl Gateway {
         key: &Key,
         scope: IdSet,
     ) -> Result<(), Error> {
-        self.check(caller, Action::Admin(Some(key.as_bytes())))?;
+        self.check(caller, Action::Admin(Some(self.name_of(key)?)))?;
         match &self.cluster {
             None => self.engine.evict(key, scope).await,
             Some(cluster) => Box::pin(cluster.evict(key, scope)).await,
@@ -249,7 +273,7 @@ impl Gateway {
         scope: IdSet,
         valid_for: Duration,
     ) -> Result<Location, Error> {
-        self.check(caller, Action::Inspect(key.as_bytes()))?;
+        self.check(caller, Action::Inspect(self.name_of(key)?))?;
         match &self.cluster {
             None => self.engine.locate(key, scope, valid_for).await,
             Some(cluster) => Box::pin(cluster.locate(key, scope, valid_for)).await,

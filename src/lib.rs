@@ -20,6 +20,7 @@ mod fuzzing;
 mod gateway;
 mod metrics;
 mod net;
+mod origin;
 mod server;
 mod simulation;
 

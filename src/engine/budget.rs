@@ -71,8 +71,13 @@ impl Budget {
 impl Lease {
     /// Raises the share to `amount`, and says whether that fitted.
     pub fn grow_to(&mut self, amount: u64) -> bool {
+        self.grow_within(amount, self.budget.limit)
+    }
+
+    /// The same, as if the budget were `limit`.
+    pub fn grow_within(&mut self, amount: u64, limit: u64) -> bool {
         let more = amount.saturating_sub(self.amount);
-        let fits = |used: u64| used.checked_add(more).filter(|&used| used <= self.budget.limit);
+        let fits = |used: u64| used.checked_add(more).filter(|&used| used <= limit);
         let grown = more == 0 || self.budget.used.fetch_update(SeqCst, SeqCst, fits).is_ok();
         self.amount += if grown { more } else { 0 };
         grown

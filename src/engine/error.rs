@@ -49,6 +49,9 @@ pub(crate) enum Error {
     /// The engine is overloaded or stopping, or its own files cannot be written.
     #[error("{0}")]
     Unavailable(String),
+    /// The S3 endpoint's upstream gave this error, which its client should get as it is.
+    #[error("the origin answered {}", .0.status)]
+    Refused(Box<crate::origin::Refusal>),
 }
 
 /// One provider's or origin's part in a failed request.

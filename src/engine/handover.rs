@@ -137,6 +137,11 @@ impl Engine {
         mut visit: impl FnMut(Vec<Key>) -> F,
     ) -> Result<(), Error> {
         let core = self.core();
+        // Blocks do not move, and are out of reach once their manifest has been forgotten.
+        let objects = |mut keys: Vec<Key>| {
+            keys.retain(|key| crate::origin::block::object_of(key.as_bytes()).is_none());
+            keys
+        };
         let order: Vec<_> = core.volumes.ranked(own).collect();
         for id in order {
             let handle = &core.volumes[id];
@@ -144,12 +149,12 @@ impl Engine {
             loop {
                 let page = handle.list(b"", cursor.as_deref(), PAGE);
                 let page = page.await.map_err(|e| Error::Unreachable(vec![handle.failure(e)]))?;
-                visit(page.objects.into_iter().map(|listed| listed.key).collect()).await;
+                visit(objects(page.objects.into_iter().map(|listed| listed.key).collect())).await;
                 let Some(next) = page.cursor else { break };
                 cursor = Some(next);
             }
             // What this tier evicted meanwhile may not have reached the next one yet.
-            visit(core.fence.keys()).await;
+            visit(objects(core.fence.keys())).await;
         }
         Ok(())
     }

@@ -96,6 +96,7 @@ impl Engine {
             purges,
             spool: Arc::new(spool),
             clock,
+            reads: Arc::default(),
             counters: Arc::default(),
             tasks,
         };

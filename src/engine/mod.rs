@@ -12,7 +12,6 @@ mod fence;
 mod handover;
 mod journal;
 mod lifecycle;
-mod origin;
 mod placement;
 pub(crate) mod purge;
 mod read;
@@ -42,14 +41,16 @@ pub(crate) use handover::Staged;
 pub(crate) use journal::audit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
-pub(crate) use origin::{Origin, OriginMode};
 pub(crate) use purge::PurgeReach;
-pub(crate) use request::{Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl};
+pub(crate) use request::{
+    Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl, modified_at,
+};
 pub(crate) use settings::{
     Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
 };
 pub(crate) use stats::report::{
-    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, Stats, TierPlan, TierStats,
+    CopyJob, CopyState, CopyStats, Explanation, Listing, Location, OriginCopy, OriginState, Stats,
+    TierPlan, TierStats,
 };
 pub(crate) use warm::Warmed;
 
@@ -81,6 +82,7 @@ struct Core {
     purges: Arc<purge::Purges>,
     spool: Arc<spool::Spool>,
     clock: Arc<clock::SteadyClock>,
+    reads: Arc<read::ReadState>,
     counters: Arc<stats::Counters>,
     tasks: tasks::Tasks,
 }
@@ -110,7 +112,7 @@ impl Engine {
     pub(crate) fn tier_name(&self, source: Source) -> String {
         match source {
             Source::Volume(volume) => self.0.core.load().volumes.tier_name(volume).to_owned(),
-            Source::Origin => origin::NAME.to_owned(),
+            Source::Origin => crate::origin::NAME.to_owned(),
         }
     }
 }

@@ -8,6 +8,7 @@ use terrace_tiers::{Head, Key, Timestamp};
 
 use super::volume::Volumes;
 use super::{Core, Policy};
+use crate::origin::{self, block};
 
 /// What the engine knows of the volumes, for one key.
 pub(super) struct KeyView<'a> {
@@ -55,7 +56,9 @@ impl KeyView<'_> {
 
 /// A request for an object of which nothing is known yet.
 pub(super) fn request(op: Op, key: &Key, scope: IdSet, now: Timestamp) -> Request<'_> {
-    let mut request = Request::new(op, key.as_bytes(), key.stable_hash(), now.since(Timestamp(0)));
+    // Rules see a block under its object's key, and its own hash has it placed alone.
+    let name = block::object_of(key.as_bytes()).unwrap_or(key.as_bytes());
+    let mut request = Request::new(op, name, key.stable_hash(), now.since(Timestamp(0)));
     request.volumes = scope;
     request
 }
@@ -75,6 +78,9 @@ impl Volumes {
         now: Timestamp,
     ) -> Request<'a> {
         let mut request = request(op, key, self.scope_for(head.volatile, scope), now);
+        if self.iter().any(|volume| volume.is_foreign) && !origin::can_be_plain(key, head) {
+            request.volumes = request.volumes.intersection(self.select(|it| !it.is_foreign));
+        }
         request.size = Some(head.size);
         request.ttl = head.expires_at.map(|expiry| expiry.since(now));
         request

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use terrace_oracle::IdSet;
-use terrace_tiers::{Body, Head, Labels, Timestamp, Want};
+use terrace_tiers::{Body, Checksum, Head, Label, Labels, Timestamp, Version, Want};
 
 use super::{Failure, wire};
 
@@ -111,16 +111,40 @@ pub(crate) struct Put {
 pub(crate) struct Condition {
     pub if_match: Option<Tags>,
     pub if_none_match: Option<Tags>,
-    /// Compared with the time of the object's version.
+    /// Compared with [`modified_at`].
     #[serde(with = "wire")]
     pub if_unmodified_since: Option<Timestamp>,
 }
 
-/// A set of objects, by checksum.
+/// A set of objects, by the [`id`](Tags::id) of their entity tags.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Tags {
     Any,
     Checksums(Vec<u64>),
+}
+
+impl Tags {
+    /// The checksum that a tag of Terrace's own spells, or else a digest of the tag.
+    pub(crate) fn id(tag: &[u8]) -> u64 {
+        let hex = tag.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+        let hex = hex.filter(|hex| hex.len() == 16).and_then(|hex| str::from_utf8(hex).ok());
+        hex.and_then(|hex| u64::from_str_radix(hex, 16).ok()).unwrap_or_else(|| Checksum::of(tag))
+    }
+
+    pub(crate) fn contain(&self, head: &Head) -> bool {
+        let mut ids = head.labels.get(Label::ETAG).map(Self::id).into_iter().chain(head.checksum);
+        match self {
+            Self::Any => true,
+            Self::Checksums(wanted) => ids.any(|id| wanted.contains(&id)),
+        }
+    }
+}
+
+/// When the object last changed: as its origin or store says, or else by its version.
+pub(crate) fn modified_at(head: &Head) -> Option<Timestamp> {
+    let stated = head.labels.get(Label::LAST_MODIFIED).and_then(|date| str::from_utf8(date).ok());
+    let stated = stated.and_then(|date| httpdate::parse_http_date(date).ok()).map(Timestamp::from);
+    stated.or((head.version != Version::UNKNOWN).then_some(head.version.time))
 }
 
 impl Condition {
@@ -129,12 +153,8 @@ impl Condition {
     }
 
     pub(crate) fn holds(&self, stored: Option<&Head>) -> bool {
-        let matches = |tags: &Tags| match (tags, stored) {
-            (_, None) => false,
-            (Tags::Any, Some(_)) => true,
-            (Tags::Checksums(sums), Some(head)) => head.checksum.is_some_and(|c| sums.contains(&c)),
-        };
-        let unmodified = |since| stored.is_none_or(|head| head.version.time <= since);
+        let matches = |tags: &Tags| stored.is_some_and(|head| tags.contain(head));
+        let unmodified = |since| stored.and_then(modified_at).is_none_or(|at| at <= since);
         let expected = match &self.if_match {
             Some(tags) => matches(tags),
             None => self.if_unmodified_since.is_none_or(unmodified),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_oracle::{Event, Figures, Oracle, Request};
-use terrace_tiers::{Clock, Context, Provider};
+use terrace_tiers::{Clock, Context, Key, Provider};
 
-use super::Origin;
+use crate::origin::{self, Origin};
 use crate::simulation::Watcher;
 
 /// Opens a provider. It runs on the blocking pool, and a remote store need not be up.
@@ -50,6 +50,8 @@ pub(crate) struct ProviderSpec {
     pub kind: String,
     pub quality: Option<u32>,
     pub read_only: bool,
+    /// Whether other programs read it too, in their own layout.
+    pub is_foreign: bool,
     pub max_object_size: Option<u64>,
     pub max_ttl: Option<Duration>,
     /// How long it keeps an object that has no expiry.
@@ -75,11 +77,16 @@ pub(crate) struct Policy {
     pub default_ttl: Option<Duration>,
     pub max_object_size: u64,
     /// The one with the longest matching prefix fetches a missing key.
-    pub origins: Vec<Origin>,
+    pub origins: Vec<Arc<Origin>>,
     pub watchers: Vec<Arc<dyn Watcher>>,
 }
 
 impl Policy {
+    #[inline]
+    pub(super) fn origin_for(&self, key: &Key) -> Option<&Arc<Origin>> {
+        origin::find(&self.origins, key.as_bytes())
+    }
+
     pub(super) fn observe(&self, request: &Request<'_>, event: Event) {
         self.oracle.observe(request, event);
         self.watchers.iter().for_each(|watcher| watcher.observe(request, event));

@@ -10,6 +10,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::StreamExt;
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
 use terrace_tiers::{Body, Checksum, Error, ErrorKind, Payload, PayloadFile, Result};
 use tokio::runtime::Handle;
 
@@ -75,15 +77,24 @@ impl Spool {
         Self { dir, disk: Budget::new(capacity), memory, runtime }
     }
 
-    /// Copies leave half of the spool to uploads.
-    pub fn has_room_for_copy(&self, size: u64) -> bool {
-        self.disk.used().saturating_add(size) <= self.disk.limit() / 2
+    /// Starts on a copy, if there is room for all of its `size`. Copies leave half of the spool to
+    /// uploads, and one of unknown size fails when it reaches that.
+    pub async fn reserve(&self, size: Option<u64>) -> Option<Spooler<'_>> {
+        let mut spooler = Spooler { share: self.disk.limit() / 2, ..self.begin(size) };
+        let Some(size) = size.filter(|&size| size > IN_MEMORY_BYTES) else { return Some(spooler) };
+        if self.disk.used().saturating_add(size) > spooler.share {
+            return None;
+        }
+        let file = spooler.file_for(size).await.ok()?;
+        spooler.blocking(move || allocate(file.file(), size)).await.ok()?;
+        Some(spooler)
     }
 
     /// Starts on a body. Space is taken as bytes arrive, so a declared size reserves nothing.
     pub fn begin(&self, expected: Option<u64>) -> Spooler<'_> {
         Spooler {
             spool: self,
+            share: self.disk.limit(),
             small: expected.is_none_or(|size| size <= IN_MEMORY_BYTES),
             buffer: Vec::new(),
             memory: self.memory.take(0),
@@ -95,15 +106,15 @@ impl Spool {
 
     /// Takes in a provider's body, which must be `size` bytes long.
     pub async fn take_in(&self, body: Body, size: u64) -> Result<Spooled> {
-        let mut stream = body.into_stream();
-        let mut spooler = self.begin(Some(size));
-        while let Some(chunk) = stream.next().await {
-            spooler.push(&chunk?).await?;
-        }
-        if spooler.size != size {
-            return Err(Error::new(ErrorKind::Unavailable, "the store's reply was cut short"));
-        }
-        spooler.finish().await
+        self.begin(Some(size)).take_in(body, size).await
+    }
+}
+
+/// Has the filesystem set the space aside, where it can.
+fn allocate(file: &File, size: u64) -> io::Result<()> {
+    match rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, 0, size) {
+        Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(error.into()),
+        _ => Ok(()),
     }
 }
 
@@ -114,6 +125,16 @@ fn unnamed_file() -> io::Result<File> {
     tempfile::tempfile()
 }
 
+/// Makes the folder again if a cleaner of temporary files has removed it.
+fn named_file(path: &Path) -> io::Result<File> {
+    File::create_new(path).or_else(|error| match (error.kind(), path.parent()) {
+        (io::ErrorKind::NotFound, Some(dir)) => {
+            fs::create_dir_all(dir).and_then(|()| File::create_new(path))
+        }
+        _ => Err(error),
+    })
+}
+
 fn file_name(id: u128) -> String {
     format!("{id:032x}.{EXTENSION}")
 }
@@ -121,6 +142,8 @@ fn file_name(id: u128) -> String {
 /// One body on its way into the spool.
 pub(super) struct Spooler<'a> {
     spool: &'a Spool,
+    /// How full the spool may be when this body takes more of it.
+    share: u64,
     small: bool,
     buffer: Vec<u8>,
     memory: Lease,
@@ -130,6 +153,23 @@ pub(super) struct Spooler<'a> {
 }
 
 impl Spooler<'_> {
+    /// Takes in a provider's body, which must be `size` bytes long.
+    pub async fn take_in(mut self, body: Body, size: u64) -> Result<Spooled> {
+        let mut stream = body.into_stream();
+        while let Some(chunk) = stream.next().await {
+            self.push(&chunk?).await?;
+        }
+        if self.size != size {
+            return Err(Error::new(ErrorKind::Unavailable, "the store's reply was cut short"));
+        }
+        self.finish().await
+    }
+
+    /// An empty share of the memory that bodies wait in.
+    pub fn lease_memory(&self) -> Lease {
+        self.spool.memory.take(0)
+    }
+
     pub async fn push(&mut self, chunk: &[u8]) -> Result<()> {
         self.checksum.update(chunk);
         self.size += chunk.len() as u64;
@@ -146,17 +186,23 @@ impl Spooler<'_> {
         self.file.as_ref().map(|(file, _)| file)
     }
 
-    /// Writes what is buffered to the file.
-    pub async fn flush(&mut self) -> Result<()> {
+    /// The file, with `size` bytes of the spool set aside for it.
+    async fn file_for(&mut self, size: u64) -> Result<Arc<PayloadFile>> {
         let (file, space) = match self.file.clone() {
             Some(file) => file,
             None => self.create_file().await?,
         };
-        if !space.lock().grow_to(self.size) {
+        if !space.lock().grow_within(size, self.share) {
             let limit = self.spool.disk.limit();
             let cause = format!("the spool is full at {limit} bytes; raise `spool` in [limits]");
             return Err(Error::new(ErrorKind::Full, cause));
         }
+        Ok(file)
+    }
+
+    /// Writes what is buffered to the file.
+    pub async fn flush(&mut self) -> Result<()> {
+        let file = self.file_for(self.size).await?;
         let buffer = std::mem::take(&mut self.buffer);
         let offset = self.size - buffer.len() as u64;
         self.blocking(move || file.file().write_all_at(&buffer, offset)).await?;
@@ -182,7 +228,7 @@ impl Spooler<'_> {
         let runtime = self.spool.runtime.clone();
         let cleanup = Cleanup { path: path.clone(), space: Arc::clone(&space), runtime };
         let create = move || {
-            let file = path.as_ref().map_or_else(unnamed_file, File::create_new)?;
+            let file = path.as_deref().map_or_else(unnamed_file, named_file)?;
             Ok(PayloadFile::new(file, path.unwrap_or_default(), cleanup))
         };
         let file = Arc::new(self.blocking(create).await?);

@@ -33,16 +33,18 @@ impl Engine {
         for id in wanted.iter() {
             is_held = is_held || core.volumes[id].holds(key).await == Some(true);
         }
-        if is_held {
-            return Ok(Warmed::Skipped);
+        let stored = match is_held {
+            true => Warmed::Skipped,
+            false => core.load_stored(key, wanted, tier.is_some()).await?,
+        };
+        if core.policy.origin_for(key).is_some()
+            && (stored == Warmed::Missing || core.lacks_origin_bytes(key, wanted).await)
+        {
+            return self
+                .load_from_origin(key, if tier.is_some() { wanted } else { IdSet::ALL })
+                .await;
         }
-        let has_origin = core.policy.origin_for(key).is_some();
-        match core.load_stored(key, wanted, tier.is_some()).await? {
-            Warmed::Missing if has_origin => {
-                self.load_from_origin(key, if tier.is_some() { wanted } else { IdSet::ALL }).await
-            }
-            warmed => Ok(warmed),
-        }
+        Ok(stored)
     }
 
     /// The volumes in which a key counts as warm.

@@ -1,5 +1,6 @@
 //! What servers and clients of every protocol share.
 
+pub(crate) mod allow;
 mod limits;
 pub(crate) mod outbound;
 pub(crate) mod s3;

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Error, ErrorKind, Labels, Result, Timestamp};
+use crate::{Error, ErrorKind, Label, Labels, Result, Timestamp};
 
 /// Orders the writes of a key across restarts and nodes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,6 +47,9 @@ pub struct Head {
 }
 
 const FORMAT: u8 = 1;
+/// The same fields, in a head that has [`Label::ORIGIN_ENTRY`]. Release 0.1 would carry that label
+/// along and serve the body, and it refuses this number.
+const ENTRY_FORMAT: u8 = FORMAT | 0x80;
 const HAS_CHECKSUM: u8 = 1;
 const HAS_EXPIRY: u8 = 2;
 const HAS_KEEP_UNTIL: u8 = 4;
@@ -90,7 +93,8 @@ impl Head {
         let mut flags = if self.volatile { VOLATILE } else { 0 };
         flags |= if labels.is_empty() { 0 } else { HAS_LABELS };
         flags |= optional.iter().filter_map(|(flag, value)| value.and(Some(flag))).sum::<u8>();
-        out.put_slice(&[FORMAT, flags]);
+        let format = self.labels.get(Label::ORIGIN_ENTRY).map_or(FORMAT, |_| ENTRY_FORMAT);
+        out.put_slice(&[format, flags]);
         out.put_u64_le(self.version.time.0);
         out.put_u32_le(self.version.node);
         out.put_u64_le(self.size);
@@ -104,7 +108,7 @@ impl Head {
     /// Takes one head off the front of `input`. Its labels share `input`'s buffer.
     pub fn decode(input: &mut Bytes) -> Result<Self> {
         match input.first() {
-            Some(&format) if format != FORMAT => Err(Error::new(
+            Some(&format) if format != FORMAT && format != ENTRY_FORMAT => Err(Error::new(
                 ErrorKind::UnknownFormat,
                 format_args!("object format {format} is not known to this release"),
             )),
@@ -151,7 +155,6 @@ impl Head {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Label;
 
     const FORMAT_1: &[u8] = b"\x01\x0b\x07\0\0\0\0\0\0\0\x02\0\0\0\x03\0\0\0\0\0\0\0\
         \x04\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x04\0\x01\x01\0m";
@@ -166,6 +169,17 @@ mod tests {
         assert_eq!(encoded, FORMAT_1);
         assert_eq!(head.encoded_len(), FORMAT_1.len());
         assert_eq!(Head::decode(&mut Bytes::from_static(FORMAT_1)).unwrap(), head);
+    }
+
+    #[test]
+    fn format_129_is_for_an_origins_entry() {
+        let format_129 = [b"\x81\x08", &[0; 20][..], b"\x04\0\x0e\x01\0e"].concat();
+        let mut head = Head::default();
+        head.labels.set(Label::ORIGIN_ENTRY, b"e").unwrap();
+        let mut encoded = Vec::new();
+        head.encode(&mut encoded);
+        assert_eq!(encoded, format_129);
+        assert_eq!(Head::decode(&mut encoded.into()).unwrap(), head);
     }
 
     #[test]

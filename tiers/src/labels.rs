@@ -16,10 +16,26 @@ impl Label {
     pub const CONTENT_TYPE: Self = Self(2);
     /// The body's content coding.
     pub const CONTENT_ENCODING: Self = Self(3);
+    /// The `ETag` that the object has in an origin or in another program's store.
+    #[doc(hidden)]
+    pub const ETAG: Self = Self(4);
+    /// Its `Last-Modified` there.
+    #[doc(hidden)]
+    pub const LAST_MODIFIED: Self = Self(5);
+    /// The other headers of an origin's reply.
+    #[doc(hidden)]
+    pub const ORIGIN_HEADERS: Self = Self(13);
+    /// Marks what the server keeps of an origin's object, whose body may not be the object's.
+    #[doc(hidden)]
+    pub const ORIGIN_ENTRY: Self = Self(14);
 
     /// The length of the longest value.
     pub fn max_bytes(self) -> usize {
-        if self == Self::META { 4096 } else { 1024 }
+        match self {
+            Self::META => 4096,
+            Self::ORIGIN_HEADERS => Labels::MAX_BYTES,
+            _ => 1024,
+        }
     }
 }
 
@@ -87,6 +103,15 @@ impl Labels {
         })
     }
 
+    /// All but `label`. If that is the last, the result shares this block.
+    #[doc(hidden)]
+    pub fn without(&self, label: Label) -> Self {
+        let Some(value) = self.get(label) else { return self.clone() };
+        let end = value.as_ptr_range().end.addr() - self.0.as_ptr().addr();
+        let before = self.0.slice(..end - value.len() - ENTRY_OVERHEAD);
+        Self(if end == self.0.len() { before } else { [&before, &self.0[end..]].concat().into() })
+    }
+
     /// Sets or replaces the value of `label`.
     pub fn set(&mut self, label: Label, value: &[u8]) -> Result<(), InvalidLabel> {
         if let Some(byte) = unprintable(value) {
@@ -126,6 +151,8 @@ mod tests {
         assert_eq!(labels.as_block(), b"\xc8\x01\x00x\x01\x03\x00two");
         assert_eq!(labels.get(Label::META), Some(&b"two"[..]));
         assert_eq!(labels.get(Label::CONTENT_TYPE), None);
+        assert_eq!(labels.without(Label::META).as_block(), b"\xc8\x01\x00x");
+        assert_eq!(labels.without(Label(200)).as_block(), b"\x01\x03\x00two");
     }
 
     #[test]

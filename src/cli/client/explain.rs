@@ -3,7 +3,7 @@
 use super::{ClientFlags, KeyArg, encode};
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
-use crate::engine::Explanation;
+use crate::engine::{Explanation, OriginCopy, OriginState};
 
 /// Show what a read of a key would do, changing nothing
 #[derive(clap::Args)]
@@ -36,6 +36,24 @@ pub(crate) fn run(args: Args) -> Result {
         let moving = plan.moving_from.map(|node| {
             format!("The key is migrating, so a read would first take any copy that {node} has.")
         });
-        plan.notes.iter().chain(&moving).try_for_each(|note| output::print(printable(note)))
+        let origin = plan.origin.as_ref().map(describe_origin);
+        let mut notes = origin.iter().chain(&plan.notes).chain(&moving);
+        notes.try_for_each(|note| output::print(printable(note)))
     })
+}
+
+fn describe_origin(copy: &OriginCopy) -> String {
+    let span = |seconds| humantime::format_duration(std::time::Duration::from_secs(seconds));
+    let state = match (copy.state, copy.fresh_seconds) {
+        (OriginState::Absent, _) => "Nothing from it is cached.".to_owned(),
+        (OriginState::Stored, _) => "A stored object hides it.".to_owned(),
+        (OriginState::Missing, _) => "Its 404 is remembered.".to_owned(),
+        (OriginState::Stale, _) => "The copy is stale, so a read would ask it.".to_owned(),
+        (OriginState::Fresh, Some(left)) => format!("The copy is fresh for {}.", span(left)),
+        (OriginState::Fresh, None) => "The copy never goes stale.".to_owned(),
+    };
+    let blocks = copy.blocks_held.zip(copy.blocks).map(|(held, all)| {
+        format!(" The tiers hold {held} of its {all} blocks ({}%).", held * 100 / all.max(1))
+    });
+    format!("The origin is {}. {state}{}", copy.name, blocks.unwrap_or_default())
 }

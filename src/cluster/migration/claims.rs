@@ -60,8 +60,10 @@ impl Migrator {
     pub async fn export(&self, view: &View, key: &Key) -> Result<(Reply, Body), Error> {
         self.prepare(view, key).await?;
         match self.engine.export(key, Want::Whole, self.own).await? {
-            // A volatile object expires instead of moving.
-            Some((Object { head, body }, holders)) if !head.volatile => {
+            // A volatile object expires instead of moving, and an origin's is fetched again.
+            Some((Object { head, body }, holders))
+                if !head.volatile && !crate::origin::is_entry(&head) =>
+            {
                 let providers = message::names(holders, &self.engine.topology());
                 Ok((Reply::Exported { head, providers }, body))
             }

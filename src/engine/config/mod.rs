@@ -4,7 +4,6 @@
 
 mod figures;
 mod limits;
-mod origins;
 mod policies;
 mod providers;
 mod shadows;
@@ -68,7 +67,7 @@ pub(crate) fn read(
     let miss = figures::read_miss(root)?;
     let topology = running.cloned().unwrap_or(providers.topology.with_miss(miss));
     let (mut policy, oracle_digest, live) = policies::read(root, catalog, &topology)?;
-    policy.origins = origins::read(root)?;
+    policy.origins = crate::origin::config::read(root)?;
     let (shadows, shadows_digest) = shadows::read(root, catalog, &topology)?;
     let live = live.filter(|_| !shadows.is_empty());
     let simulation = simulation::SimulationSettings {

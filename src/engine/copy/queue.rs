@@ -13,6 +13,7 @@ use crate::engine::fence::{CopyClaim, WriteLock};
 use crate::engine::stats::{Delivery, Reason};
 use crate::engine::tasks::Tasks;
 use crate::engine::volume::{VolumeHandle, Volumes};
+use crate::origin::{self, block};
 
 /// What a queued object costs beside its key and body.
 const QUEUE_OVERHEAD_BYTES: u64 = 2048;
@@ -40,9 +41,12 @@ impl CopyQueue {
         self.owns.get_or_init(|| owns);
     }
 
-    /// Nothing would invalidate a copy of another node's key.
+    /// Nothing would invalidate a copy of another node's key. A block belongs with its object.
     pub fn may_keep(&self, key: &Key) -> bool {
-        self.owns.get().is_none_or(|owns| owns(key))
+        self.owns.get().is_none_or(|owns| match block::object_of(key.as_bytes()) {
+            Some(object) => Key::new(object.to_vec()).is_ok_and(|object| owns(&object)),
+            None => owns(key),
+        })
     }
 
     /// Sends what a read found to the volumes that it claimed.
@@ -125,7 +129,11 @@ impl CopyQueue {
     /// and the answer is good only while the lock is held.
     fn admit(&self, copy: &PendingCopy, target: &VolumeHandle, _: &WriteLock) -> Option<Head> {
         let now = self.clock.now();
-        let head = target.own_head(copy.current_head()?, now);
+        let mut head = copy.current_head()?;
+        if target.is_foreign {
+            head = origin::as_plain_object(&copy.state.key, head)?;
+        }
+        let head = target.own_head(head, now);
         let is_purged = target.purges.reaches(head.version) && copy.state.is_purged(head.version);
         (!head.is_expired(now) && !is_purged).then_some(head)
     }

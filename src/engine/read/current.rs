@@ -8,10 +8,23 @@ use terrace_tiers::{Clock, Head, Want};
 use super::Walk;
 use crate::engine::fence::KeyLock;
 use crate::engine::{Core, Error, Get, ReadMode, Unreachable};
+use crate::origin::{self, Entry};
 
 impl Core {
-    /// The current head, from any volume but the `excluded`, whatever the oracle says.
+    /// The head of the current object, from any volume but the `excluded`, whatever the oracle
+    /// says. A stale copy of an origin's object counts as none, and so does a remembered 404.
     pub async fn stored_head(
+        self: &Arc<Self>,
+        lock: &KeyLock<'_>,
+        excluded: IdSet,
+    ) -> Result<Option<Head>, Error> {
+        let is_current = |entry: Entry| entry.is_current_object(self.clock.now());
+        let head = self.stored_entry(lock, excluded).await?;
+        Ok(head.filter(|head| !origin::is_entry(head) || Entry::of(head).is_some_and(is_current)))
+    }
+
+    /// The same, of whatever is stored under the key.
+    pub(super) async fn stored_entry(
         self: &Arc<Self>,
         lock: &KeyLock<'_>,
         excluded: IdSet,

@@ -9,6 +9,7 @@ use terrace_tiers::{Key, Want};
 use super::Walk;
 use crate::engine::volume::within;
 use crate::engine::{Engine, Error, Explanation, Get, Location, Lookup, TierPlan};
+use crate::origin;
 
 impl Engine {
     pub(crate) async fn explain(&self, key: &Key, scope: IdSet, probe: bool) -> Explanation {
@@ -51,6 +52,7 @@ impl Engine {
             tiers: planned,
             notes,
             moving_from: None,
+            origin: core.explain_origin(key, probe).await,
         }
     }
 
@@ -79,6 +81,7 @@ impl Engine {
                     within(volume.timeout, volume.provider.url(key, valid_for)).await
                     && let Ok(Some(stored)) = volume.get(key, Want::Head).await
                     && Some(stored.head.version) == current
+                    && origin::can_be_plain(key, &stored.head)
                 {
                     return Ok(Location::Signed(url));
                 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use terrace_oracle::IdSet;
-use terrace_tiers::Listed;
+use terrace_tiers::{Listed, Object, Want};
 
 use crate::engine::volume::Volumes;
 use crate::engine::{Engine, Error, Listing, Unreachable};
+use crate::origin::{Entry, Kind, block};
 
 /// How long a listing waits for queued objects to reach a local tier, where it can see them.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -101,6 +102,9 @@ async fn list(
 /// `listed`, if the volume `id` is the one to report it. That is the lowest local volume that has
 /// the key, since reads change it least, or else the best of the others.
 async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -> Option<Listed> {
+    if block::object_of(listed.key.as_bytes()).is_some() {
+        return None;
+    }
     let rank = |id: usize| {
         let remote = volumes[id].is_remote();
         let place = order.iter().position(|&other| other == id).unwrap_or_default() as isize;
@@ -111,5 +115,17 @@ async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -
             return None;
         }
     }
-    volumes[id].log.trusts(&listed.key, listed.version).then_some(listed)
+    let listed = volumes[id].log.trusts(&listed.key, listed.version).then_some(listed)?;
+    if listed.size > 0 || volumes[id].is_foreign {
+        return Some(listed);
+    }
+    // An empty body may be that of a manifest, or of a remembered 404.
+    let Ok(Some(Object { head, .. })) = volumes[id].get(&listed.key, Want::Head).await else {
+        return Some(listed);
+    };
+    match Entry::of(&head) {
+        Some(entry) if matches!(entry.kind, Kind::Missing | Kind::Headers(_)) => None,
+        Some(entry) => Some(Listed { size: entry.object_size(&head), ..listed }),
+        None => Some(listed),
+    }
 }

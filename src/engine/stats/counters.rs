@@ -106,9 +106,19 @@ pub(in crate::engine) struct Counters {
     pub misses: Counter,
     pub writes: Counter,
     pub deletes: Counter,
-    pub origin_found: Counter,
-    pub origin_missing: Counter,
-    pub origin_failed: Counter,
+    pub origin: OriginCounters,
+}
+
+#[derive(Default)]
+pub(in crate::engine) struct OriginCounters {
+    pub found: Counter,
+    pub unchanged: Counter,
+    pub missing: Counter,
+    pub failed: Counter,
+    /// Reads that got a stale copy, by leave.
+    pub stale: Counter,
+    pub served_bytes: Counter,
+    pub traffic: std::sync::Arc<crate::origin::Traffic>,
 }
 
 impl Volumes {

@@ -2,7 +2,7 @@
 
 use terrace_oracle::{MAX_VOLUMES, Tier, Verdict};
 
-use super::counters::DELIVERIES;
+use super::counters::{DELIVERIES, OriginCounters};
 use super::{Reason, members, received};
 use crate::engine::volume::{VolumeHandle, Volumes};
 use crate::engine::{CopyStats, Engine, Source, TierStats};
@@ -27,15 +27,7 @@ impl Collect for Engine {
             let help = "Reads, by whether any tier served them.";
             scrape.counter("terrace_reads_total", help, &[("result", result)], count);
         }
-        let fetches = [
-            ("ok", core.counters.origin_found.get()),
-            ("missing", core.counters.origin_missing.get()),
-            ("failed", core.counters.origin_failed.get()),
-        ];
-        for (result, count) in fetches {
-            let help = "Fetches from origins, by result.";
-            scrape.counter("terrace_origin_fetches_total", help, &[("result", result)], count);
-        }
+        collect_origins(&core.counters.origin, scrape);
         core.policy.watchers.iter().for_each(|watcher| watcher.collect(scrape));
         let help = "Calls that the policy's script failed, and that its fallback answered.";
         scrape.counter("terrace_oracle_failures_total", help, &[], core.policy.oracle.failures());
@@ -45,6 +37,25 @@ impl Collect for Engine {
         scrape.counter("terrace_journal_corrupt_total", help, &[], core.journal.damaged_files);
         let help = "Disk space of the bodies that wait in the spool.";
         scrape.gauge("terrace_spool_bytes", help, &[], stats.spool_bytes as f64);
+    }
+}
+
+fn collect_origins(counters: &OriginCounters, scrape: &mut Scrape) {
+    let OriginCounters { found, unchanged, missing, failed, stale, served_bytes, traffic } =
+        counters;
+    let fetches =
+        [("ok", found), ("unchanged", unchanged), ("missing", missing), ("failed", failed)];
+    for (result, count) in fetches {
+        let help = "Fetches from origins, by result.";
+        scrape.counter("terrace_origin_fetches_total", help, &[("result", result)], count.get());
+    }
+    for (metric, help, count) in [
+        ("terrace_origin_requests_total", "Requests sent to origins.", &traffic.requests),
+        ("terrace_origin_fetched_bytes_total", "Body bytes from origins.", &traffic.fetched_bytes),
+        ("terrace_origin_served_bytes_total", "Bytes of origins' objects served.", served_bytes),
+        ("terrace_origin_stale_total", "Reads that were served a stale copy.", stale),
+    ] {
+        scrape.counter(metric, help, &[], count.get());
     }
 }
 

@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use terrace_oracle::Tier;
 
 use super::volume::{VolumeHandle, Volumes};
-use super::{CopyStats, Engine, Source, Stats, TierStats, origin};
+use super::{CopyStats, Engine, Source, Stats, TierStats};
+use crate::origin;
 use counters::COPY_REASONS;
 pub(super) use counters::{Counters, Delivery, ReadResult, Reason, VolumeCounters};
 
@@ -35,6 +36,11 @@ impl Engine {
             writes: core.counters.writes.get(),
             deletes: core.counters.deletes.get(),
             spool_bytes: core.spool.disk.used(),
+            origins: (!core.policy.origins.is_empty()).then(|| report::OriginStats {
+                served_bytes: core.counters.origin.served_bytes.get(),
+                fetched_bytes: core.counters.origin.traffic.fetched_bytes.get(),
+                requests: core.counters.origin.traffic.requests.get(),
+            }),
             tiers,
             copies: copy_stats(volumes),
             shadows: core.policy.watchers.iter().flat_map(|watcher| watcher.shadows()).collect(),

@@ -28,6 +28,44 @@ pub(crate) struct Explanation {
     /// During a migration, the node that may still hold the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub moving_from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<OriginCopy>,
+}
+
+/// A key's origin, and what the tiers hold of its object.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct OriginCopy {
+    pub name: String,
+    pub state: OriginState,
+    /// How much longer it is fresh, if that ends.
+    pub fresh_seconds: Option<u64>,
+    pub age_seconds: Option<u64>,
+    pub size: Option<u64>,
+    /// These three are there if it is cached in blocks.
+    pub block_size: Option<u64>,
+    pub blocks: Option<u64>,
+    pub blocks_held: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum OriginState {
+    #[default]
+    Absent,
+    Fresh,
+    Stale,
+    /// A 404 is remembered.
+    Missing,
+    /// An object that did not come from the origin hides it.
+    Stored,
+}
+
+/// The traffic of all origins' objects.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct OriginStats {
+    pub served_bytes: u64,
+    pub fetched_bytes: u64,
+    pub requests: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,6 +93,9 @@ pub(crate) struct Stats {
     pub writes: u64,
     pub deletes: u64,
     pub spool_bytes: u64,
+    /// There if the config has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origins: Option<OriginStats>,
     pub tiers: Vec<TierStats>,
     pub copies: Vec<CopyStats>,
     /// With any shadow, the live policy comes first, scored in the same way.

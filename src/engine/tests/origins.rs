@@ -12,14 +12,12 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
 use super::rig::{Gate, Gated, Rig, policy, ram};
-use crate::engine::{Error, Get, Lookup, Origin, OriginMode, Policy};
+use crate::config::Config;
+use crate::engine::{Error, Get, Lookup, Policy};
+use crate::origin;
 
 /// An origin that sends `first`, waits at the gate, sends `rest` and closes.
-async fn with_origin(
-    mode: OriginMode,
-    first: &'static str,
-    rest: &'static str,
-) -> (Rig, Arc<Gate>) {
+async fn with_origin(mode: &str, first: &'static str, rest: &'static str) -> (Rig, Arc<Gate>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let gate = Arc::<Gate>::default();
     let url = format!("http://{}/", listener.local_addr().unwrap());
@@ -37,7 +35,8 @@ async fn with_origin(
             let _ = socket.write_all(rest.as_bytes()).await;
         }
     });
-    let origins = vec![Origin::new(Vec::new(), &url, None, mode, None).unwrap()];
+    let config = format!("[[origin]]\nurl = '{url}'\nmode = '{mode}'");
+    let (origins, _) = Config::default().parse(&config, origin::config::read).unwrap();
     let providers = vec![ram(1 << 20), Gated::new(Medium::Disk).spec("disk", 1)];
     (Rig::new(providers, Policy { origins, ..policy(Inclusive) }).await, gate)
 }
@@ -46,7 +45,7 @@ const HALF: &str = "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nab";
 
 #[tokio::test]
 async fn one_fetch_streams_to_every_client_and_fills_the_cache() {
-    let (rig, gate) = with_origin(OriginMode::Wait, HALF, "cd").await;
+    let (rig, gate) = with_origin("wait", HALF, "cd").await;
     gate.shut();
     let mut first = rig.hit("k").await.unwrap().body.into_stream();
     assert_eq!(first.next().await.unwrap().unwrap(), "ab");
@@ -65,7 +64,7 @@ async fn one_fetch_streams_to_every_client_and_fills_the_cache() {
 
 #[tokio::test]
 async fn a_fetch_does_not_replace_a_write_that_overlapped_it() {
-    let (rig, gate) = with_origin(OriginMode::Background, HALF, "cd").await;
+    let (rig, gate) = with_origin("background", HALF, "cd").await;
     gate.shut();
     assert_eq!(rig.read("k").await, None);
     gate.holds_a_call().await;
@@ -81,7 +80,7 @@ async fn a_fetch_does_not_replace_a_write_that_overlapped_it() {
 
 #[tokio::test]
 async fn a_read_of_some_tiers_does_not_fetch_over_what_the_others_hold() {
-    let (rig, gate) = with_origin(OriginMode::Wait, HALF, "cd").await;
+    let (rig, gate) = with_origin("wait", HALF, "cd").await;
     rig.put("k", "written").await;
     rig.evict("k", 0).await;
     let is_hit = async |name, want| {
@@ -99,7 +98,7 @@ async fn errors_short_replies_and_private_replies_are_not_cached() {
     for (reply, body) in
         [(HALF, None), (private, Some("ab".into())), ("HTTP/1.1 500 Oops\r\n\r\n", None)]
     {
-        let (rig, _) = with_origin(OriginMode::Wait, reply, "").await;
+        let (rig, _) = with_origin("wait", reply, "").await;
         let served = match rig.engine.get(&key("k"), Get::default()).await {
             Ok(Lookup::Hit(hit)) => hit.body.into_bytes().await.ok(),
             Err(Error::Origin(_)) => None,

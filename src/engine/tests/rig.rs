@@ -145,6 +145,7 @@ pub fn spec(
         kind: "test".into(),
         quality: Some(quality),
         read_only: false,
+        is_foreign: false,
         max_object_size: None,
         max_ttl: None,
         default_ttl: None,

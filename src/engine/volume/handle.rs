@@ -40,6 +40,8 @@ pub(in crate::engine) struct VolumeHandle {
     pub info: Volume,
     /// Whether it is the built-in memory tier, and may be read without waiting.
     pub is_own_memory: bool,
+    /// Whether other programs read it too, so that it may hold only plain objects.
+    pub is_foreign: bool,
     pub timeout: Duration,
     write_timeout: Option<Duration>,
     max_ttl: Option<Duration>,
@@ -91,6 +93,7 @@ impl VolumeHandle {
             provider,
             profile,
             is_own_memory: info.is_memory() && !spec.read_only,
+            is_foreign: spec.is_foreign,
             info,
             timeout: spec.timeout.unwrap_or(Duration::from_secs(if remote { 5 } else { 30 })),
             write_timeout: spec.write_timeout,

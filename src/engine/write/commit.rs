@@ -141,6 +141,19 @@ pub(super) async fn delete(
     Ok(())
 }
 
+impl Engine {
+    /// Removes an origin's outdated entry as a delete at `version` would, but uncounted.
+    pub(in crate::engine) async fn remove_entry(&self, lock: &KeyLock<'_>, version: Version) {
+        let local = lock.state.write_lock(LockScope::Local).await;
+        let _changing = lock.begin_change(version);
+        let mut commit = Commit::new(self, lock, &local, &Change::default());
+        commit.spread(None, version).await;
+        // A read must not fail for this. If the journal is not written, a crash can bring back an
+        // entry that is stale or that its origin refuses, and that is then removed again.
+        let _ = commit.finish().await;
+    }
+}
+
 /// Whether a write that failed may have taken effect in `volume` all the same.
 async fn may_hold(volume: &VolumeHandle, key: &Key, version: Version) -> bool {
     volume.provider.presence(key) != Some(false)

@@ -55,7 +55,7 @@ impl Engine {
         let engine = self.clone();
         let state = core.fence.enter(key);
         let commit = async move { commit::put(&engine, &state, put, body).await };
-        core.tasks.run_to_completion(commit).await
+        core.sweeping(key, core.tasks.run_to_completion(commit)).await
     }
 
     pub(crate) fn check_size(&self, size: u64) -> Result<(), Error> {
@@ -67,7 +67,7 @@ impl Engine {
         let engine = self.clone();
         let state = core.fence.enter(key);
         let commit = async move { commit::delete(&engine, &state, change).await };
-        core.tasks.run_to_completion(commit).await
+        core.sweeping(key, core.tasks.run_to_completion(commit)).await
     }
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use terrace_oracle::IdSet;
 
 use super::{Call, headers};
-use crate::frontend::http::{Problem, Reply, reply, target};
+use crate::frontend::http::{Problem, Reply, reply};
 
 pub(super) fn openapi() -> HttpResponse {
     HttpResponse::Ok().content_type("application/yaml").body(include_str!("openapi.yaml"))
@@ -17,8 +17,10 @@ impl Call<'_> {
         let probe = self
             .text_parameter("probe")?
             .map_or(Ok(false), |text| headers::flag("probe", &text))?;
-        let plan =
-            self.gateway.explain(&self.caller, &target::key(key)?, self.scope()?, probe).await?;
+        let plan = self
+            .gateway
+            .explain(&self.caller, &self.key(key, Some("probe"))?, self.scope()?, probe)
+            .await?;
         Ok(HttpResponse::Ok().json(plan))
     }
 
@@ -26,7 +28,7 @@ impl Call<'_> {
         let scope = self
             .text_parameter("provider")?
             .map_or(Ok(IdSet::ALL), |name| self.providers(&name))?;
-        self.gateway.evict(&self.caller, &target::key(key)?, scope).await?;
+        self.gateway.evict(&self.caller, &self.key(key, Some("provider"))?, scope).await?;
         Ok(HttpResponse::NoContent().finish())
     }
 

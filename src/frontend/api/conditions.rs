@@ -8,27 +8,26 @@ use actix_web::http::header::{
     HeaderName, HeaderValue, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
     IF_UNMODIFIED_SINCE, RANGE,
 };
-use terrace_tiers::{ByteRange, Head, Timestamp, Version};
+use terrace_tiers::{ByteRange, Head, Label, Timestamp};
 
 use super::Call;
-use crate::engine::{Condition, Tags};
+use crate::engine::{Condition, Tags, modified_at};
 
 /// The last second that an HTTP date can name.
 const LAST_DATE_SECONDS: u64 = 253_402_300_799;
 
-/// The body's checksum in hex, so it is the same from every tier and after a change of expiry.
+/// The tag that the object has in its origin or store. Any other object's is its checksum in hex,
+/// so it is the same from every tier and after a change of expiry.
 pub(super) fn etag(head: &Head) -> Option<HeaderValue> {
-    let (checksum, mut text) = (head.checksum?, [b'"'; 18]);
+    if let Some(tag) = head.labels.get(Label::ETAG) {
+        return HeaderValue::from_bytes(tag).ok();
+    }
+    let checksum = head.checksum?;
+    let mut text = [b'"'; 18];
     for (place, digit) in text[1..17].iter_mut().rev().enumerate() {
         *digit = b"0123456789abcdef"[(checksum >> (4 * place)) as usize % 16];
     }
     HeaderValue::from_bytes(&text).ok()
-}
-
-/// The second in which the object last changed, if its store knows.
-pub(super) fn modified_seconds(head: &Head) -> Option<u64> {
-    (head.version != Version::UNKNOWN)
-        .then(|| (head.version.time.0 / 1_000_000).min(LAST_DATE_SECONDS))
 }
 
 fn date(seconds: u64) -> Option<HeaderValue> {
@@ -40,7 +39,12 @@ fn date(seconds: u64) -> Option<HeaderValue> {
 pub(super) struct Dates([RefCell<Option<(u64, HeaderValue)>>; 32]);
 
 impl Dates {
-    pub fn get(&self, seconds: u64) -> Option<HeaderValue> {
+    /// When the object last changed, if that is known.
+    pub fn of(&self, head: &Head) -> Option<HeaderValue> {
+        if let Some(date) = head.labels.get(Label::LAST_MODIFIED) {
+            return HeaderValue::from_bytes(date).ok();
+        }
+        let seconds = (modified_at(head)?.0 / 1_000_000).min(LAST_DATE_SECONDS);
         let mut known = self.0[seconds as usize % self.0.len()].borrow_mut();
         if known.as_ref().is_none_or(|known| known.0 != seconds) {
             *known = date(seconds).map(|date| (seconds, date));
@@ -49,16 +53,32 @@ impl Dates {
     }
 }
 
-fn checksum(tag: &str) -> Option<u64> {
-    let hex = tag.strip_prefix('"')?.strip_suffix('"').filter(|hex| hex.len() == 16)?;
-    u64::from_str_radix(hex, 16).ok()
+/// The entity tags in a list. A comma within quotes is part of its tag.
+fn split_tags(list: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let is_separator = move |character| {
+        is_quoted ^= character == '"';
+        character == ',' && !is_quoted
+    };
+    list.split(is_separator).map(str::trim)
+}
+
+/// The id of `tag`, unless it is weak and so matches nothing.
+fn strong_id(tag: &str) -> Option<u64> {
+    (!tag.starts_with("W/")).then(|| Tags::id(tag.as_bytes()))
+}
+
+/// The ids of `tag` in its strong form and its weak one.
+fn weak_ids(tag: &str) -> [u64; 2] {
+    let strong = tag.strip_prefix("W/").unwrap_or(tag);
+    [Tags::id(strong.as_bytes()), Tags::id(format!("W/{strong}").as_bytes())]
 }
 
 impl Call<'_> {
     pub(super) fn condition(&self) -> Condition {
         Condition {
-            if_match: self.tags(&IF_MATCH, ""),
-            if_none_match: self.tags(&IF_NONE_MATCH, "W/"),
+            if_match: self.tags(&IF_MATCH, strong_id),
+            if_none_match: self.tags(&IF_NONE_MATCH, weak_ids),
             if_unmodified_since: self.end_of_second(&IF_UNMODIFIED_SINCE),
         }
     }
@@ -67,12 +87,10 @@ impl Call<'_> {
     pub(super) fn unmet_condition(&self, head: &Head) -> Option<StatusCode> {
         let mut required = self.condition();
         let unchanged = match required.if_none_match.take() {
-            Some(tags) => {
-                Condition { if_match: Some(tags), ..Condition::default() }.holds(Some(head))
-            }
-            None => self.end_of_second(&IF_MODIFIED_SINCE).is_some_and(|since| {
-                head.version != Version::UNKNOWN && head.version.time <= since
-            }),
+            Some(tags) => tags.contain(head),
+            None => self
+                .end_of_second(&IF_MODIFIED_SINCE)
+                .is_some_and(|since| modified_at(head).is_some_and(|at| at <= since)),
         };
         if required.holds(Some(head)) {
             unchanged.then_some(StatusCode::NOT_MODIFIED)
@@ -93,8 +111,8 @@ impl Call<'_> {
         match range.trim().split_once('-')? {
             ("", length) => position(length).map(ByteRange::Suffix),
             (first, last) => {
-                let (start, last) =
-                    (position(first)?, if last.is_empty() { u64::MAX } else { position(last)? });
+                let start = position(first)?;
+                let last = if last.is_empty() { u64::MAX } else { position(last)? };
                 (start <= last).then(|| ByteRange::Span { start, end: last.saturating_add(1) })
             }
         }
@@ -103,17 +121,18 @@ impl Call<'_> {
     /// Whether a range applies to this version. A date never does: two versions can share one.
     pub(super) fn range_applies(&self, head: &Head) -> bool {
         self.option(&IF_RANGE)
-            .is_none_or(|tag| head.checksum.is_some() && checksum(&tag) == head.checksum)
+            .is_none_or(|tag| Tags::Checksums(Vec::from_iter(strong_id(&tag))).contain(head))
     }
 
-    fn tags(&self, name: &HeaderName, weakness: &str) -> Option<Tags> {
+    fn tags<I: IntoIterator<Item = u64>>(
+        &self,
+        name: &HeaderName,
+        ids: fn(&str) -> I,
+    ) -> Option<Tags> {
         let list = self.option(name)?;
-        let tags =
-            list.split(',').map(str::trim).map(|tag| tag.strip_prefix(weakness).unwrap_or(tag));
-        Some(if list == "*" {
-            Tags::Any
-        } else {
-            Tags::Checksums(tags.filter_map(checksum).collect())
+        Some(match list == "*" {
+            true => Tags::Any,
+            false => Tags::Checksums(split_tags(&list).flat_map(ids).collect()),
         })
     }
 

@@ -6,22 +6,46 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
-    ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, ETAG, HOST, HeaderValue, LAST_MODIFIED,
+    ACCEPT_RANGES, AGE, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_LANGUAGE,
+    CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, HOST, HeaderName, HeaderValue, LAST_MODIFIED,
 };
 use actix_web::http::{Method, StatusCode};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::json;
-use terrace_tiers::{ByteRange, Key, Label, Labels, Want};
+use terrace_tiers::{ByteRange, Head, Key, Label, Labels, Want};
 
 use super::{Call, conditions, headers};
 use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put};
 use crate::frontend::http::{Problem, Reply, reply, server, target};
+use crate::origin;
 
 pub(crate) const PREFIX: &str = "/v1/objects/";
 pub(crate) const URL_LIFETIME: Duration = Duration::from_secs(3600);
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
+const S3_COPY_HEADERS: [&str; 2] = ["x-amz-copy-source", "x-amz-rename-source"];
+const S3_SUBRESOURCES: [&str; 10] = [
+    "acl",
+    "encryption",
+    "legal-hold",
+    "partNumber",
+    "renameObject",
+    "restore",
+    "retention",
+    "tagging",
+    "uploadId",
+    "uploads",
+];
+/// The origin's headers that a reply carries beside its validators, and whether a 304 does too.
+static PASSED_ON: [(HeaderName, bool); 6] = [
+    (CACHE_CONTROL, true),
+    (EXPIRES, true),
+    (CONTENT_DISPOSITION, false),
+    (CONTENT_ENCODING, false),
+    (CONTENT_LANGUAGE, false),
+    (CONTENT_TYPE, false),
+];
 
 fn not_found(failures: &[Failure]) -> Problem {
     if failures.is_empty() {
@@ -31,23 +55,80 @@ fn not_found(failures: &[Failure]) -> Problem {
     Problem::new(StatusCode::NOT_FOUND, detail).with(headers::DEGRADED, headers::degraded(failures))
 }
 
+/// Gives the reply the headers of the object's origin, and says whether it has one.
+fn pass_on_headers(head: &Head, response: &mut HttpResponse) -> bool {
+    let Some(sent) = origin::headers(head) else { return false };
+    let has_body = response.status() != StatusCode::NOT_MODIFIED;
+    let headers = response.headers_mut();
+    for (name, value) in sent {
+        let passed =
+            PASSED_ON.iter().find(|(passed, always)| passed == name && (has_body || *always));
+        match passed.zip(HeaderValue::from_bytes(&value).ok()) {
+            Some(((name, _), value)) if name == CACHE_CONTROL => {
+                headers.append(name.clone(), value)
+            }
+            Some(((name, _), value)) => drop(headers.insert(name.clone(), value)),
+            None => {}
+        }
+    }
+    if let Some(age) = origin::age(head) {
+        headers.insert(AGE, age.into());
+    }
+    true
+}
+
 impl Call<'_> {
+    /// The key of the object at `path`. Under an origin that takes in the query, less the route's
+    /// `own` parameter.
+    pub(super) fn key(&self, path: &str, own: Option<&str>) -> Result<Key, Problem> {
+        let key = target::key(path)?;
+        let query = self.request.query_string();
+        if query.is_empty() || !self.gateway.has_queries(key.as_bytes()) {
+            return Ok(key);
+        }
+        let pairs = query.split('&').filter(|pair| pair.split('=').next() != own);
+        match pairs.collect::<Vec<_>>().join("&") {
+            query if query.is_empty() => Ok(key),
+            query => {
+                Key::new(origin::with_query(key.as_bytes(), &query)).map_err(Problem::bad_request)
+            }
+        }
+    }
+
+    /// Refuses what an S3 client means as another call, which here would change the object.
+    fn refuse_s3_call(&self) -> Result<(), Problem> {
+        let mut names =
+            self.request.query_string().split('&').filter_map(|it| it.split('=').next());
+        let copy =
+            S3_COPY_HEADERS.into_iter().find(|name| self.request.headers().contains_key(*name));
+        names.find(|name| S3_SUBRESOURCES.contains(name)).or(copy).map_or(Ok(()), |name| {
+            let detail =
+                format!("`{name}` asks for a call of S3's, which /v1/objects does not have");
+            Err(Problem::bad_request(detail))
+        })
+    }
+
     pub(crate) async fn get(&self, key: &str) -> Reply {
-        let key = target::key(key)?;
-        let mut want = match *self.request.method() {
+        let key = self.key(key, None)?;
+        let want = match *self.request.method() {
             Method::HEAD => Want::Head,
             _ => self.range().map_or(Want::Whole, Want::Range),
         };
-        let mut hit = self.find(&key, want).await?;
+        let found = self.find(&key, want).await;
         if let Want::Range(range) = want {
-            // No Content-Range can describe the end of an empty body.
-            let all_of_nothing = hit.head.size == 0 && matches!(range, ByteRange::Suffix(1..));
-            if all_of_nothing || !self.range_applies(&hit.head) {
-                want = Want::Whole;
-                hit = Box::pin(self.find(&key, want)).await?;
+            let is_ignored = match &found {
+                // No Content-Range can describe the end of an empty body.
+                Ok(hit) if hit.head.size == 0 && matches!(range, ByteRange::Suffix(1..)) => true,
+                Ok(hit) => !self.range_applies(&hit.head),
+                // Nor a part of an origin's body that has no length, and is too large to keep.
+                Err(problem) => problem.status() == StatusCode::PAYLOAD_TOO_LARGE,
+            };
+            if is_ignored {
+                drop(found);
+                return self.respond(Box::pin(self.find(&key, Want::Whole)).await?, Want::Whole);
             }
         }
-        self.respond(hit, want)
+        self.respond(found?, want)
     }
 
     pub(crate) async fn find(&self, key: &Key, want: Want) -> Result<Hit, Problem> {
@@ -58,7 +139,8 @@ impl Call<'_> {
     }
 
     fn respond(&self, Hit { head, body, source, size_known, ttl }: Hit, want: Want) -> Reply {
-        let (part, size) = (want.resolve(head.size), head.size);
+        let size = head.size;
+        let part = want.resolve(size);
         let content_range = |range: String| headers::text(&format!("bytes {range}/{size}"));
         let mut response = match (self.unmet_condition(&head), want) {
             (Some(StatusCode::NOT_MODIFIED), _) => HttpResponse::new(StatusCode::NOT_MODIFIED),
@@ -87,10 +169,7 @@ impl Call<'_> {
         let tier = self.worker.tier_names.get(&self.worker.gateway, source);
         set(headers::TIER, Some(tier));
         set(ETAG, conditions::etag(&head));
-        set(
-            LAST_MODIFIED,
-            conditions::modified_seconds(&head).and_then(|at| self.worker.dates.get(at)),
-        );
+        set(LAST_MODIFIED, self.worker.dates.of(&head));
         set(ACCEPT_RANGES, Some(HeaderValue::from_static("bytes")));
         set(
             headers::TTL,
@@ -106,15 +185,17 @@ impl Call<'_> {
                 set(name.clone(), HeaderValue::from_bytes(value).ok());
             }
         }
+        let is_from_origin = pass_on_headers(&head, &mut response);
         // Without a stored type it is `application/octet-stream`, which no browser renders.
-        if head.labels.get(Label::CONTENT_TYPE).is_some() {
+        if is_from_origin || head.labels.get(Label::CONTENT_TYPE).is_some() {
             server::sandbox(&mut response);
         }
         Ok(response)
     }
 
     pub(crate) async fn put(&self, key: &str, body: &mut Payload) -> Reply {
-        self.store(&target::key(key)?, self.labels()?, body).await
+        self.refuse_s3_call()?;
+        self.store(&self.key(key, None)?, self.labels()?, body).await
     }
 
     pub(crate) async fn store(&self, key: &Key, labels: Labels, body: &mut Payload) -> Reply {
@@ -141,18 +222,24 @@ impl Call<'_> {
 
     pub(crate) async fn patch(&self, key: &str) -> Reply {
         let missing = || Problem::bad_request("a PATCH sets a new expiry; send X-Terrace-TTL");
-        let (key, ttl) = (target::key(key)?, self.ttl()?.ok_or_else(missing)?);
+        let key = self.key(key, None)?;
+        let ttl = self.ttl()?.ok_or_else(missing)?;
         let found = self.gateway.retime(&self.caller, &key, ttl, self.change()?).await?;
         if found { Ok(HttpResponse::new(StatusCode::NO_CONTENT)) } else { Err(not_found(&[])) }
     }
 
     pub(crate) async fn delete(&self, key: &str) -> Reply {
-        self.gateway.delete(&self.caller, &target::key(key)?, self.change()?).await?;
+        let path = target::key(key)?;
+        let key = self.key(key, None)?;
+        if key == path {
+            self.refuse_s3_call()?;
+        }
+        self.gateway.delete(&self.caller, &key, self.change()?).await?;
         Ok(HttpResponse::new(StatusCode::NO_CONTENT))
     }
 
     pub(crate) async fn url(&self, key: &str) -> Reply {
-        let key = target::key(key)?;
+        let key = self.key(key, None)?;
         let url = match self.gateway.locate(&self.caller, &key, self.scope()?, URL_LIFETIME).await?
         {
             Location::Signed(url) => url,
@@ -180,7 +267,8 @@ impl Call<'_> {
             self.parameter("cursor")?.map(|cursor| URL_SAFE_NO_PAD.decode(cursor)).transpose();
         let cursor = cursor
             .map_err(|_| Problem::bad_request("the cursor is not one that a listing gave"))?;
-        let (cursor, limit) = (cursor.as_deref(), limit.min(MAX_PAGE));
+        let cursor = cursor.as_deref();
+        let limit = limit.min(MAX_PAGE);
         let listing =
             self.gateway.list(&self.caller, &prefix, cursor, limit, self.scope()?).await?;
         Ok(listing_reply(listing))

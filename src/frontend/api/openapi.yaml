@@ -622,6 +622,7 @@ components:
     Object:
       description: The object, or the range that was asked for.
       headers:
+        Age: { schema: { type: string }, description: The seconds since the object's origin sent or confirmed it. }
         X-Terrace-Tier: { required: true, schema: { type: string }, description: "The tier that served, or `origin`." }
         X-Terrace-TTL: { schema: { type: integer }, description: "The seconds left, if it expires." }
         X-Terrace-Meta: { schema: { type: string } }
@@ -715,6 +716,19 @@ components:
         policy: { type: string }
         order: { $ref: "#/components/schemas/Texts" }
         notes: { $ref: "#/components/schemas/Texts" }
+        origin:
+          type: object
+          description: The key's origin, if it has one, and what the tiers hold of its object.
+          required: [name, state]
+          properties:
+            name: { type: string }
+            state: { enum: [absent, fresh, stale, missing, stored] }
+            fresh_seconds: { type: [integer, "null"], description: Null if it never goes stale. }
+            age_seconds: { type: [integer, "null"] }
+            size: { type: [integer, "null"] }
+            block_size: { type: [integer, "null"] }
+            blocks: { type: [integer, "null"] }
+            blocks_held: { type: [integer, "null"] }
         moving_from: { type: string, description: "During a migration, the node that may still hold the key." }
         tiers:
           type: array
@@ -755,6 +769,14 @@ components:
         writes: { $ref: "#/components/schemas/Count" }
         deletes: { $ref: "#/components/schemas/Count" }
         spool_bytes: { $ref: "#/components/schemas/Count" }
+        origins:
+          type: object
+          description: The traffic of origins' objects, if the config has an origin.
+          required: [served_bytes, fetched_bytes, requests]
+          properties:
+            served_bytes: { $ref: "#/components/schemas/Count" }
+            fetched_bytes: { $ref: "#/components/schemas/Count" }
+            requests: { $ref: "#/components/schemas/Count" }
         tiers: { type: array, items: { $ref: "#/components/schemas/Tier" } }
         copies: { type: array, items: { $ref: "#/components/schemas/Copies" } }
         cluster: { $ref: "#/components/schemas/Cluster" }

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Allowed, CacheOrBustOptions, fetch};
+use super::{CacheOrBustOptions, fetch};
 use crate::config::{Result, Section, values};
 use crate::frontend::Listener;
 use crate::frontend::cacheorbust;
 use crate::net::ClientLimits;
+use crate::net::allow::{Allowed, port_of};
 
 pub(super) const DEFAULT_PORT: u16 = 6080;
 const DEFAULT_TTL: Duration = Duration::from_secs(3600);
@@ -78,8 +79,7 @@ fn allow(section: &mut Section<'_>, url_prefix: Option<&str>) -> Result<Vec<Allo
     let mut allow = allow.ok_or_else(|| section.error("allow", wrong))?;
     if let Some(url) = url_prefix {
         let uri = fetch::uri(url.as_bytes());
-        let own = uri
-            .and_then(|uri| Allowed::parse(&format!("{}:{}", uri.host()?, fetch::port_of(&uri))));
+        let own = uri.and_then(|uri| Allowed::parse(&format!("{}:{}", uri.host()?, port_of(&uri))));
         allow.push(
             own.ok_or_else(|| section.error("url_prefix", "must start an http or https URL"))?,
         );

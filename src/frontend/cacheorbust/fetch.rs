@@ -1,26 +1,21 @@
 //! Fetching a client's URL, from where `allow` permits and nowhere else.
 
 use std::error::Error;
-use std::io;
-use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{StreamExt, stream};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Body as _;
 use hyper::{StatusCode, Uri};
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::Allowed;
+use crate::net::allow::{Allowed, Connector};
 use crate::net::outbound::{root_cause, tls};
 
 /// The longest wait for the reply's head, and for each part of its body.
@@ -43,39 +38,6 @@ pub(crate) fn uri(url: &[u8]) -> Option<Uri> {
     format!("{scheme}://{authority}{}{query}", uri.path()).parse().ok().filter(|_| !has_bad_port)
 }
 
-pub(crate) fn port_of(uri: &Uri) -> u16 {
-    uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 })
-}
-
-/// Connects to the very addresses that it checked, so a name cannot change in between.
-#[derive(Clone)]
-struct Connector(Arc<[Allowed]>);
-
-impl tower_service::Service<Uri> for Connector {
-    type Response = TokioIo<TcpStream>;
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Self::Response>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, uri: Uri) -> Self::Future {
-        let allow = Arc::clone(&self.0);
-        let connect = async move {
-            let host = uri.host().unwrap_or_default();
-            let resolved = lookup_host((host.trim_matches(['[', ']']), port_of(&uri))).await?;
-            let allowed: Vec<_> =
-                resolved.filter(|&at| allow.iter().any(|entry| entry.admits(host, at))).collect();
-            if allowed.is_empty() {
-                return Err(io::Error::other(format!("`allow` does not admit {host}")));
-            }
-            TcpStream::connect(&allowed[..]).await.map(TokioIo::new)
-        };
-        connect.boxed()
-    }
-}
-
 pub(super) struct Fetcher(Client<HttpsConnector<Connector>, Empty<Bytes>>);
 
 pub(super) struct Fetched {
@@ -90,7 +52,7 @@ impl Fetcher {
         let mut client = Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_CONNECTION_TIMEOUT);
         client.pool_max_idle_per_host(if keepalive { IDLE_CONNECTIONS_PER_HOST } else { 0 });
-        let connector = tls.wrap_connector(Connector(allow.into()));
+        let connector = tls.wrap_connector(Connector::new(allow.into(), "allow"));
         Ok(Self(client.http1_title_case_headers(true).build(connector)))
     }
 

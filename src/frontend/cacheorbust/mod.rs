@@ -1,6 +1,5 @@
 //! The CacheOrBust front end: memcached's `get`, with a URL to fetch behind a miss.
 
-mod allow;
 mod command;
 mod config;
 pub(crate) mod fetch;
@@ -30,8 +29,8 @@ use crate::access::Tokenless;
 use crate::config::{ConfigError, Section};
 use crate::gateway::{Caller, Gateway};
 use crate::metrics::{Collect, Scrape};
+use crate::net::allow::Allowed;
 use crate::net::{ClientLimits, Stop};
-pub(crate) use allow::Allowed;
 use session::Session;
 
 pub(crate) struct CacheOrBust;

@@ -86,6 +86,8 @@ impl From<Error> for Problem {
             }
             Error::Unreachable(failures) => upstream(failures),
             Error::Origin(failure) => upstream(std::slice::from_ref(failure)),
+            Error::Refused(refusal) if refusal.status == 404 => StatusCode::NOT_FOUND,
+            Error::Refused(_) => StatusCode::BAD_GATEWAY,
         };
         Self::new(status, error)
     }

@@ -13,10 +13,11 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn read(
     section: &mut Section<'_>,
-    common: &ProviderSettings,
+    common: &mut ProviderSettings,
     till: &Arc<Till>,
 ) -> Result<OpenProvider> {
     crate::engine::config::never_evicts(section)?;
+    common.is_foreign = true;
     let servers = section.list("servers")?.unwrap_or_default();
     let servers: Option<Vec<_>> = servers.iter().map(|text| Address::parse(text)).collect();
     let servers = servers.ok_or_else(|| section.error("servers", super::config::ADDRESS))?;

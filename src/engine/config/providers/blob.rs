@@ -25,7 +25,8 @@ pub(super) fn read_file(
 ) -> Result<OpenProvider> {
     let path = section.required("path", Section::path)?;
     let mut options = swept(section, common)?;
-    options.layout = layout::read(section, &[Layout::Raw, Layout::Till, Layout::Shardcache])?;
+    options.layout =
+        layout::read(section, common, &[Layout::Raw, Layout::Till, Layout::Shardcache])?;
     if matches!(options.layout, Layout::Raw | Layout::Shardcache) {
         // Other programs' files are not Terrace's to evict.
         super::never_evicts(section)?;
@@ -83,9 +84,9 @@ fn swept(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOpt
     Ok(options)
 }
 
-fn with_layout(section: &mut Section<'_>, common: &ProviderSettings) -> Result<BlobOptions> {
+fn with_layout(section: &mut Section<'_>, common: &mut ProviderSettings) -> Result<BlobOptions> {
     let mut options = shared(section, common)?;
-    options.layout = layout::read(section, &[Layout::Raw, Layout::Till])?;
+    options.layout = layout::read(section, common, &[Layout::Raw, Layout::Till])?;
     Ok(options)
 }
 

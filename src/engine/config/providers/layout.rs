@@ -16,10 +16,16 @@ const NAMES: &[(&str, Layout)] = &[
 ];
 
 /// Reads `layout`, which is Terrace's own or one of `others`.
-pub(super) fn read(section: &mut Section<'_>, others: &[Layout]) -> Result<Layout> {
+pub(super) fn read(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+    others: &[Layout],
+) -> Result<Layout> {
     let mut names = NAMES.to_vec();
     names.retain(|(_, layout)| *layout == Layout::Terrace || others.contains(layout));
-    Ok(section.choice("layout", &names)?.unwrap_or_default())
+    let layout = section.choice("layout", &names)?.unwrap_or_default();
+    common.is_foreign = layout != Layout::Terrace;
+    Ok(layout)
 }
 
 pub(super) fn is_bounded(common: &ProviderSettings) -> bool {

@@ -73,6 +73,8 @@ pub struct ProviderSettings {
     pub read_only: bool,
     /// The config's `data_dir`.
     pub data_dir: PathBuf,
+    /// Whether other programs read it too, in their own layout.
+    pub(crate) is_foreign: bool,
     /// A disk tier's folder.
     folder: Option<PathBuf>,
     /// How a simulation makes room in it.
@@ -145,6 +147,7 @@ fn read_one(
         max_object_size: section.budget("max_object_size")?,
         read_only: section.flag("read_only")?.unwrap_or_default(),
         data_dir: data_dir.to_owned(),
+        is_foreign: false,
         folder: None,
         eviction: EvictionModel::Remote { evicts: true },
     };
@@ -162,6 +165,7 @@ fn read_one(
         figures: super::figures::read_figures(section)?,
         purge_reach: purge_reach(section, kind, settings.read_only),
         open: read_type(section, &mut settings)?,
+        is_foreign: settings.is_foreign,
     };
     totals.add(section, &settings);
     let mut volume = Volume::new(&spec.name, kind, quality);

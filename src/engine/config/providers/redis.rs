@@ -37,7 +37,7 @@ pub(super) fn read(
     };
     servers.check().map_err(|cause| section.error(written.first().unwrap_or(&"url"), cause))?;
 
-    let chosen = layout::read(section, &[Layout::Till, Layout::Shardcache])?;
+    let chosen = layout::read(section, common, &[Layout::Till, Layout::Shardcache])?;
     if chosen != Layout::Terrace {
         if let Some(key) = ["cluster", "prefix"].into_iter().find(|key| section.has(key)) {
             return Err(

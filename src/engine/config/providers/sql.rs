@@ -19,7 +19,7 @@ pub(super) fn read_sqlite(
 ) -> Result<OpenProvider> {
     let path = section.required("path", Section::path)?;
     let options = shared(section, common)?;
-    if let Some(names) = shardcache_table(section)? {
+    if let Some(names) = shardcache_table(section, common)? {
         let open = move || ShardcacheTable::sqlite(&path, &names, options.read_only);
         return Ok(Box::new(move |_| Ok(Arc::new(open()))));
     }
@@ -35,7 +35,7 @@ pub(super) fn read_mysql(
     if !Url::parse(url.expose()).is_ok_and(|url| url.scheme() == "mysql" && url.path().len() > 1) {
         return Err(section.error("url", "write it as mysql://user:password@host/database"));
     }
-    if let Some(names) = shardcache_table(section)? {
+    if let Some(names) = shardcache_table(section, common)? {
         let open = move || ShardcacheTable::mysql(url.expose(), &names, options.read_only);
         return Ok(Box::new(move |_| Ok(Arc::new(open()?))));
     }
@@ -43,8 +43,11 @@ pub(super) fn read_mysql(
 }
 
 /// Reads `layout`, and if that is Shardcache's, the names of its table.
-fn shardcache_table(section: &mut Section<'_>) -> Result<Option<TableNames>> {
-    let is_chosen = layout::read(section, &[Layout::Shardcache])? == Layout::Shardcache;
+fn shardcache_table(
+    section: &mut Section<'_>,
+    common: &mut ProviderSettings,
+) -> Result<Option<TableNames>> {
+    let is_chosen = layout::read(section, common, &[Layout::Shardcache])? == Layout::Shardcache;
     let mut names = TableNames::default();
     for (key, name) in [
         ("table", &mut names.table),

@@ -55,15 +55,29 @@ async function explain() {
   return [
     html("p.key", {}, html("bdi", {}, key)),
     html("p", {}, outcome(plan)),
+    plan.origin ? html("p", {}, originCopy(plan.origin)) : [],
     table(["Tier", "Tried", "Verdict", "Has it"], rows),
   ];
 }
 
-function outcome({ order, tiers, moving_from }) {
+function originCopy({ name, state, fresh_seconds, blocks, blocks_held }) {
+  const states = {
+    absent: "Nothing from it is cached.",
+    stored: "A stored object hides it.",
+    missing: "Its 404 is remembered.",
+    stale: "The copy is stale, so a read would ask it first.",
+    fresh: `The copy ${fresh_seconds === null ? "never goes stale" : `is fresh for ${fresh_seconds} s`}.`,
+  };
+  const held = blocks ? ` The tiers hold ${blocks_held} of its ${blocks} blocks.` : "";
+  return `The origin is ${name}. ${states[state]}${held}`;
+}
+
+function outcome({ order, tiers, moving_from, origin }) {
   const tried = order.map((name) => tiers.find((tier) => tier.name === name));
   const first = tried.findIndex((tier) => tier.present !== false);
   if (first < 0 && moving_from)
     return `The key is migrating, so a read would ask ${moving_from}, which may have it.`;
+  if (first < 0 && origin) return "No tier that is tried has it, so a read would ask the origin.";
   if (first < 0) return "No tier that is tried has it, so a read would miss.";
   if (tried[first].present === null)
     return `A read would ask ${tried[first].name}, which may have it.`;

@@ -26,6 +26,15 @@ export function drawOverview(stats, recent) {
       bytes(sum(stats.tiers, (tier) => tier.bytes)),
       bounded.length > 0 && `${bytes(sum(bounded, (tier) => tier.capacity_bytes))} of capacity`,
     ),
+    stats.origins ? originFigure(stats.origins) : [],
+  );
+}
+
+function originFigure({ served_bytes, fetched_bytes, requests }) {
+  return figure(
+    "Served for origins",
+    bytes(served_bytes),
+    `${bytes(fetched_bytes)} fetched, in ${count(requests)} requests`,
   );
 }
 

@@ -1,9 +1,16 @@
-//! Where a client's URL may lead.
+//! Where a URL from outside may lead: a client's, or that of an origin's redirect.
 
+use std::error::Error;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use hyper::Uri;
+use hyper_util::rt::TokioIo;
 use ipnet::IpNet;
+use tokio::net::{TcpStream, lookup_host};
 
 /// IANA's special-purpose blocks, with multicast. IPv6 is public only within `2000::/3`.
 static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
@@ -23,7 +30,7 @@ enum Hosts {
     Ending(String),
 }
 
-/// One entry of `allow`.
+/// One entry of a list of the hosts that may be reached.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Allowed {
     hosts: Hosts,
@@ -60,7 +67,7 @@ impl Allowed {
     }
 
     /// Whether `address`, to which `host` resolved, may be connected to.
-    pub(super) fn admits(&self, host: &str, address: SocketAddr) -> bool {
+    fn admits(&self, host: &str, address: SocketAddr) -> bool {
         let ip = address.ip().to_canonical();
         self.port.is_none_or(|port| port == address.port())
             && match &self.hosts {
@@ -70,6 +77,57 @@ impl Allowed {
                     folded(host).ends_with(end) && !NOT_PUBLIC.iter().any(|b| b.contains(&ip))
                 }
             }
+    }
+}
+
+pub(crate) fn port_of(uri: &Uri) -> u16 {
+    uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 })
+}
+
+/// Connects to the very addresses that it checked, so a name cannot change in between.
+#[derive(Clone)]
+pub(crate) struct Connector {
+    allowed: Arc<[Allowed]>,
+    /// The config key that the list came from.
+    key: &'static str,
+}
+
+/// A host that the list does not admit.
+#[derive(Debug, thiserror::Error)]
+#[error("`{key}` does not admit {host}")]
+pub(crate) struct Refused {
+    key: &'static str,
+    host: String,
+}
+
+impl Connector {
+    pub(crate) fn new(allowed: Arc<[Allowed]>, key: &'static str) -> Self {
+        Self { allowed, key }
+    }
+}
+
+impl tower_service::Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = Box<dyn Error + Send + Sync>;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let Self { allowed, key } = self.clone();
+        let connect = async move {
+            let host = uri.host().unwrap_or_default();
+            let resolved = lookup_host((host.trim_matches(['[', ']']), port_of(&uri))).await?;
+            let admitted: Vec<_> =
+                resolved.filter(|&at| allowed.iter().any(|entry| entry.admits(host, at))).collect();
+            if admitted.is_empty() {
+                return Err(Refused { key, host: host.to_owned() }.into());
+            }
+            Ok(TokioIo::new(TcpStream::connect(&admitted[..]).await?))
+        };
+        connect.boxed()
     }
 }
 

@@ -1,6 +1,42 @@
-//! One Terrace as the origin of another.
+//! Reading through to an origin.
+
+mod bad_origins;
+mod blocks;
+mod copies;
+mod freshness;
+mod model;
+mod parquet;
+mod requests;
+mod web;
+
+use bytes::Bytes;
+use reqwest::blocking::Response;
 
 use crate::support::{Terrace, body, header, two_tiers};
+use web::Web;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+/// The tests' block size, which keeps their objects small.
+const BLOCK: usize = 64 * KIB;
+
+/// Memory over disk in front of `web`, under the prefix `o/`. `keys` are the origin's own.
+fn in_front_of(web: &Web, keys: &str) -> Terrace {
+    Terrace::start(&(two_tiers("inclusive", "8MiB", "256MiB") + &*web.section(keys)))
+}
+
+fn get(server: &Terrace, key: &str, headers: &[(&str, &str)]) -> Response {
+    server.object("GET", key, headers).send().unwrap()
+}
+
+/// The bytes `range` of `key`, which must come as a 206.
+#[track_caller]
+fn part(server: &Terrace, key: &str, range: std::ops::Range<usize>) -> Bytes {
+    let response =
+        get(server, key, &[("range", &format!("bytes={}-{}", range.start, range.end - 1))]);
+    assert_eq!(response.status(), 206, "{}", response.text().unwrap());
+    response.bytes().unwrap()
+}
 
 #[test]
 fn a_miss_is_fetched_once_into_every_tier_and_stays_under_the_prefix() {
