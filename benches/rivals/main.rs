@@ -11,6 +11,7 @@ mod forwarding;
 mod load;
 mod origin;
 mod peers;
+mod purge;
 mod races;
 mod server;
 mod strain;
@@ -34,6 +35,8 @@ const PARTS: &[(&str, Part)] = &[
     ("forwarded", forwarding::forwarded),
     ("overhead", costs::overhead),
     ("scale", costs::scale),
+    ("purge-reply", purge::reply_time),
+    ("purge-hits", purge::hits),
     ("idle", strain::idle),
     ("cold", strain::cold),
     ("mix", strain::mix),

@@ -30,6 +30,11 @@ impl Handler for Cluster {
                 }
             }
             // Boxed, to keep the future of a hit small.
+            Ok(((_, Request::Purge { is_unacknowledged }), body)) => {
+                Box::pin(self.adopt_purges(body, is_unacknowledged))
+                    .await
+                    .map(|()| bare(Reply::Done))
+            }
             Ok(((epoch, request), _)) => Box::pin(self.answer_other(epoch, request)).await,
             Err(cause) => {
                 Err(Error::Invalid(format!("a malformed request between nodes: {cause}")))
@@ -113,6 +118,8 @@ impl Cluster {
         let reply = match request {
             Request::Status => Reply::Status(self.coordinator.status()),
             Request::State => view.newer(),
+            Request::HeldPurges => return Ok(self.answer_held_purges()),
+            Request::Warm(key, tier) => Reply::Warmed(self.warm_here(&key, tier.as_deref()).await?),
             Request::Install(state) => {
                 self.membership.install(*state).await.map(|()| Reply::Done)?
             }
@@ -133,7 +140,7 @@ impl Cluster {
             _ if epoch < view.epoch() => view.newer(),
             Request::Export(key) => return self.migrator.export(&view, &key).await,
             Request::Release(key, moved) => self.migrator.release(&view, &key, moved).await?,
-            Request::Key(..) => return Err(Reply::Done.into_error()),
+            Request::Key(..) | Request::Purge { .. } => return Err(Reply::Done.into_error()),
         };
         Ok(bare(reply))
     }

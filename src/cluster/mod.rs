@@ -20,9 +20,11 @@ mod message;
 mod migration;
 mod owner;
 mod peer;
+mod purge;
 mod report;
 mod ring;
 mod route;
+mod warm;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -148,6 +150,7 @@ impl Cluster {
     /// Starts the background work, once the others can reach this node. It waits a bounded time
     /// for their answers.
     pub(crate) async fn start(self: &Arc<Self>) {
+        self.catch_up_on_purges().await;
         {
             let mut tasks = self.tasks.lock();
             tasks.spawn(
@@ -156,6 +159,7 @@ impl Cluster {
             );
             tasks.spawn(Arc::clone(&self.coordinator).heartbeat());
             tasks.spawn(Arc::clone(self).expire_leases());
+            tasks.spawn(Arc::clone(self).offer_held_purges());
             tasks.spawn(Arc::clone(&self.migrator).follow_states());
             tasks.spawn(Arc::clone(&self.coordinator).keep_membership());
         }

@@ -1,5 +1,7 @@
 //! Purging by prefix, as far as the caller may.
 
+use std::sync::Arc;
+
 use terrace_tiers::Key;
 
 use super::{Caller, Gateway};
@@ -15,7 +17,11 @@ impl Gateway {
         tracing::info!(client, prefix = prefix.escape_ascii().to_string(), "asked to purge");
         match &self.cluster {
             None => self.engine.purge(prefix, filter, false).await.map(drop),
-            Some(_) => Err(Error::Conflict("a cluster cannot be purged".into())),
+            Some(cluster) => {
+                // It goes on to every node, even if the client does not wait.
+                let cluster = Arc::clone(cluster);
+                tokio::spawn(async move { cluster.purge(prefix, filter).await }).await?
+            }
         }
     }
 

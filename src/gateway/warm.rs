@@ -206,7 +206,10 @@ impl Warmer {
         if objects_per_second.or(*bytes_per_second).is_some() {
             sleep_until(self.reserve(1, *objects_per_second)).await;
         }
-        let outcome = gateway.engine.warm(&key, tier.as_deref()).await;
+        let outcome = match &gateway.cluster {
+            None => gateway.engine.warm(&key, tier.as_deref()).await,
+            Some(cluster) => cluster.warm(&key, tier.as_deref()).await,
+        };
         if let Ok(Warmed::Loaded(bytes)) = outcome {
             self.reserve(bytes, *bytes_per_second);
         }

@@ -42,6 +42,15 @@ pub(super) enum Request {
     State,
     Install(Box<State>),
     Decide(Step),
+    /// Take the purges in the body. If their client has yet to be answered, they also cover all
+    /// that the receiver has written.
+    Purge {
+        is_unacknowledged: bool,
+    },
+    /// Send the purges that some node may have missed.
+    HeldPurges,
+    /// For the key's owner: load it, into the tier of this name if there is one.
+    Warm(#[serde(with = "wire")] Key, Option<String>),
 }
 
 /// What the owner of a key does with it.
@@ -108,6 +117,7 @@ pub(super) enum Reply {
     // Version 2.
     /// The node is too old to know the request, which was not sent.
     Unsupported,
+    Warmed(crate::engine::Warmed),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -153,6 +163,7 @@ impl Request {
             | Self::State
             | Self::Install(_)
             | Self::Decide(_) => link::RELEASED,
+            _ => link::LATEST,
         }
     }
 }

@@ -31,7 +31,6 @@ use crate::access::KeyFilter;
 use crate::metrics::{Counter, Scrape};
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use file::PURGES;
-#[allow(unused_imports, reason = "a cluster passes purges on")]
 pub(crate) use file::{decode, encode};
 use index::PurgeIndex;
 
@@ -240,7 +239,6 @@ impl Engine {
 
     /// Takes another node's purge. One that `is_unacknowledged` also covers all that this node has
     /// written so far. One that comes late must spare what clients have written since.
-    #[allow(dead_code, reason = "a cluster passes purges on")]
     pub(crate) async fn adopt_purge(
         &self,
         purge: Purge,
@@ -287,13 +285,11 @@ impl Engine {
         tasks.spawn(add).await?
     }
 
-    #[allow(dead_code, reason = "a cluster passes purges on")]
     pub(crate) fn held_purges(&self) -> Vec<Purge> {
         self.core().purges.pending.lock().iter().filter(|purge| purge.is_held).cloned().collect()
     }
 
     /// Lets the purge that was `issued` be forgotten, once it has been swept.
-    #[allow(dead_code, reason = "a cluster passes purges on")]
     pub(crate) fn release_purge(&self, issued: Version) {
         self.core().purges.change(|pending| {
             pending.iter_mut().filter(|it| it.issued == issued).for_each(|it| it.is_held = false);

@@ -5,6 +5,7 @@ mod etcd;
 mod front_ends;
 mod load;
 mod migration;
+mod prefixes;
 mod routing;
 
 use std::collections::BTreeMap;
