@@ -21,7 +21,7 @@ use crate::access::{Action, Denied, Guard};
 use crate::cluster::{Cluster, ClusterStats, MigrationReport, Step};
 use crate::engine::{
     self, Change, CopyJob, Engine, Error, Explanation, Get, Listing, Location, Lookup, Put, Source,
-    Staged, Ttl,
+    Staged, Ttl, UpstreamWrite,
 };
 use crate::metrics::Registry;
 use crate::origin;
@@ -37,6 +37,8 @@ pub(crate) struct Stats {
     pub node: engine::Stats,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStats>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<serde_json::Value>,
 }
 
 /// What front ends see of the cache. Cheap to clone.
@@ -112,6 +114,15 @@ impl Gateway {
         }
     }
 
+    /// The S3 endpoint's clients take what is under its prefix for the upstream's own objects.
+    fn check_storable(&self, key: &Key) -> Result<(), Error> {
+        if self.engine.origin_for(key.as_bytes()).is_some_and(|origin| origin.is_transparent) {
+            let cause = "this key belongs to the S3 endpoint; write the object through that";
+            return Err(Error::Conflict(cause.into()));
+        }
+        Ok(())
+    }
+
     /// Fails if no tier could take a body of `size`.
     pub(crate) fn check_size(&self, size: u64) -> Result<(), Error> {
         self.engine.check_size(size)
@@ -126,6 +137,7 @@ impl Gateway {
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Head, Error> {
         self.check(caller, Action::Put(self.name_of(key)?))?;
+        self.check_storable(key)?;
         match &self.cluster {
             None => self.engine.put(key, put, body).await,
             Some(cluster) => Box::pin(cluster.put(key, put, body)).await,
@@ -152,6 +164,7 @@ impl Gateway {
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Result<Staged, Error> {
         self.check(caller, Action::Put(self.name_of(key)?))?;
+        self.check_storable(key)?;
         self.engine.stage(&Put::default(), body).await
     }
 
@@ -168,6 +181,19 @@ impl Gateway {
         }
     }
 
+    /// Records a write to the origin of `key`, or its end, and drops the cached copy. The front end
+    /// that makes the write has checked its caller.
+    pub(crate) async fn upstream_write(
+        &self,
+        key: &Key,
+        write: UpstreamWrite,
+    ) -> Result<(), Error> {
+        match &self.cluster {
+            None => self.engine.upstream_write(key, write).await,
+            Some(cluster) => cluster.upstream_write(key, write).await,
+        }
+    }
+
     /// Gives every copy a new expiry, and says whether there was one.
     pub(crate) async fn retime(
         &self,
@@ -177,6 +203,7 @@ impl Gateway {
         change: Change,
     ) -> Result<bool, Error> {
         self.check(caller, Action::Retime(self.name_of(key)?))?;
+        self.check_storable(key)?;
         match &self.cluster {
             None => self.engine.retime(key, ttl, change).await,
             Some(cluster) => Box::pin(cluster.retime(key, ttl, change)).await,
@@ -338,6 +365,7 @@ impl Gateway {
         Ok(Stats {
             node: self.engine.stats(),
             cluster: self.cluster.as_deref().map(Cluster::stats),
+            s3: self.metrics.summary("s3"),
         })
     }
 

@@ -43,29 +43,35 @@ impl fmt::Display for Foreign {
 }
 
 pub(super) fn foreign(request: &RequestHead, access: &Access) -> Option<Foreign> {
-    let header = |name| request.headers.get(name).map(|value| value.to_str().unwrap_or("?.?"));
-    let (host, origin, site) = (header(HOST), header(ORIGIN), header(FETCH_SITE));
-
+    let header = |name| header(request, name);
     // A browser holds no token for a name that is not ours, so tokens alone stop rebinding.
     let checks_host = !access.hosts.is_empty()
         || access.tokens.is_empty()
-            && (origin.or(site).is_some()
+            && (header(ORIGIN).or(header(FETCH_SITE)).is_some()
                 || !access.open && access.rules.is_empty()
                 || header(USER_AGENT).is_some_and(|agent| agent.starts_with("Mozilla/")));
-    if checks_host && host.is_some_and(|host| !is_own(host, &access.hosts)) {
+    if checks_host && header(HOST).is_some_and(|host| !is_own(host, &access.hosts)) {
         return Some(Foreign::UnknownHost);
     }
-    let same_origin = match (site, origin) {
+    (!is_same_origin(request)).then_some(Foreign::CrossSite)
+}
+
+fn header(request: &RequestHead, name: HeaderName) -> Option<&str> {
+    request.headers.get(name).map(|value| value.to_str().unwrap_or("?.?"))
+}
+
+/// False if a browser says that the request is for another site's page.
+pub(super) fn is_same_origin(request: &RequestHead) -> bool {
+    match (header(request, FETCH_SITE), header(request, ORIGIN)) {
         (Some(site), _) => site == "same-origin" || site == "none",
-        (None, Some(origin)) => (origin.split_once("://").zip(host))
+        (None, Some(origin)) => (origin.split_once("://").zip(header(request, HOST)))
             .is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host)),
         (None, None) => true,
-    };
-    (!same_origin).then_some(Foreign::CrossSite)
+    }
 }
 
 /// Whether `host` is listed, or is of a kind that a stranger cannot register.
-fn is_own(host: &str, listed: &[String]) -> bool {
+pub(super) fn is_own(host: &str, listed: &[String]) -> bool {
     let name = host.rsplit_once(':').map_or(host, |(name, _port)| name);
     if host.starts_with('[') || !name.contains('.') || name.parse::<Ipv4Addr>().is_ok() {
         return true;

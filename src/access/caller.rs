@@ -73,7 +73,8 @@ impl Caller {
         }
     }
 
-    fn anonymous(request: &RequestHead) -> Self {
+    /// The client behind a request, by its address alone.
+    pub(crate) fn anonymous(request: &RequestHead) -> Self {
         let address = request.peer_addr.map(|peer| peer.ip());
         Self { address, credential: Credential::None, foreign: None }
     }

@@ -1,5 +1,6 @@
 //! `[access]`.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::{IpNet, Ipv4Net};
@@ -12,10 +13,11 @@ const SHORT_SECRET_BYTES: usize = 16;
 pub(crate) fn read(root: &mut Section<'_>) -> Result<Access> {
     root.reloadable("access");
     let front_ends = Tokenless::ALL.map(|front_end| (front_end.name(), front_end));
+    let mut secrets = HashMap::new();
     let access = root.table("access", |section| {
         Ok(Access {
             open: section.flag("open")?.unwrap_or(false),
-            tokens: section.tables("token", token)?,
+            tokens: section.tables("token", |keys| token(keys, &mut secrets))?,
             rules: section.tables("rule", rule)?,
             tokenless: section.choices("tokenless", &front_ends)?.unwrap_or_default(),
             hosts: hosts(section)?,
@@ -30,7 +32,8 @@ pub(crate) fn read(root: &mut Section<'_>) -> Result<Access> {
     Ok(access)
 }
 
-fn token(keys: &mut Section<'_>) -> Result<Token> {
+/// `secrets` has those of the ids so far.
+fn token(keys: &mut Section<'_>, secrets: &mut HashMap<String, String>) -> Result<Token> {
     let secret = keys.required("secret", Section::secret)?;
     // A secret that came from a file often ends in a line break.
     let secret = secret.expose().trim();
@@ -42,7 +45,15 @@ fn token(keys: &mut Section<'_>) -> Result<Token> {
     let permissions =
         [("read", Permission::Read), ("write", Permission::Write), ("admin", Permission::Admin)];
     let allow = keys.required("allow", |keys, key| keys.choices(key, &permissions))?;
-    Ok(Token::new(secret, allow, keys.text("key_prefix")?.unwrap_or_default().into()))
+    let key_prefix = keys.text("key_prefix")?.unwrap_or_default().into();
+    let Some(id) = keys.text("id")? else { return Ok(Token::new(secret, allow, key_prefix)) };
+    if id.is_empty() || !id.bytes().all(|byte| byte.is_ascii_graphic() && !b",/".contains(&byte)) {
+        return Err(keys.error("id", "must be ASCII with no space, comma or slash, and not empty"));
+    }
+    if *secrets.entry(id.clone()).or_insert_with(|| secret.to_owned()) != secret {
+        return Err(keys.error("id", "an earlier token has it with another secret; change one"));
+    }
+    Ok(Token::with_id(&id, secret, allow, key_prefix))
 }
 
 fn rule(keys: &mut Section<'_>) -> Result<Rule> {

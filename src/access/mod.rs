@@ -9,6 +9,7 @@ mod cursor;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
 mod key_filter;
+mod key_pair;
 mod rule;
 mod tls;
 mod token;
@@ -25,8 +26,9 @@ use caller::Credential;
 pub(crate) use caller::{Caller, Tokenless};
 pub(crate) use cursor::unseal;
 pub(crate) use key_filter::KeyFilter;
+pub(crate) use key_pair::KeyPair;
 pub(crate) use rule::{Method, Rule};
-pub(crate) use tls::certified_key;
+pub(crate) use tls::{Certificate, certified_key};
 pub(crate) use token::{Permission, Token};
 
 /// What a caller wants to do. The bytes are a key, or the prefix of many.
@@ -145,17 +147,14 @@ pub(crate) struct Guard {
     /// False spares a request everything but this load.
     enforcing: AtomicBool,
     access: ArcSwap<Access>,
-    certificate: Arc<tls::Certificate>,
+    certificate: Arc<Certificate>,
     refused: [Counter; REASONS.len()],
 }
 
 impl Guard {
     pub(crate) fn set(&self, access: Access) {
         let enforcing = access.restricts() || !access.hosts.is_empty();
-        // Turning TLS off takes a restart, so until then the old certificate stays.
-        if access.certificate.is_some() {
-            self.certificate.0.store(access.certificate.clone());
-        }
+        self.certificate.replace(access.certificate.clone());
         self.access.store(Arc::new(access));
         self.enforcing.store(enforcing, Ordering::Release);
     }

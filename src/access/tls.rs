@@ -28,7 +28,16 @@ pub(crate) fn certified_key(
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Certificate(pub ArcSwapOption<CertifiedKey>);
+pub(crate) struct Certificate(ArcSwapOption<CertifiedKey>);
+
+impl Certificate {
+    /// Turning TLS off takes a restart, so with `None` the old certificate stays.
+    pub(crate) fn replace(&self, new: Option<Arc<CertifiedKey>>) {
+        if new.is_some() {
+            self.0.store(new);
+        }
+    }
+}
 
 impl ResolvesServerCert for Certificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {

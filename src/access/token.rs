@@ -6,7 +6,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE};
 use subtle::ConstantTimeEq;
 
-use super::{Action, Reason, Refusal};
+use super::{Action, KeyPair, Reason, Refusal};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Permission {
@@ -20,10 +20,14 @@ pub(crate) enum Permission {
 pub(super) struct Digest([u8; 32]);
 
 impl Digest {
-    fn of(secret: &[u8]) -> Self {
+    pub(super) fn of(secret: &[u8]) -> Self {
         let mut bytes = [0; 32];
         bytes.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, secret).as_ref());
         Self(bytes)
+    }
+
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
     }
 
     /// The token in an `Authorization` header. Basic's user name is ignored.
@@ -51,12 +55,18 @@ impl fmt::Debug for Digest {
 pub(crate) struct Token {
     digest: Digest,
     allow: Vec<Permission>,
-    key_prefix: Vec<u8>,
+    pub(super) key_prefix: Vec<u8>,
+    pub(super) pair: Option<KeyPair>,
 }
 
 impl Token {
     pub(crate) fn new(secret: &str, allow: Vec<Permission>, key_prefix: Vec<u8>) -> Self {
-        Self { digest: Digest::of(secret.as_bytes()), allow, key_prefix }
+        Self { digest: Digest::of(secret.as_bytes()), allow, key_prefix, pair: None }
+    }
+
+    /// A token that S3's clients can sign with as well.
+    pub(crate) fn with_id(id: &str, secret: &str, allow: Vec<Permission>, prefix: Vec<u8>) -> Self {
+        Self { pair: Some(KeyPair::new(id, secret)), ..Self::new(secret, allow, prefix) }
     }
 
     fn permits(&self, action: Action) -> bool {
@@ -76,9 +86,11 @@ impl Token {
     }
 }
 
-/// The entries for one secret, which may have several.
+/// The entries for one secret or key pair, which may have several.
 fn entries<'a>(tokens: &'a [Token], digest: &Digest) -> impl Iterator<Item = &'a Token> {
-    tokens.iter().filter(|token| token.digest.0.ct_eq(&digest.0).into())
+    tokens.iter().filter(|token| {
+        token.digest.is(digest) || token.pair.as_ref().is_some_and(|pair| pair.digest.is(digest))
+    })
 }
 
 pub(super) fn judge(tokens: &[Token], digest: &Digest, action: Action) -> Result<(), Refusal> {

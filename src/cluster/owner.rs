@@ -92,7 +92,8 @@ impl Cluster {
             return Ok(Some(Reply::Explained(serde_json::json!(plan).to_string())));
         }
         if let Some(source) = view.source(key) {
-            let wanted = !matches!(op, Op::Delete(change) if change.condition.is_empty());
+            let wanted = !matches!(op, Op::Delete(change) if change.condition.is_empty())
+                && !matches!(op, Op::UpstreamWrite(_));
             if self.migrator.claim(view, source, key, wanted).await?.is_none() {
                 return Ok(None);
             }
@@ -138,6 +139,9 @@ impl Cluster {
                 engine.put_staged(key, put, body).await.map(Reply::Stored)
             }
             (Op::Delete(change), _) => engine.delete(key, change).await.map(|()| Reply::Done),
+            (Op::UpstreamWrite(write), _) => {
+                engine.upstream_write(key, write).await.map(|()| Reply::Done)
+            }
             (Op::Retime(ttl, change), _) => engine.retime(key, ttl, change).await.map(Reply::Found),
             (Op::Evict(scope), _) => engine.evict(key, scope).await.map(|()| Reply::Done),
             _ => Err(Error::Invalid("a write needs a body".into())),

@@ -21,6 +21,7 @@ use super::owner::Outcome;
 use super::peer::NoReply;
 use crate::engine::{
     Change, Error, Explanation, Get, Hit, Location, Lookup, Put, Source, Staged, Ttl, Unreachable,
+    UpstreamWrite,
 };
 
 /// Why a request has no outcome.
@@ -121,6 +122,18 @@ impl Cluster {
 
     pub(crate) async fn delete(self: &Arc<Self>, key: &Key, change: Change) -> Result<(), Error> {
         self.reply(key, Op::Delete(change)).await?.done()
+    }
+
+    pub(crate) async fn upstream_write(
+        self: &Arc<Self>,
+        key: &Key,
+        write: UpstreamWrite,
+    ) -> Result<(), Error> {
+        match self.reply(key, Op::UpstreamWrite(write)).await? {
+            // An owner that is too old has no S3 endpoint, and so fetches nothing for its keys.
+            Reply::Unsupported => self.delete(key, Change::default()).await,
+            reply => reply.done(),
+        }
     }
 
     pub(crate) async fn retime(

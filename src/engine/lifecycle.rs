@@ -16,6 +16,7 @@ use super::clock::SteadyClock;
 use super::copy::{CopyQueue, DemotionSink};
 use super::fence::Fence;
 use super::journal::{Journal, NodeFile, SAVE_INTERVAL};
+use super::pending_writes::PendingWrites;
 use super::purge::Purges;
 use super::spool::Spool;
 use super::tasks::Tasks;
@@ -59,6 +60,8 @@ impl Engine {
         };
         let purges =
             Purges::open(node.has_data_dir().then_some(&data_dir), &clock).map_err(bad_dir)?;
+        let folder = node.has_data_dir().then_some(data_dir.as_path());
+        let pending_writes = PendingWrites::open(folder, clock.now()).map_err(bad_dir)?;
 
         let mut stores = Vec::new();
         let mut sinks = Vec::new();
@@ -94,6 +97,7 @@ impl Engine {
             fence: Arc::new(Fence::new()),
             journal: Arc::new(journal),
             purges,
+            pending_writes: Arc::new(pending_writes),
             spool: Arc::new(spool),
             clock,
             reads: Arc::default(),

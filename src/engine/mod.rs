@@ -12,6 +12,7 @@ mod fence;
 mod handover;
 mod journal;
 mod lifecycle;
+mod pending_writes;
 mod placement;
 pub(crate) mod purge;
 mod read;
@@ -41,6 +42,7 @@ pub(crate) use handover::Staged;
 pub(crate) use journal::audit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;
+pub(crate) use pending_writes::{PENDING_WRITE_LIFETIME, UpstreamWrite};
 pub(crate) use purge::PurgeReach;
 pub(crate) use request::{
     Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl, modified_at,
@@ -80,6 +82,7 @@ struct Core {
     fence: Arc<fence::Fence>,
     journal: Arc<journal::Journal>,
     purges: Arc<purge::Purges>,
+    pending_writes: Arc<pending_writes::PendingWrites>,
     spool: Arc<spool::Spool>,
     clock: Arc<clock::SteadyClock>,
     reads: Arc<read::ReadState>,

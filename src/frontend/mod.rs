@@ -8,6 +8,7 @@ pub(crate) mod build_caches;
 pub(crate) mod cacheorbust;
 pub(crate) mod drop_in;
 pub(crate) mod http;
+pub(crate) mod s3;
 pub(crate) mod shardcache;
 pub(crate) mod till;
 
@@ -20,6 +21,7 @@ use crate::config::{Result, Section};
 use crate::engine::config::{EngineSetup, ReadProvider};
 use crate::gateway::Gateway;
 use crate::net::{ClientLimits, Stop};
+use crate::origin::Origin;
 
 /// One protocol. A server makes one value of it, which lasts across reloads.
 pub(crate) trait FrontEnd: Send + Sync {
@@ -64,6 +66,8 @@ pub(crate) struct Parts {
     pub listeners: Vec<Listener>,
     /// Routes on the API's port.
     pub routes: Vec<Arc<dyn api::Routes>>,
+    /// Where the keys under its own prefixes come from.
+    pub origins: Vec<Arc<Origin>>,
     /// Puts its reloadable keys in force, once the whole config has been accepted.
     pub apply: Option<Box<dyn FnOnce() + Send>>,
     /// Whether the API's port stays closed.

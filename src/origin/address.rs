@@ -17,8 +17,8 @@ const ESCAPED_IN_PATH: &AsciiSet =
 const ESCAPED_IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>');
 const MAX_S3_KEY_BYTES: usize = 1024;
 
-/// Says whether a bucket may be read.
-pub(crate) type Buckets = Arc<dyn Fn(&str) -> bool + Send + Sync>;
+/// Says whether a key of a bucket may be read.
+pub(crate) type Buckets = Arc<dyn Fn(&str, &str) -> bool + Send + Sync>;
 
 pub(super) enum Address {
     /// A URL with no user, to which the rest of the key is added.
@@ -111,7 +111,7 @@ impl Address {
             }
             Self::Service { service, buckets } => {
                 let (bucket, key) = str::from_utf8(rest).ok()?.split_once('/')?;
-                let is_served = !matches!(bucket, "" | "." | "..") && buckets(bucket);
+                let is_served = !matches!(bucket, "" | "." | "..") && buckets(bucket, key);
                 is_served.then(|| (service, bucket, key.into()))
             }
         }
@@ -180,7 +180,7 @@ mod tests {
         let prefixed =
             Address::Bucket { service: service.clone(), bucket: "b".into(), prefix: "p/".into() };
         assert_eq!(url(&prefixed, b"../x//y?").unwrap(), "http://127.0.0.1:1/b/p/../x//y%3F");
-        let all = Address::Service { service, buckets: Arc::new(|bucket| bucket != "other") };
+        let all = Address::Service { service, buckets: Arc::new(|bucket, _| bucket != "other") };
         assert_eq!(url(&all, b"b/k").unwrap(), "http://127.0.0.1:1/b/k");
         for rest in ["b", "b/", "/k", "../k", "other/k"] {
             assert_eq!(url(&all, rest.as_bytes()), None, "{rest}");

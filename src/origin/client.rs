@@ -36,6 +36,8 @@ const MAX_REDIRECTS: usize = 5;
 const MAX_ERROR_BYTES: usize = 64 << 10;
 const MAX_CODE_CHARS: usize = 64;
 const IDLE_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
+/// Requests to S3 are retried, so a host that does not answer is given up early.
+const S3_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const AGENT: &str = concat!("terrace/", env!("CARGO_PKG_VERSION"));
 
 /// Says where a request goes. It is asked again when a bucket turns out to be in another region.
@@ -286,6 +288,7 @@ async fn own_pool(
     let mut connector = HttpConnector::new();
     connector.enforce_http(false);
     connector.set_nodelay(true);
+    connector.set_connect_timeout(service.as_ref().map(|_| S3_CONNECT_TIMEOUT));
     pool(connector, is_secure, service).await
 }
 

@@ -104,7 +104,6 @@ fn read_redirects(section: &mut Section<'_>) -> Result<Vec<Allowed>> {
 
 impl Origin {
     /// The upstream of the S3 endpoint, whose keys are `key_prefix`, a bucket, a slash and a key.
-    #[allow(dead_code, reason = "the S3 endpoint reads its section with it")]
     pub(crate) fn for_endpoint(
         section: &mut Section<'_>,
         key_prefix: &str,

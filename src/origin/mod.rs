@@ -93,6 +93,11 @@ impl Origin {
         &self.client.name
     }
 
+    /// How long it may be silent.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.client.timeout
+    }
+
     /// Whether `entry` answers the request that this origin would send today.
     pub(crate) fn is_source_of(&self, entry: &Entry) -> bool {
         self.sources.contains(&entry.source)

@@ -23,6 +23,7 @@ mod prometheus;
 mod redis;
 mod reliability;
 mod reload;
+mod s3_endpoint;
 mod saved_configs;
 mod shardcache;
 mod stored_formats;

@@ -1,6 +1,8 @@
 // The dashboard in headless Chromium, against the real binary. tests/run runs these.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:http";
 import { after, before, test } from "node:test";
 
 import axe from "axe-core";
@@ -167,6 +169,26 @@ test("it says when a tier is down, and when the server is", async (t) => {
   await assertAccessible(page);
   await server.stop();
   await shows(page, ".notice", "These figures are from");
+});
+
+test("it shows what the S3 endpoint spared its upstream", async (t) => {
+  const upstream = createServer((_, reply) => reply.setHeader("etag", '"1"').end("x".repeat(2048)));
+  await once(upstream.listen(0, "127.0.0.1"), "listening");
+  t.after(() => upstream.close().closeAllConnections());
+  const listen = `127.0.0.1:${await freePort()}`;
+  const endpoint = `http://127.0.0.1:${upstream.address().port}`;
+  const server = await serve(
+    t,
+    `s3 = { listen = "${listen}", endpoint = "${endpoint}", buckets = "*", anonymous = true }`,
+  );
+  for (let read = 0; read < 4; read++) {
+    await (await fetch(`http://${listen}/lake/key`)).text();
+    await fetch(`${server.url}/v1/admin/drain`, { method: "POST" });
+  }
+  const page = await open(t, server, { viewport: PHONE, reducedMotion: "reduce" });
+  await shows(page, "#s3", /Requests spared375\.0% of all.*Bytes spared6 KiB.*GetObject310/);
+  await assertAccessible(page);
+  await assertFits(page);
 });
 
 test("it follows a cluster through a migration that sticks and a node that dies", async (t) => {

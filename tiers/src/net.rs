@@ -36,7 +36,9 @@ pub fn http_failure(error: reqwest::Error) -> Error {
     Error::new(kind, root.map_or_else(|| error.to_string(), |root| format!("{error}: {root}")))
 }
 
-pub(crate) fn hex(bytes: &[u8]) -> String {
-    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-    digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])).collect()
+/// `bytes` in lower-case hex.
+pub fn hex(bytes: &[u8]) -> String {
+    let digits = |byte: &u8| [byte >> 4, byte & 15].map(|it| b"0123456789abcdef"[usize::from(it)]);
+    let digits = bytes.iter().map(digits).collect::<Vec<_>>().into_flattened();
+    String::from_utf8(digits).unwrap_or_default()
 }

@@ -19,7 +19,7 @@ use terrace_tiers::{Head, Key, Version};
 
 use super::link;
 use super::membership::state::{Progress, State, Step};
-use crate::engine::{Change, Error, Failure, Get, Location, Put, Ttl, wire};
+use crate::engine::{Change, Error, Failure, Get, Location, Put, Ttl, UpstreamWrite, wire};
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
@@ -71,6 +71,8 @@ pub(super) enum Op {
     Pull,
     /// Take, or give up, the right to fetch the key from elsewhere.
     Reserve(bool),
+    /// Record a write to the key's origin, or its end, and drop the cached copy.
+    UpstreamWrite(UpstreamWrite),
 }
 
 /// The names of some providers, or `None` for all.
@@ -180,6 +182,7 @@ impl Op {
             | Self::Locate(..)
             | Self::Pull
             | Self::Reserve(_) => link::RELEASED,
+            Self::UpstreamWrite(_) => link::LATEST,
         }
     }
 
@@ -193,7 +196,7 @@ impl Op {
             Self::Evict(scope) | Self::Explain(scope, _) | Self::Locate(scope, _) => {
                 (Some(scope), None)
             }
-            Self::Pull | Self::Reserve(_) => (None, None),
+            Self::Pull | Self::Reserve(_) | Self::UpstreamWrite(_) => (None, None),
         };
         first.into_iter().chain(second)
     }

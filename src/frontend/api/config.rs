@@ -47,7 +47,7 @@ pub(crate) fn read(root: &mut Section<'_>, policy: &mut Policy) -> Result<Api> {
 }
 
 /// A reload replaces the certificate, but only a restart turns TLS on or off.
-fn certificate(http: &mut Section<'_>) -> Result<Option<Arc<CertifiedKey>>> {
+pub(crate) fn certificate(http: &mut Section<'_>) -> Result<Option<Arc<CertifiedKey>>> {
     let is_on = http.has("tls");
     http.table("tls", |files| {
         files.reloadable("cert");

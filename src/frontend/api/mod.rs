@@ -12,7 +12,7 @@ pub(crate) mod headers;
 mod metrics;
 pub(crate) mod objects;
 mod prefix;
-mod tier_names;
+pub(crate) mod tier_names;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};

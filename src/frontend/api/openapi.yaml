@@ -780,6 +780,19 @@ components:
         tiers: { type: array, items: { $ref: "#/components/schemas/Tier" } }
         copies: { type: array, items: { $ref: "#/components/schemas/Copies" } }
         cluster: { $ref: "#/components/schemas/Cluster" }
+        s3:
+          type: object
+          description: Only with the S3 endpoint. What was spared is what its hits served.
+          properties:
+            requests: { $ref: "#/components/schemas/Count" }
+            spared_requests: { $ref: "#/components/schemas/Count" }
+            sent_bytes: { $ref: "#/components/schemas/Count" }
+            spared_bytes: { $ref: "#/components/schemas/Count" }
+            writes_in_doubt: { $ref: "#/components/schemas/Count" }
+            operations:
+              type: object
+              description: Requests by operation, and then by result.
+              additionalProperties: { type: object, additionalProperties: { $ref: "#/components/schemas/Count" } }
         shadows: { type: array, items: { $ref: "#/components/schemas/Shadow" } }
     Shadow:
       type: object

@@ -9,7 +9,7 @@ use crate::engine::Source;
 use crate::gateway::Gateway;
 
 #[derive(Default)]
-pub(super) struct TierNames {
+pub(crate) struct TierNames {
     topology_version: Cell<u64>,
     by_volume: RefCell<Vec<HeaderValue>>,
 }

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustls::ServerConfig;
+use rustls::server::ResolvesServerCert;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep, timeout};
@@ -49,12 +50,16 @@ impl Drop for Seat {
 }
 
 impl Door {
-    pub fn new(options: Options, gateway: &Gateway) -> io::Result<Self> {
+    pub fn new(
+        options: Options,
+        certificate: Arc<dyn ResolvesServerCert>,
+        gateway: &Gateway,
+    ) -> io::Result<Self> {
         let acceptor = || {
             let crypto = Arc::clone(&crate::net::CRYPTO);
             let config = ServerConfig::builder_with_provider(crypto);
             let config = config.with_safe_default_protocol_versions()?.with_no_client_auth();
-            let mut config = config.with_cert_resolver(gateway.guard().certificate());
+            let mut config = config.with_cert_resolver(certificate);
             config.alpn_protocols = vec![b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(TlsAcceptor::from(Arc::new(config)))
         };

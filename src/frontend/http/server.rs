@@ -14,6 +14,7 @@ use actix_web::http::header::{
     CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderMap, HeaderValue, X_CONTENT_TYPE_OPTIONS,
 };
 use actix_web::{App, HttpResponse};
+use rustls::server::ResolvesServerCert;
 use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
@@ -38,6 +39,15 @@ pub(crate) struct Options {
     /// Gives the reply to send in place of `100 Continue`, for an upload that is sure to be refused.
     pub preview: fn(&Gateway, &RequestHead) -> Option<HttpResponse>,
     pub limits: ClientLimits,
+}
+
+type Preview = dyn Fn(&Gateway, &RequestHead) -> Option<HttpResponse> + Send + Sync;
+
+/// What a front end with state of its own puts in place of [`Options::preview`] and of the API's
+/// certificate.
+pub(crate) struct Hooks {
+    pub preview: Arc<Preview>,
+    pub certificate: Arc<dyn ResolvesServerCert>,
 }
 
 /// A listening server.
@@ -67,12 +77,30 @@ where
     H: Fn(ServiceRequest) -> F + Clone + 'static,
     F: Future<Output = actix_web::Result<ServiceResponse>> + 'static,
 {
-    let door = Arc::new(Door::new(options, &gateway)?);
+    let certificate = gateway.guard().certificate();
+    let hooks = Hooks { preview: Arc::new(options.preview), certificate };
+    start_with(listener, options, hooks, gateway, make_handler)
+}
+
+/// The same, with `hooks`.
+pub(crate) fn start_with<H, F>(
+    listener: TcpListener,
+    options: Options,
+    Hooks { preview, certificate }: Hooks,
+    gateway: Gateway,
+    make_handler: impl Fn() -> H + Clone + Send + 'static,
+) -> io::Result<Running>
+where
+    H: Fn(ServiceRequest) -> F + Clone + 'static,
+    F: Future<Output = actix_web::Result<ServiceResponse>> + 'static,
+{
+    let door = Arc::new(Door::new(options, certificate, &gateway)?);
     gateway.metrics().register(door.clone());
     let builder = ServerBuilder::default();
     let (stopping, limits) = (builder.graceful_shutdown_signal(), options.limits);
     let service = move || {
         let (door, gateway, stopping) = (Arc::clone(&door), gateway.clone(), stopping.clone());
+        let preview = Arc::clone(&preview);
         let app = App::new().default_service(fn_service(make_handler())).into_factory();
         let http = HttpService::build()
             .graceful_shutdown_signal(move || {
@@ -83,7 +111,7 @@ where
             .client_request_timeout(limits.header_timeout)
             .client_disconnect_timeout(LINGER)
             .expect(fn_service(move |request: Request| {
-                let refusal = (options.preview)(&gateway, request.head());
+                let refusal = preview(&gateway, request.head());
                 std::future::ready(refusal.map_or(Ok(request), Err))
             }))
             .h1(map_config(app.map_err(HttpResponse::from), |()| AppConfig::default()));

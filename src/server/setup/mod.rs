@@ -83,14 +83,17 @@ impl Setup {
 
         let context = frontend::Context { engine: &engine, access: &access, limits };
         let (mut others, mut routes, mut appliers) = (Vec::new(), Vec::new(), Vec::new());
+        let mut origins = Vec::new();
         let mut serves_api = true;
         for front_end in &features.front_ends {
             let parts = front_end.read(root, &context)?;
             others.extend(parts.listeners);
             routes.extend(parts.routes);
+            origins.extend(parts.origins);
             appliers.extend(parts.apply);
             serves_api &= !parts.replaces_api;
         }
+        engine.policy.origins.extend(origins);
         let mut listeners = if serves_api { api.listeners(limits, routes) } else { Vec::new() };
         listeners.extend(others);
 

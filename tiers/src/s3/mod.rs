@@ -196,7 +196,7 @@ impl Service {
         }
         let host = [("host", authority(&uri).as_bytes())];
         let canonical = canonical_request("GET", uri.path(), &query, &host, UNSIGNED_PAYLOAD);
-        Ok(format!("{uri}?{query}&X-Amz-Signature={}", signer.sign_request(&canonical)))
+        Ok(format!("{uri}?{query}&X-Amz-Signature={}", signer.sign_request(&now, &canonical)))
     }
 }
 
@@ -267,7 +267,7 @@ fn sign<B>(
         keys.key_id,
         signer.scope(),
         names.join(";"),
-        signer.sign_request(&canonical)
+        signer.sign_request(&now, &canonical)
     ))?;
     request.headers_mut().insert(AUTHORIZATION, authorization);
     Ok(())

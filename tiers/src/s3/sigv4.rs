@@ -1,11 +1,9 @@
 //! AWS Signature Version 4, for signing requests and for verifying them.
 
-use std::collections::BTreeMap;
-
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use ring::{digest, hmac};
 
-use crate::net::hex;
+pub use crate::net::hex;
 
 /// The name of the scheme, as it starts an `Authorization` header.
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
@@ -43,19 +41,37 @@ pub fn canonical_request(
     signed_headers: &[(&str, &[u8])],
     payload_hash: &str,
 ) -> Vec<u8> {
-    let mut headers = BTreeMap::<&str, Vec<Vec<u8>>>::new();
-    for (name, value) in signed_headers {
-        let words = value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-        headers.entry(name).or_default().push(words.collect::<Vec<_>>().join(&b' '));
+    let mut headers = signed_headers.to_vec();
+    headers.sort_by_key(|(name, _)| *name);
+    let by_name = || headers.chunk_by(|a, b| a.0 == b.0);
+    let mut text = Vec::with_capacity(512);
+    for line in [method, encoded_path, &canonical_query(raw_query)] {
+        text.extend_from_slice(line.as_bytes());
+        text.push(b'\n');
     }
-    let mut text =
-        format!("{method}\n{encoded_path}\n{}\n", canonical_query(raw_query)).into_bytes();
-    for (name, values) in &headers {
-        text.extend([name.as_bytes(), b":", &values.join(&b','), b"\n"].concat());
+    for lines in by_name() {
+        text.extend_from_slice(lines[0].0.as_bytes());
+        for (index, (_, value)) in lines.iter().enumerate() {
+            text.push(if index == 0 { b':' } else { b',' });
+            let words = value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+            join(&mut text, words, b' ');
+        }
+        text.push(b'\n');
     }
-    let names = headers.into_keys().collect::<Vec<_>>().join(";");
-    text.extend(format!("\n{names}\n{payload_hash}").into_bytes());
+    text.push(b'\n');
+    join(&mut text, by_name().map(|lines| lines[0].0.as_bytes()), b';');
+    text.push(b'\n');
+    text.extend_from_slice(payload_hash.as_bytes());
     text
+}
+
+fn join<'a>(text: &mut Vec<u8>, parts: impl Iterator<Item = &'a [u8]>, separator: u8) {
+    for (index, part) in parts.enumerate() {
+        if index > 0 {
+            text.push(separator);
+        }
+        text.extend_from_slice(part);
+    }
 }
 
 fn canonical_query(raw: &str) -> String {
@@ -73,23 +89,23 @@ fn canonical_query(raw: &str) -> String {
     pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
 }
 
-/// Signs one request, and the chunks of its body. Every signature is in lower-case hex.
+/// Signs one day's requests, and the chunks of their bodies. Every signature is in lower-case hex,
+/// and every `timestamp` is a request's `X-Amz-Date`, such as `20130524T000000Z`.
 #[derive(Clone)]
 pub struct SigningKey {
     key: hmac::Key,
-    timestamp: String,
     scope: String,
 }
 
 impl SigningKey {
-    /// `timestamp` is the request's `X-Amz-Date`, such as `20130524T000000Z`.
+    /// The key for the day of `timestamp`.
     pub fn new(secret: &str, timestamp: &str, region: &str, service: &str) -> Self {
         let parts = [timestamp.get(..8).unwrap_or(timestamp), region, service, "aws4_request"];
         let first = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret}").as_bytes());
         let key = parts.iter().fold(first, |key, part| {
             hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
         });
-        Self { key, timestamp: timestamp.to_owned(), scope: parts.join("/") }
+        Self { key, scope: parts.join("/") }
     }
 
     /// `DATE/REGION/SERVICE/aws4_request`.
@@ -98,23 +114,26 @@ impl SigningKey {
     }
 
     /// The signature of a [`canonical_request`].
-    pub fn sign_request(&self, canonical: &[u8]) -> String {
-        self.sign("", &sha256_hex(canonical))
+    pub fn sign_request(&self, timestamp: &str, canonical: &[u8]) -> String {
+        self.sign("", timestamp, &[&sha256_hex(canonical)])
     }
 
     /// The signature of one chunk of an `aws-chunked` body, which follows on from `previous`.
-    pub fn sign_chunk(&self, previous: &str, chunk_sha256: &str) -> String {
-        self.sign("-PAYLOAD", &format!("{previous}\n{EMPTY_SHA256}\n{chunk_sha256}"))
+    pub fn sign_chunk(&self, timestamp: &str, previous: &str, chunk_sha256: &str) -> String {
+        self.sign("-PAYLOAD", timestamp, &[previous, EMPTY_SHA256, chunk_sha256])
     }
 
     /// The signature of the trailer after the last chunk.
-    pub fn sign_trailer(&self, previous: &str, trailer_sha256: &str) -> String {
-        self.sign("-TRAILER", &format!("{previous}\n{trailer_sha256}"))
+    pub fn sign_trailer(&self, timestamp: &str, previous: &str, trailer_sha256: &str) -> String {
+        self.sign("-TRAILER", timestamp, &[previous, trailer_sha256])
     }
 
-    fn sign(&self, kind: &str, hashes: &str) -> String {
-        let text = format!("{ALGORITHM}{kind}\n{}\n{}\n{hashes}", self.timestamp, self.scope);
-        hex(hmac::sign(&self.key, text.as_bytes()).as_ref())
+    fn sign(&self, kind: &str, timestamp: &str, hashes: &[&str]) -> String {
+        let mut text = Vec::with_capacity(320);
+        text.extend_from_slice(ALGORITHM.as_bytes());
+        let lines = [kind, timestamp, &self.scope].into_iter().chain(hashes.iter().copied());
+        join(&mut text, lines.map(str::as_bytes), b'\n');
+        hex(hmac::sign(&self.key, &text).as_ref())
     }
 }
 
@@ -136,7 +155,7 @@ mod tests {
             ("x-amz-content-sha256", EMPTY_SHA256.as_bytes()),
         ];
         let headers = [&headers, more].concat();
-        key().sign_request(&canonical_request("GET", path, query, &headers, EMPTY_SHA256))
+        key().sign_request(TIME, &canonical_request("GET", path, query, &headers, EMPTY_SHA256))
     }
 
     #[test]
@@ -155,7 +174,7 @@ mod tests {
         );
         let seed = "4f232c4386841ef735655705268965c44a0e4690baa4adea153f7db9fa80a0a9";
         assert_eq!(
-            key().sign_chunk(seed, &sha256_hex(&[b'a'; 65536])),
+            key().sign_chunk(TIME, seed, &sha256_hex(&[b'a'; 65536])),
             "ad80c730a21e5b8d04586a2213dd63b9a0e99e0e2307b0ade35a65485a288648"
         );
     }

@@ -164,6 +164,11 @@ impl Read {
     async fn attempt(&self) -> Attempt {
         let core = &self.core;
         let guard = core.fence.enter(&self.key).read_guard().await;
+        // Behind the fence, so that a write which is recorded after this voids the fetch.
+        if self.origin.is_transparent && core.pending_writes.contains(&self.key, core.clock.now()) {
+            core.counters.misses.add(1);
+            return self.pass_through().await.map(Some);
+        }
         let search = core.search_fenced(guard.clone(), self.get).await?;
         let standing = Standing::of(&search, &self.origin);
         let stale = match standing {

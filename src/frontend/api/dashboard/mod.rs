@@ -27,6 +27,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "page.css",
     "panels.css",
     "policies.js",
+    "s3.js",
     "tiers.js",
 ];
 

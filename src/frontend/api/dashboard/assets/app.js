@@ -8,6 +8,7 @@ import { clock, duration } from "./format.js";
 import { forgetHistory, updateHistory } from "./history.js";
 import { drawOverview, troubles } from "./overview.js";
 import { drawPolicies } from "./policies.js";
+import { drawS3 } from "./s3.js";
 import { drawTiers } from "./tiers.js";
 
 const POLL_MS = 1000;
@@ -55,6 +56,7 @@ function draw(stats) {
   drawOverview(stats, recent);
   drawPolicies(stats);
   drawTiers(stats, recent);
+  drawS3(stats.s3, recent);
   drawCluster(stats.cluster, recent);
 }
 

@@ -1,0 +1,183 @@
+//! The endpoint's port, and the steps that each request takes.
+
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use actix_web::HttpResponse;
+use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::http::header::USER_AGENT;
+use futures::FutureExt;
+
+use super::config::Endpoint;
+use super::error::Result;
+use super::metrics::Outcome;
+use super::operation::{Kind, Operation};
+use super::permissions::Permissions;
+use super::read::{self, RequestIds};
+use super::request::Request;
+use super::signature::{self, ChunkSigner};
+use super::upload::BodyCheck;
+use super::upstream::Upstream;
+use crate::frontend::api::tier_names::TierNames;
+use crate::frontend::http::server::{self, Hooks, Options};
+use crate::gateway::{Caller, Gateway};
+use crate::net::{ClientLimits, Stop};
+
+pub(super) fn start(
+    listener: TcpListener,
+    endpoint: Arc<Endpoint>,
+    gateway: Gateway,
+    workers: usize,
+    tls: bool,
+    limits: ClientLimits,
+) -> io::Result<Stop> {
+    gateway.metrics().register(endpoint.metrics.clone());
+    let upstream_tls = endpoint.service.tls().map_err(io::Error::other)?;
+    let previewed = Arc::clone(&endpoint);
+    let hooks = Hooks {
+        preview: Arc::new(move |gateway, head| preview(&previewed, gateway, head)),
+        certificate: endpoint.certificate.clone(),
+    };
+    let options = Options { name: "s3", workers, tls, limits, preview: |_, _| None };
+    let running = server::start_with(listener, options, hooks, gateway.clone(), move || {
+        let worker = Rc::new(Worker {
+            upstream: Upstream::new(endpoint.service.clone(), upstream_tls.clone()),
+            endpoint: Arc::clone(&endpoint),
+            tier_names: TierNames::default(),
+            gateway: gateway.clone(),
+            request_ids: RequestIds::default(),
+            limits,
+        });
+        move |request| Rc::clone(&worker).serve(request)
+    })?;
+    Ok(running.stop().boxed())
+}
+
+/// A request whose caller may make it, as far as its head shows.
+pub(super) struct Call<'a> {
+    pub request: Request<'a>,
+    pub operation: Operation,
+    pub caller: Caller,
+    is_signed: bool,
+    chunk_signer: Option<ChunkSigner>,
+}
+
+impl<'a> Call<'a> {
+    /// Sets `operation` as soon as it is known, so that a refusal is counted under it.
+    fn admit(
+        endpoint: &Endpoint,
+        gateway: &Gateway,
+        head: &'a RequestHead,
+        operation: &mut Operation,
+    ) -> Result<Self> {
+        let guard = gateway.guard();
+        let access = guard.access();
+        guard.check_site(head)?;
+        let request = Request::parse(head, &access)?;
+        *operation = Operation::of(&request);
+        let is_signed = !access.tokens.is_empty();
+        let (caller, chunk_signer) = if is_signed {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
+            let verified = signature::verify(&request, &access, now);
+            let (pair, chunk_signer) = verified.inspect_err(|_| guard.count_unauthenticated())?;
+            (Caller::signed(head, pair), chunk_signer)
+        } else {
+            (Caller::anonymous(head), None)
+        };
+        let call = Self { request, operation: *operation, caller, is_signed, chunk_signer };
+        call.with_permissions(endpoint, gateway, |it| it.check(&call.request, operation.kind()))?;
+        Ok(call)
+    }
+
+    pub fn with_permissions<T>(
+        &self,
+        endpoint: &Endpoint,
+        gateway: &Gateway,
+        ask: impl FnOnce(Permissions) -> T,
+    ) -> T {
+        let buckets = endpoint.buckets.load();
+        let key_prefix = &endpoint.key_prefix;
+        ask(Permissions {
+            guard: gateway.guard(),
+            caller: &self.caller,
+            buckets: &buckets,
+            key_prefix,
+        })
+    }
+
+    pub fn body_check(&mut self) -> Result<BodyCheck> {
+        let describes_object = self.operation.kind() == Kind::Assemble;
+        BodyCheck::new(&self.request.headers, self.chunk_signer.take(), describes_object)
+    }
+
+    /// With no tokens, a page in a bucket could otherwise script every bucket through this port.
+    fn needs_sandbox(&self) -> bool {
+        let agent = || self.request.header(&USER_AGENT).unwrap_or_default();
+        !self.is_signed && agent().starts_with(b"Mozilla/")
+    }
+}
+
+/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
+fn preview(endpoint: &Endpoint, gateway: &Gateway, head: &RequestHead) -> Option<HttpResponse> {
+    let started = Instant::now();
+    let mut operation = Operation::OTHER;
+    let call = Call::admit(endpoint, gateway, head, &mut operation);
+    let error = call.and_then(|mut call| call.body_check()).err()?;
+    endpoint.metrics.record(operation, Outcome::of_error(&error), started.elapsed());
+    Some(error.into_response())
+}
+
+/// One thread's own state.
+pub(super) struct Worker {
+    pub endpoint: Arc<Endpoint>,
+    pub gateway: Gateway,
+    pub upstream: Upstream,
+    pub limits: ClientLimits,
+    pub tier_names: TierNames,
+    pub request_ids: RequestIds,
+}
+
+impl Worker {
+    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let started = Instant::now();
+        let (request, body) = request.into_parts();
+        let mut operation = Operation::OTHER;
+        let answer =
+            match Call::admit(&self.endpoint, &self.gateway, request.head(), &mut operation) {
+                Ok(call) => self.answer(call, body).await,
+                Err(error) => Err(error),
+            };
+        let (response, outcome) = answer.unwrap_or_else(|error| {
+            let cause = error.message.escape_debug();
+            tracing::debug!(operation = operation.name(), code = ?error.code, "{cause}");
+            let outcome = Outcome::of_error(&error);
+            (error.into_response(), outcome)
+        });
+        self.endpoint.metrics.record(operation, outcome, started.elapsed());
+        Ok(ServiceResponse::new(request, response))
+    }
+
+    async fn answer(
+        self: &Rc<Self>,
+        call: Call<'_>,
+        body: Payload,
+    ) -> Result<(HttpResponse, Outcome)> {
+        let needs_sandbox = call.needs_sandbox();
+        let cached = match read::wanted(&call) {
+            Some(want) => self.read(&call.request, want).await?,
+            None => None,
+        };
+        let (mut response, outcome) = match cached {
+            Some(answer) => answer,
+            // Boxed, to keep the future of a hit small.
+            None => (Box::pin(self.forward(call, body)).await?, Outcome::Forwarded),
+        };
+        if needs_sandbox {
+            server::sandbox(&mut response);
+        }
+        Ok((response, outcome))
+    }
+}
