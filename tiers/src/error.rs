@@ -29,17 +29,30 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    concerns_one_key: bool,
 }
 
 impl Error {
     /// An error of `kind`, caused by `cause`.
     pub fn new(kind: ErrorKind, cause: impl fmt::Display) -> Self {
-        Self { kind, message: cause.to_string() }
+        Self { kind, message: cause.to_string(), concerns_one_key: false }
     }
 
     /// The class of this error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Marks it as no sign that the store as a whole is failing, as when one object is refused.
+    #[doc(hidden)]
+    pub fn of_one_key(self) -> Self {
+        Self { concerns_one_key: true, ..self }
+    }
+
+    /// Whether calls for other keys may well succeed.
+    #[doc(hidden)]
+    pub fn concerns_one_key(&self) -> bool {
+        self.concerns_one_key || self.kind == ErrorKind::TooLarge || self.is_unreadable()
     }
 
     /// Whether the store answered, with data that this release cannot use.

@@ -1,15 +1,11 @@
 //! What these stores have in common: named bodies, each with one short line of ours.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::{Bytes, BytesMut};
-use futures::TryStreamExt;
-use futures::future::BoxFuture;
 
-use crate::net::unavailable;
-use crate::{Body, ByteStream, Durability, Error, Labels, Medium, Result, Timestamp};
+use super::upload::Content;
+use crate::{Body, Durability, Error, Labels, Medium, Result, Timestamp, Want};
 
 /// What a store says of an object.
 #[derive(Debug, Clone, Default)]
@@ -19,6 +15,9 @@ pub(crate) struct Stat {
     pub stamp: Option<String>,
     /// Changes whenever the body does.
     pub tag: Option<String>,
+    /// The validators to pass on to clients, as HTTP headers.
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
     pub content_type: Option<String>,
     pub content_encoding: Option<String>,
     /// The store's own note of where the segments of a large object are.
@@ -30,37 +29,28 @@ pub(crate) struct Stat {
     pub damage: Option<Error>,
 }
 
-#[derive(Debug, Clone)]
-pub(crate) enum Part {
-    Nothing,
-    All,
-    /// Never empty. If the object has shrunk meanwhile, the result is an error or another `Stat`.
-    Range(Range<u64>),
+/// One object in a store's listing.
+pub(crate) struct Named {
+    pub name: String,
+    /// Its size, where the listing gives that.
+    pub size: Option<u64>,
 }
 
-impl Part {
-    /// The bytes to give of a body of `size`.
-    pub fn within(self, size: u64) -> Range<u64> {
-        match self {
-            Self::Nothing => 0..0,
-            Self::All => 0..size,
-            Self::Range(range) => range,
-        }
-    }
-}
-
-/// One page of a store's names, in order.
+/// One page of a store's names. It may be short or empty before the end.
 pub(crate) struct Names {
-    pub names: Vec<String>,
-    /// What the next page comes after, if there is one.
+    pub names: Vec<Named>,
+    /// Where the next page starts, if there is one.
     pub next: Option<String>,
 }
 
 impl Names {
-    /// A page that is the last unless it has all `limit` names.
+    /// A page that is the last unless it has all `limit` names, and goes on after its last name.
     pub fn up_to(limit: usize, names: impl IntoIterator<Item = String>) -> Self {
-        let names: Vec<_> = names.into_iter().collect();
-        Self { next: names.last().filter(|_| names.len() >= limit).cloned(), names }
+        let names: Vec<_> = names.into_iter().map(|name| Named { name, size: None }).collect();
+        Self {
+            next: names.last().filter(|_| names.len() >= limit).map(|last| last.name.clone()),
+            names,
+        }
     }
 }
 
@@ -84,30 +74,16 @@ pub(crate) struct Upload<'a> {
 impl<'a> Upload<'a> {
     /// A new object with no stamp and no expiry.
     pub fn new(size: u64, labels: &'a Labels, sync: Durability) -> Self {
-        let (stamp, lifetime, deadline, till_metadata, same_body, over) = Default::default();
-        Self { size, stamp, labels, lifetime, deadline, till_metadata, same_body, over, sync }
-    }
-}
-
-/// Removes the pieces of an upload that fails or is given up on, in a task of its own.
-pub(crate) struct AbortGuard(Option<BoxFuture<'static, ()>>);
-
-impl AbortGuard {
-    pub fn new(remove: impl Future<Output = ()> + Send + 'static) -> Self {
-        Self(Some(Box::pin(remove)))
-    }
-
-    /// From now on the pieces may be in use.
-    pub fn disarm(mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for AbortGuard {
-    fn drop(&mut self) {
-        if let (Some(remove), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(remove);
+        Self {
+            size,
+            stamp: None,
+            labels,
+            lifetime: None,
+            deadline: None,
+            till_metadata: None,
+            same_body: false,
+            over: None,
+            sync,
         }
     }
 }
@@ -119,22 +95,26 @@ pub(crate) trait Bucket: Send + Sync + 'static {
         Medium::Remote
     }
 
+    /// What the store is known by, whatever its name in the config. It holds no secret.
+    fn id(&self) -> Option<String>;
+
     fn fits(&self, name: &str) -> bool;
 
-    async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>>;
+    /// Gives `want.resolve(stat.size)` of the body, in one request where it can.
+    async fn get(&self, name: &str, want: Want) -> Result<Option<(Stat, Body)>>;
 
     /// Says whether it was stored, and not refused because of [`Upload::over`].
-    async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool>;
+    async fn put(&self, name: &str, upload: Upload<'_>, content: Content) -> Result<bool>;
 
     async fn delete(&self, name: &str, stat: &Stat, sync: Durability) -> Result<()>;
 
-    /// Makes an earlier, unsynced removal of `name` survive a power cut.
-    async fn sync_absence(&self, _name: &str) -> Result<()> {
+    /// Finishes the removal of a `name` that was not found. A folder syncs an earlier removal.
+    async fn ensure_absent(&self, _name: &str, _sync: Durability) -> Result<()> {
         Ok(())
     }
 
-    /// The first `limit` names that start with `prefix` and sort after `after`.
-    async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names>;
+    /// Up to `limit` names that start with `prefix`. `from` is empty, or a [`Names::next`].
+    async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Names>;
 
     async fn url(&self, _name: &str, _valid_for: Duration) -> Result<Option<String>> {
         Ok(None)
@@ -142,40 +122,5 @@ pub(crate) trait Bucket: Send + Sync + 'static {
 
     async fn ping(&self) -> Result<()> {
         self.list(super::naming::RESERVED, "", 1).await.map(drop)
-    }
-}
-
-/// Cuts a body into parts of one size.
-pub(crate) struct Parts {
-    chunks: ByteStream,
-    spare: Bytes,
-    left: u64,
-    part_bytes: u64,
-}
-
-impl Parts {
-    pub fn new(body: Body, size: u64, part_bytes: u64) -> Self {
-        Self { chunks: body.into_stream(), spare: Bytes::new(), left: size, part_bytes }
-    }
-
-    pub fn is_done(&self) -> bool {
-        self.left == 0
-    }
-
-    pub async fn next(&mut self) -> Result<Bytes> {
-        let length = self.left.min(self.part_bytes) as usize;
-        let mut part = BytesMut::with_capacity(length);
-        while part.len() < length {
-            if self.spare.is_empty() {
-                self.spare = self
-                    .chunks
-                    .try_next()
-                    .await?
-                    .ok_or_else(|| unavailable("the body was cut short"))?;
-            }
-            part.extend_from_slice(&self.spare.split_to(self.spare.len().min(length - part.len())));
-        }
-        self.left -= length as u64;
-        Ok(part.freeze())
     }
 }

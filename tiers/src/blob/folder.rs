@@ -10,13 +10,17 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::TryStreamExt;
+use parking_lot::Mutex;
 use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
+use rustix::io::Errno;
 use tempfile::NamedTempFile;
 
-use super::bucket::{Bucket, Names, Part, Stat, Upload};
+use super::bucket::{Bucket, Names, Stat, Upload};
 use super::naming::RESERVED;
+use super::store_id;
+use super::upload::Content;
 use crate::threads::Threads;
-use crate::{Body, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result};
+use crate::{Body, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result, Want};
 
 const ATTRIBUTE: &str = "user.terrace";
 const MAX_FILE_NAME_BYTES: usize = 255;
@@ -28,6 +32,7 @@ pub(crate) struct Folder {
     /// Whether a slash makes a subfolder. If not it is `%2F`, so that `a` can stand beside `a/b`.
     nested: bool,
     threads: Threads,
+    id: Arc<Mutex<Option<String>>>,
 }
 
 pub(crate) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -35,6 +40,10 @@ pub(crate) fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
         Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
         result => result.map(Some),
     }
+}
+
+fn is_of_one_file(error: &io::Error) -> bool {
+    error.kind() == PermissionDenied || Errno::from_io_error(error) == Some(Errno::LOOP)
 }
 
 fn modified(metadata: &Metadata) -> String {
@@ -65,8 +74,15 @@ pub(crate) fn install(file: NamedTempFile, path: &Path, sync: Durability) -> io:
 }
 
 impl Folder {
-    pub fn new(root: PathBuf, nested: bool) -> Self {
-        Self { root: root.into(), nested, threads: Threads::default() }
+    pub fn new(root: PathBuf, nested: bool, read_only: bool) -> Self {
+        // A folder that cannot be used now is reported by the calls that need it.
+        let id = Arc::new(Mutex::new(store_id::of_folder(&root, read_only).ok().flatten()));
+        Self { root: root.into(), nested, threads: Threads::default(), id }
+    }
+
+    /// A folder within this one, which shares its threads.
+    pub fn inner(&self, name: &str) -> Self {
+        Self { root: self.root.join(name).into(), ..self.clone() }
     }
 
     pub async fn blocking<T: Send + 'static>(
@@ -77,6 +93,7 @@ impl Folder {
             NotADirectory | IsADirectory | AlreadyExists => {
                 Error::new(ErrorKind::TooLarge, "the key's path is in use, as a file or a folder")
             }
+            _ if is_of_one_file(&error) => Error::from(error).of_one_key(),
             _ => error.into(),
         })
     }
@@ -97,7 +114,13 @@ impl Folder {
         let Some(file) = unless_absent(File::open(&path))? else { return Ok(None) };
         let metadata = file.metadata()?;
         let mut value = [0; 512];
-        let length = fgetxattr(&file, ATTRIBUTE, &mut value[..]).unwrap_or(0);
+        let length = match fgetxattr(&file, ATTRIBUTE, &mut value[..]) {
+            // There is no attribute, no support for any, or one too long to be ours.
+            Err(Errno::NODATA | Errno::NOTSUP | Errno::RANGE) => 0,
+            #[cfg(target_os = "macos")]
+            Err(Errno::NOATTR) => 0,
+            length => length?,
+        };
         let value = String::from_utf8_lossy(&value[..length]);
         // Another program that edits a file in place leaves our attribute on it.
         let stamp =
@@ -107,6 +130,9 @@ impl Folder {
             size: metadata.len(),
             stamp: stamp.map(|(_, stamp)| stamp.into()),
             tag,
+            etag: Some(format!("\"{}-{}\"", modified(&metadata), metadata.len())),
+            last_modified: chrono::DateTime::from_timestamp(metadata.mtime(), 0)
+                .map(|time| time.format("%a, %d %b %Y %H:%M:%S GMT").to_string()),
             ..Stat::default()
         };
         Ok(Some((stat, PayloadFile::new(file, path, ()))))
@@ -114,13 +140,20 @@ impl Folder {
 
     pub fn create(&self) -> io::Result<NamedTempFile> {
         let folder = self.root.join(RESERVED).join("new");
-        // A file in the way here is the folder's fault, and not the key's.
-        fs::create_dir_all(&folder).map_err(|cause| match cause.kind() {
-            NotADirectory | AlreadyExists => io::Error::other(cause),
+        let create = || {
+            if !folder.is_dir() {
+                fs::create_dir_all(&folder)?;
+                // If the whole folder had gone, this is a new store.
+                *self.id.lock() = store_id::of_folder(&self.root, false)?;
+            }
+            let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+            tempfile::Builder::new().permissions(readable).tempfile_in(&folder)
+        };
+        // What goes wrong here is the folder's fault, and not the key's.
+        create().map_err(|cause| match cause.kind() {
+            NotADirectory | AlreadyExists | PermissionDenied => io::Error::other(cause),
             _ => cause,
-        })?;
-        let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-        tempfile::Builder::new().permissions(readable).tempfile_in(folder)
+        })
     }
 
     /// A new file that holds `body`, and has no name of its own yet.
@@ -155,7 +188,12 @@ impl Folder {
                 let is_past = inner < *after && !after.starts_with(&inner);
                 let is_beyond = names.len() >= *limit && names.last().is_some_and(|l| *l < inner);
                 if (may_hold || prefix.starts_with(&inner)) && !is_past && !is_beyond {
-                    self.walk(&inner, wanted, names)?;
+                    match self.walk(&inner, wanted, names) {
+                        // Another user's folder, such as `lost+found`, does not end the listing.
+                        Err(error)
+                            if error.kind() == PermissionDenied && !prefix.starts_with(&inner) => {}
+                        walked => walked?,
+                    }
                 }
             } else if name.starts_with(prefix)
                 && name > *after
@@ -175,6 +213,10 @@ impl Bucket for Folder {
         Medium::Disk
     }
 
+    fn id(&self) -> Option<String> {
+        self.id.lock().clone()
+    }
+
     fn fits(&self, name: &str) -> bool {
         match self.nested {
             true => {
@@ -185,19 +227,19 @@ impl Bucket for Folder {
         }
     }
 
-    async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
+    async fn get(&self, name: &str, want: Want) -> Result<Option<(Stat, Body)>> {
         let folder = self.clone();
         let path = self.path(name);
         let Some((stat, file)) = self.blocking(move || folder.open(path)).await? else {
             return Ok(None);
         };
-        let range = part.within(stat.size);
+        let range = want.resolve(stat.size);
         Ok(Some((stat, Payload::File(file.into()).read(range))))
     }
 
-    async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
+    async fn put(&self, name: &str, upload: Upload<'_>, content: Content) -> Result<bool> {
         let path = self.path(name);
-        let file = self.fill(body).await?;
+        let file = self.fill(content.into_body(upload.size)).await?;
         let Upload { stamp, sync, .. } = upload;
         self.blocking(move || {
             stamp.map_or(Ok(()), |stamp| set_stamp(&file, &stamp))?;
@@ -214,10 +256,12 @@ impl Bucket for Folder {
         .await
     }
 
-    async fn sync_absence(&self, name: &str) -> Result<()> {
+    async fn ensure_absent(&self, name: &str, sync: Durability) -> Result<()> {
+        if sync == Durability::Process {
+            return Ok(());
+        }
         let path = self.path(name);
-        self.blocking(move || unless_absent(sync_folder_of(&path, Durability::Power)).map(drop))
-            .await
+        self.blocking(move || unless_absent(sync_folder_of(&path, sync)).map(drop)).await
     }
 
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
@@ -277,6 +321,21 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_folder_keeps_its_id_when_moved_and_gets_another_when_made_again() {
+        let bench = Bench::default();
+        let (folder, dir) = open(&bench, Layout::Terrace);
+        let first = folder.store_id().unwrap();
+        let stored = fs::read_to_string(dir.path().join("in/.terrace/id")).unwrap();
+        assert_eq!(stored, format!("1 {}\n", first.strip_prefix("file:").unwrap()));
+        fs::rename(dir.path().join("in"), dir.path().join("moved")).unwrap();
+        let moved =
+            Blobs::folder(dir.path().join("moved"), BlobOptions::default(), bench.context());
+        assert_eq!(moved.store_id().unwrap(), first);
+        put(&folder, &key("k"), 1, &body(1, 4)).await;
+        assert_ne!(folder.store_id().unwrap(), first);
+    }
+
+    #[tokio::test]
     async fn a_sweep_removes_only_our_own_expired_files() {
         let bench = Bench::default();
         let (folder, dir) = open(&bench, Layout::Terrace);
@@ -291,7 +350,7 @@ mod tests {
         put(&folder, &key("lasting"), 1, &body(1, 4)).await;
         fs::write(dir.path().join("in/theirs"), "one").unwrap();
         bench.clock.advance(Duration::from_secs(1));
-        folder.objects.sweep().await.unwrap();
+        folder.sweep().await.unwrap();
         let count =
             |folder: &str| fs::read_dir(dir.path().join("in").join(folder)).unwrap().count();
         assert_eq!([count(""), count(".terrace/keys"), count(".terrace/heads")], [3, 0, 0]);

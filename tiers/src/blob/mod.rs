@@ -2,27 +2,32 @@
 
 pub(crate) mod bucket;
 pub(crate) mod folder;
+mod http;
+mod listing;
 pub(crate) mod naming;
 mod objects;
 mod s3;
 #[cfg(feature = "sql")]
 pub(crate) mod sql;
 mod stamp;
+mod store_id;
 mod swift;
 mod swift_login;
+#[cfg(test)]
+mod tests;
+pub(crate) mod upload;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 
 use crate::compat::till_folder::TillFolder;
 use crate::{
-    Context, Durability, Head, Key, Layout, Listed, Medium, Object, Page, Payload, Profile,
-    Provider, Removal, Result, Retime, Want,
+    Context, Durability, Head, Key, Layout, Object, Page, Payload, Profile, Provider, Removal,
+    Result, Retime, Want,
 };
 use bucket::Bucket;
 use objects::{ATTEMPTS, Objects, kept_changing};
@@ -32,10 +37,7 @@ pub use s3::S3Options;
 pub use stamp::STAMP;
 pub use swift::SwiftOptions;
 pub use swift_login::SwiftLogin;
-
-/// Each listed object costs a request, so a page from across a network is short.
-const LIST_OBJECTS: usize = 100;
-const LOOKUPS_AT_ONCE: usize = 16;
+use upload::Content;
 
 /// What every [`Blobs`] can be told.
 #[derive(Debug, Clone)]
@@ -79,13 +81,15 @@ impl Blobs {
         Ok(Self::new(swift::Swift::new(swift)?, options, context))
     }
 
-    /// One file for each object, in a folder that is made when first written to.
+    /// One file for each object, in a folder that is made if it is missing.
     pub fn folder(path: PathBuf, options: BlobOptions, context: Context) -> Self {
         match options.layout {
-            Layout::Till => Self::new(TillFolder::new(path), options, context),
-            layout => {
-                Self::new(folder::Folder::new(path, layout != Layout::Terrace), options, context)
-            }
+            Layout::Till => Self::new(TillFolder::new(path, options.read_only), options, context),
+            layout => Self::new(
+                folder::Folder::new(path, layout != Layout::Terrace, options.read_only),
+                options,
+                context,
+            ),
         }
     }
 
@@ -129,20 +133,16 @@ impl Blobs {
     pub async fn sweep(&self) -> Result<()> {
         self.objects.sweep().await
     }
-
-    async fn listed(&self, name: String, prefix: &[u8]) -> Result<Option<Listed>> {
-        let Some(stat) = self.objects.stat(&name).await? else { return Ok(None) };
-        let listed = Listed::of(self.objects.describe(&name, &stat).await)?;
-        Ok(listed.filter(|Listed { key, .. }| {
-            key.as_bytes().starts_with(prefix) && self.objects.name(key) == name
-        }))
-    }
 }
 
 #[async_trait]
 impl Provider for Blobs {
     fn profile(&self) -> Profile {
         Profile::new(self.objects.bucket.medium())
+    }
+
+    fn store_id(&self) -> Option<String> {
+        self.objects.bucket.id()
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
@@ -158,7 +158,7 @@ impl Provider for Blobs {
             if stamp.is_some_and(|stamp| stamp.head().version > head.version)
                 || self
                     .objects
-                    .write(key, head, body.read(0..head.size), old.as_ref(), false, sync)
+                    .write(key, head, Content::Payload(body.clone()), old.as_ref(), sync)
                     .await?
             {
                 return Ok(());
@@ -169,14 +169,16 @@ impl Provider for Blobs {
 
     async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
         let name = self.objects.name(key);
-        let served = |stat: &bucket::Stat| {
-            stat.stamp.is_some() || self.objects.options.layout.serves_others()
-        };
-        let Some(stat) = self.objects.stat(&name).await?.filter(served) else {
-            return match sync {
-                Durability::Power => self.objects.bucket.sync_absence(&name).await,
-                Durability::Process => Ok(()),
-            };
+        let stat = match (self.objects.stat(&name).await?, removal) {
+            (Some(stat), _)
+                if stat.stamp.is_some() || self.objects.options.layout.serves_others() =>
+            {
+                stat
+            }
+            (None, Removal::Below(_)) => {
+                return self.objects.bucket.ensure_absent(&name, sync).await;
+            }
+            _ => return Ok(()),
         };
         let version =
             Objects::old_stamp(&stat)?.map(|stamp| stamp.head().version).unwrap_or_default();
@@ -197,17 +199,11 @@ impl Provider for Blobs {
         };
         let from = if old.stamp.is_some() { change.from } else { head.version };
         Ok(Retime { from, ..change }.apply(&mut head)
-            && self.objects.write(key, &head, body, Some(&old), true, sync).await?)
+            && self.objects.write(key, &head, Content::Stream(body), Some(&old), sync).await?)
     }
 
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
-        let remote = self.objects.bucket.medium() == Medium::Remote;
-        let limit = if remote { limit.min(LIST_OBJECTS) } else { limit };
-        let (names, cursor) = self.objects.names(prefix, cursor, limit).await?;
-        let listed =
-            stream::iter(names).map(|name| self.listed(name, prefix)).buffered(LOOKUPS_AT_ONCE);
-        let listed: Vec<_> = listed.try_collect().await?;
-        Ok(Page { objects: listed.into_iter().flatten().collect(), cursor })
+        self.objects.list(prefix, cursor, limit).await
     }
 
     async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {

@@ -10,6 +10,13 @@ use crate::{Key, Layout, is_till_key};
 pub(crate) const RESERVED: &str = ".terrace";
 /// Holds the objects whose keys cannot be names.
 pub(crate) const HASHED: &str = ".terrace/keys/";
+/// Never exists. Reading it shows whether a store answers.
+pub(super) const PROBE: &str = ".terrace/probe";
+
+/// Whether `name` can be asked for. A store may list others, such as `logs//x` or `a/../b`.
+pub(super) fn is_addressable(name: &str) -> bool {
+    !name.contains(char::is_control) && name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
 
 pub(crate) fn name(key: &Key, layout: Layout, bucket: &dyn Bucket) -> String {
     let name = match layout {
@@ -45,9 +52,8 @@ fn plain(key: &Key, layout: Layout) -> Option<&str> {
         Layout::Till => is_till_key(key.as_bytes()),
         Layout::Shardcache => false,
     };
-    let segment_is_plain =
-        |segment: &str| !matches!(segment, "" | "." | "..") && !segment.starts_with(RESERVED);
-    (allowed && name.split('/').all(segment_is_plain)).then_some(name)
+    let is_reserved = name.split('/').any(|segment| segment.starts_with(RESERVED));
+    (allowed && is_addressable(name) && !is_reserved).then_some(name)
 }
 
 pub(crate) fn sidecar(id: u128) -> String {

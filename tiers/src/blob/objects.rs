@@ -4,20 +4,22 @@ use std::time::Duration;
 
 use tokio::sync::{RwLock, Semaphore};
 
-use super::bucket::{Bucket, Names, Part, Stat, Upload};
+use super::bucket::{Bucket, Stat, Upload};
+use super::listing::Deadlines;
 use super::stamp::Stamp;
+use super::upload::Content;
 use super::{BlobOptions, naming};
 use crate::net::unavailable;
 use crate::{
-    Body, Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Layout, Medium, Object,
+    Context, Durability, Error, ErrorKind, Head, Key, Label, Labels, Layout, Object, Payload,
     Result, Version, Want, set_till_metadata,
 };
 
 /// How often a call starts again because the object changed under it.
 pub(super) const ATTEMPTS: usize = 5;
-/// Larger uploads buffer a part each, so only a few run at once.
+/// A larger body that is written again from the store buffers a part, so only a few are at once.
 const SMALL_BYTES: u64 = 1 << 20;
-const LARGE_UPLOADS: usize = 4;
+const LARGE_REWRITES: usize = 4;
 const STRIPES: usize = 256;
 const MAX_SIDECAR_BYTES: u64 = 32 << 10;
 
@@ -25,19 +27,27 @@ pub(super) struct Objects {
     pub bucket: Box<dyn Bucket>,
     pub options: BlobOptions,
     pub context: Context,
-    large_uploads: Semaphore,
+    pub deadlines: Deadlines,
+    large_rewrites: Semaphore,
     /// Changes share a stripe. The sweep needs it alone, so as not to delete a fresh version.
     stripes: Vec<RwLock<()>>,
 }
 
 pub(super) fn kept_changing() -> Error {
-    unavailable("the object kept changing during the call")
+    unavailable("the object kept changing during the call").of_one_key()
 }
 
 impl Objects {
     pub fn new(bucket: Box<dyn Bucket>, options: BlobOptions, context: Context) -> Self {
         let stripes = (0..STRIPES).map(|_| RwLock::new(())).collect();
-        Self { bucket, options, context, large_uploads: Semaphore::new(LARGE_UPLOADS), stripes }
+        Self {
+            bucket,
+            options,
+            context,
+            deadlines: Deadlines::default(),
+            large_rewrites: Semaphore::new(LARGE_REWRITES),
+            stripes,
+        }
     }
 
     pub fn name(&self, key: &Key) -> String {
@@ -49,7 +59,7 @@ impl Objects {
     }
 
     pub async fn stat(&self, name: &str) -> Result<Option<Stat>> {
-        Ok(self.bucket.get(name, Part::Nothing).await?.map(|(stat, _)| stat))
+        Ok(self.bucket.get(name, Want::Head).await?.map(|(stat, _)| stat))
     }
 
     /// The stamp of an object that is to be replaced or removed. A damaged one counts as oldest.
@@ -64,11 +74,13 @@ impl Objects {
     pub async fn describe(&self, name: &str, stat: &Stat) -> Result<Option<(Key, Head)>> {
         let Some(line) = &stat.stamp else { return self.describe_foreign(name, stat) };
         let mut stamp = Stamp::decode(line.as_bytes())?;
+        self.note_deadline(name, stamp.head());
         if stamp.head().is_expired(self.context.clock.now()) {
             return Ok(None);
         }
         if let Stamp::Short(_, id) = stamp
-            && let Some((sidecar, body)) = self.bucket.get(&naming::sidecar(id), Part::All).await?
+            && let Some((sidecar, body)) =
+                self.bucket.get(&naming::sidecar(id), Want::Whole).await?
             && sidecar.size <= MAX_SIDECAR_BYTES
         {
             stamp = Stamp::decode(&body.into_bytes().await?)?;
@@ -98,6 +110,14 @@ impl Objects {
                 head.labels.set(label, value.as_bytes()).map_err(bad)?;
             }
         }
+        if self.options.layout == Layout::Raw {
+            for (label, value) in
+                [(Label::ETAG, &stat.etag), (Label::LAST_MODIFIED, &stat.last_modified)]
+            {
+                // One that a label cannot hold is left out, and the object is still served.
+                let _ = value.as_ref().map(|value| head.labels.set(label, value.as_bytes()));
+            }
+        }
         if self.options.layout == Layout::Till {
             head.expires_at = stat.expires_at;
             set_till_metadata(&mut head, stat.till_metadata.as_deref().unwrap_or("").as_bytes());
@@ -106,7 +126,7 @@ impl Objects {
     }
 
     /// Whether the stamp says so, or else Till did.
-    fn has_expired(&self, stat: &Stat) -> bool {
+    pub fn has_expired(&self, stat: &Stat) -> bool {
         let now = self.context.clock.now();
         match stat.stamp {
             Some(_) => matches!(Self::old_stamp(stat), Ok(Some(old)) if old.head().is_expired(now)),
@@ -119,8 +139,7 @@ impl Objects {
     pub async fn read(&self, key: &Key, want: Want) -> Result<Option<(Stat, Object)>> {
         let name = self.name(key);
         for _ in 0..ATTEMPTS {
-            let part = if want == Want::Whole { Part::All } else { Part::Nothing };
-            let Some((stat, mut body)) = self.bucket.get(&name, part).await? else {
+            let Some((stat, body)) = self.bucket.get(&name, want).await? else {
                 return Ok(None);
             };
             let head = match self.describe(&name, &stat).await {
@@ -132,34 +151,25 @@ impl Objects {
                 }
                 Err(error) => return Err(error),
             };
-            let range = want.resolve(head.size);
-            if want != Want::Whole && !range.is_empty() {
-                match self.bucket.get(&name, Part::Range(range)).await? {
-                    Some((again, part))
-                        if (&again.stamp, &again.tag) == (&stat.stamp, &stat.tag) =>
-                    {
-                        body = part
-                    }
-                    _ => continue,
-                }
-            }
             return Ok(Some((stat, Object { head, body })));
         }
         Err(kept_changing())
     }
 
-    /// Stores over `old`, and says whether that was still there. With `same_body`, it is `old`'s.
+    /// Stores over `old`, and says whether that was still there. A stream is `old`'s own body.
     pub async fn write(
         &self,
         key: &Key,
         head: &Head,
-        body: Body,
+        content: Content,
         old: Option<&Stat>,
-        same_body: bool,
         sync: Durability,
     ) -> Result<bool> {
-        let _large =
-            if head.size > SMALL_BYTES { self.large_uploads.acquire().await.ok() } else { None };
+        let name = self.name(key);
+        let same_body = matches!(content, Content::Stream(_));
+        let is_large_rewrite = same_body && head.size > SMALL_BYTES;
+        let _large = if is_large_rewrite { self.large_rewrites.acquire().await.ok() } else { None };
+        self.note_deadline(&name, head);
         let lifetime = head.deadline().map(|deadline| deadline.since(self.context.clock.now()));
         let (stamp, sidecar) = Stamp::for_object(key, head);
         let new = Stat { stamp: Some(stamp.clone()), ..Stat::default() };
@@ -169,7 +179,9 @@ impl Objects {
             let size = whole.len() as u64;
             let labels = &Labels::default();
             let upload = Upload { lifetime, ..Upload::new(size, labels, sync) };
-            self.bucket.put(&naming::sidecar(id), upload, Body::Bytes(whole.into())).await?;
+            self.bucket
+                .put(&naming::sidecar(id), upload, Content::Payload(Payload::Bytes(whole.into())))
+                .await?;
         }
         let upload = Upload {
             stamp: Some(stamp),
@@ -182,7 +194,9 @@ impl Objects {
             over: old,
             ..Upload::new(head.size, &head.labels, sync)
         };
-        let stored = self.bucket.put(&self.name(key), upload, body).await?;
+        // A request that was sent twice, since its reply was lost, is refused by its own first effect.
+        let stored = self.bucket.put(&name, upload, content).await?
+            || self.stat(&name).await?.is_some_and(|now| now.stamp == new.stamp);
         if let Some(unused) = if stored { old } else { Some(&new) } {
             self.remove_sidecar(unused).await;
         }
@@ -202,59 +216,6 @@ impl Objects {
                 .bucket
                 .delete(&naming::sidecar(id), &Stat::default(), Durability::Process)
                 .await;
-        }
-    }
-
-    /// One page of names. A cursor is 0 among the plain names or 1 among the hashed ones, and the
-    /// name to go on after.
-    pub async fn names(
-        &self,
-        prefix: &[u8],
-        cursor: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<(Vec<String>, Option<Vec<u8>>)> {
-        let prefix = &naming::start(prefix, self.options.layout)[..];
-        let (&phase, after) = cursor.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
-        let after = std::str::from_utf8(after)
-            .ok()
-            .filter(|after| after.len() <= 2048 && !after.contains(char::is_control));
-        // The store narrows by the part of the prefix that any store can take.
-        let portable = prefix
-            .iter()
-            .take(128)
-            .take_while(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(byte));
-        let portable: String = portable.map(|&byte| char::from(byte)).collect();
-        let Some(after) = after else { return Ok((Vec::new(), None)) };
-        let Names { mut names, next } = self
-            .bucket
-            .list(if phase == 0 { &portable } else { naming::HASHED }, after, limit)
-            .await?;
-        names.retain(|name| {
-            phase != 0 || name.as_bytes().starts_with(prefix) && !name.starts_with(naming::RESERVED)
-        });
-        let cursor = next.map(|next| [&[phase], next.as_bytes()].concat());
-        Ok((names, cursor.or((phase == 0).then(|| vec![1]))))
-    }
-
-    /// Removes the expired objects that Terrace, or Till in its own layout, wrote.
-    pub async fn sweep(&self) -> Result<()> {
-        // A folder reads all its names for each page.
-        let page = if self.bucket.medium() == Medium::Remote { 1000 } else { 50_000 };
-        let mut cursor = None;
-        loop {
-            let (names, next) = self.names(b"", cursor.as_deref(), page).await?;
-            for name in names {
-                let Ok(_alone) = self.stripe(&name).try_write() else { continue };
-                if let Some(stat) = self.stat(&name).await?
-                    && self.has_expired(&stat)
-                {
-                    self.remove(&name, &stat, Durability::Process).await?;
-                }
-            }
-            cursor = next;
-            if cursor.is_none() {
-                return Ok(());
-            }
         }
     }
 }

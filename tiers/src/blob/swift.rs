@@ -4,18 +4,20 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use reqwest::{Client, Method, Response, StatusCode, Url, redirect};
+use reqwest::{Client, Method, Response, StatusCode, Url};
 use ring::hmac;
 use serde_json::{Value, json};
 
-use super::bucket::{AbortGuard, Bucket, Names, Part, Parts, Stat, Upload};
-use super::naming::RESERVED;
-use super::swift_login::{Session, SwiftLogin, header, log_in};
+use super::bucket::{Bucket, Named, Names, Stat, Upload};
+use super::http::{
+    FailingNames, Retries, client, extent, header, needs_no_body, object, range_header, small_body,
+};
+use super::naming::{PROBE, RESERVED};
+use super::swift_login::{Session, SwiftLogin, log_in};
+use super::upload::{AbortGuard, Content, Part};
 use crate::net::{hex, http_failure, install_tls_provider, unavailable};
-use crate::{Body, Durability, Error, ErrorKind, Label, Result, Timestamp};
+use crate::{Body, Durability, Error, ErrorKind, Label, Result, Timestamp, Want};
 
 const SEGMENT_BYTES: u64 = 16 << 20;
 const MAX_SEGMENTS: u64 = 1000;
@@ -27,8 +29,6 @@ const SEGMENTS: &str = "x-object-meta-terrace-segments";
 /// Terrace enforces expiry itself, so Swift's can allow for a slow upload and a different clock.
 const EXPIRY_SLACK_SECONDS: u64 = 60;
 const MAX_LIFETIME_SECONDS: u64 = 1 << 32;
-/// The engine sets the deadlines. This only bounds the sweep's calls.
-const READ_TIMEOUT: Duration = Duration::from_secs(300);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
 /// Which container to use, and how to log in.
@@ -62,6 +62,7 @@ pub(super) struct Swift {
     client: Client,
     options: Arc<SwiftOptions>,
     session: Arc<tokio::sync::Mutex<Option<Arc<Session>>>>,
+    failing: Arc<FailingNames>,
 }
 
 type Headers = Vec<(&'static str, String)>;
@@ -74,27 +75,28 @@ fn segment_name(id: &str, n: impl std::fmt::Display) -> String {
     format!("{RESERVED}/segments/{id}/{n}")
 }
 
-fn succeeded(response: Response) -> Result<Response> {
-    match response.status() {
-        status if status.is_success() => Ok(response),
-        StatusCode::INSUFFICIENT_STORAGE | StatusCode::PAYLOAD_TOO_LARGE => {
-            Err(Error::new(ErrorKind::Full, format_args!("Swift answered {}", response.status())))
-        }
-        StatusCode::NOT_FOUND => Err(unavailable("Swift has no such container")),
-        status => Err(unavailable(format_args!("Swift answered {status}"))),
-    }
-}
-
 impl Swift {
     pub fn new(options: SwiftOptions) -> Result<Self> {
         install_tls_provider();
-        let client =
-            Client::builder().redirect(redirect::Policy::none()).read_timeout(READ_TIMEOUT);
         Ok(Self {
-            client: client.build().map_err(http_failure)?,
+            client: client().build().map_err(http_failure)?,
             options: options.into(),
             session: Default::default(),
+            failing: Arc::default(),
         })
+    }
+
+    fn succeeded(&self, response: Response) -> Result<Response> {
+        let status = response.status();
+        let cause = format!("Swift answered {status}");
+        match status {
+            _ if status.is_success() => Ok(response),
+            StatusCode::INSUFFICIENT_STORAGE | StatusCode::PAYLOAD_TOO_LARGE => {
+                Err(Error::new(ErrorKind::Full, cause))
+            }
+            StatusCode::NOT_FOUND => Err(unavailable("Swift has no such container")),
+            _ => Err(self.failing.error(response.url().path(), status, cause)),
+        }
     }
 
     /// The current session, or a new one if that is the `refused` one.
@@ -115,16 +117,18 @@ impl Swift {
         format!("/{}/{}{name}", self.options.container, self.options.prefix)
     }
 
-    /// Sends a request, and once more with a new token if the old one has expired.
+    /// Sends a request, again after a fault that may pass, and with a new token if the old one has
+    /// expired.
     async fn send(
         &self,
         method: Method,
         path: &str,
         query: &str,
         headers: &Headers,
-        body: Bytes,
+        body: Option<Part>,
     ) -> Result<Response> {
         let mut refused = None;
+        let mut retries = Retries::default();
         loop {
             let session = self.session(refused.as_ref()).await?;
             let url = format!("{}{}{query}", session.storage_url, escape(path));
@@ -132,23 +136,34 @@ impl Swift {
                 self.client.request(method.clone(), url).header("x-auth-token", &session.token);
             request =
                 headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
-            if method == Method::PUT {
-                request = request.header("content-length", body.len()).body(body.clone());
+            if let Some(body) = &body {
+                request = request.header("content-length", body.size()).body(body.request_body());
             }
-            let response = request.send().await.map_err(http_failure)?;
+            let outcome = request.send().await.map_err(http_failure);
+            if retries.again(&outcome).await {
+                continue;
+            }
+            let response = outcome?;
             if response.status() != StatusCode::UNAUTHORIZED || refused.replace(session).is_some() {
                 return Ok(response);
             }
         }
     }
 
+    async fn fetch(&self, name: &str, want: Want) -> Result<Response> {
+        // Without this, a replica that missed a change may answer.
+        let mut headers = vec![("x-newest", "true".to_owned())];
+        headers.extend(range_header(want).map(|range| ("range", range)));
+        let method = if needs_no_body(want) { Method::HEAD } else { Method::GET };
+        self.send(method, &self.object(name), "", &headers, None).await
+    }
+
     async fn delete_one(&self, name: &str) -> Result<()> {
-        let response =
-            self.send(Method::DELETE, &self.object(name), "", &Vec::new(), Bytes::new()).await?;
+        let response = self.send(Method::DELETE, &self.object(name), "", &Vec::new(), None).await?;
         if response.status() == StatusCode::NOT_FOUND {
             Ok(())
         } else {
-            succeeded(response).map(drop)
+            self.succeeded(response).map(drop)
         }
     }
 
@@ -164,58 +179,57 @@ impl Swift {
         }
     }
 
-    /// Uploads the parts, and gives the manifest of a static large object.
-    async fn put_segments(&self, id: &str, mut parts: Parts, expiry: &Headers) -> Result<Bytes> {
-        let mut manifest = Vec::new();
-        while !parts.is_done() {
-            let path = self.object(&segment_name(id, manifest.len()));
-            let part = parts.next().await?;
-            let size = part.len();
-            let stored = succeeded(self.send(Method::PUT, &path, "", expiry, part).await?)?;
-            manifest
-                .push(json!({ "path": path, "etag": header(&stored, "etag"), "size_bytes": size }));
-        }
-        Ok(Value::from(manifest).to_string().into())
+    /// Uploads one segment, and gives its entry in the manifest of a static large object.
+    async fn put_segment(&self, name: String, part: Part, expiry: &Headers) -> Result<Value> {
+        let path = self.object(&name);
+        let size = part.size();
+        let stored =
+            self.succeeded(self.send(Method::PUT, &path, "", expiry, Some(part)).await?)?;
+        Ok(json!({ "path": path, "etag": header(&stored, "etag"), "size_bytes": size }))
     }
 }
 
 #[async_trait]
 impl Bucket for Swift {
+    /// Without a project, the user's name decides the account.
+    fn id(&self) -> Option<String> {
+        let SwiftOptions { auth_url, user, project, region, container, prefix, .. } =
+            &*self.options;
+        let account = project.as_deref().or(user.split(':').next()).unwrap_or_default();
+        let region = region.as_deref().unwrap_or_default();
+        Some(format!("swift:{auth_url}/{account}/{region}/{container}/{prefix}"))
+    }
+
     fn fits(&self, name: &str) -> bool {
         self.options.prefix.len() + name.len() <= MAX_NAME_BYTES
     }
 
-    async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
-        // Without this, a replica that missed a change may answer.
-        let mut headers = vec![("x-newest", "true".to_owned())];
-        if let Part::Range(range) = &part {
-            headers.push(("range", format!("bytes={}-{}", range.start, range.end - 1)));
+    async fn get(&self, name: &str, want: Want) -> Result<Option<(Stat, Body)>> {
+        let mut response = self.fetch(name, want).await?;
+        if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
+            response = self.fetch(name, Want::Head).await?;
         }
-        let method = if matches!(part, Part::Nothing) { Method::HEAD } else { Method::GET };
-        let response = self.send(method, &self.object(name), "", &headers, Bytes::new()).await?;
-        if matches!(response.status(), StatusCode::NOT_FOUND | StatusCode::RANGE_NOT_SATISFIABLE) {
-            return Ok(None);
-        }
-        let response = succeeded(response)?;
-        let size = header(&response, "content-length").and_then(|length| length.parse().ok());
-        let stat = Stat {
-            size: size.ok_or_else(|| unavailable("Swift gave no Content-Length"))?,
-            stamp: header(&response, STAMP),
-            tag: header(&response, "etag"),
-            content_type: header(&response, "content-type"),
-            content_encoding: header(&response, "content-encoding"),
-            segments: header(&response, SEGMENTS),
-            expires_at: header(&response, "x-delete-at").and_then(|seconds| {
-                Some(Timestamp(0).after(Duration::from_secs(seconds.parse().ok()?)))
-            }),
-            till_metadata: (response.headers().get(TILL_METADATA))
-                .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()),
-            damage: None,
+        let response = match response.status() {
+            StatusCode::NOT_FOUND => return Ok(None),
+            StatusCode::CONFLICT => {
+                return Err(Error::new(ErrorKind::Corrupt, "a segment of the body is gone"));
+            }
+            _ => self.succeeded(response)?,
         };
-        Ok(Some((stat, Body::Stream(response.bytes_stream().map_err(http_failure).boxed()))))
+        let extent = extent(&response);
+        let extent =
+            extent.ok_or_else(|| unavailable("Swift gave no Content-Length").of_one_key())?;
+        let stamp = header(&response, STAMP);
+        let segments = header(&response, SEGMENTS);
+        let till_metadata = header(&response, TILL_METADATA);
+        let expires_at = header(&response, "x-delete-at").and_then(|seconds| {
+            Some(Timestamp(0).after(Duration::from_secs(seconds.parse().ok()?)))
+        });
+        let (stat, body) = object(response, extent, want)?;
+        Ok(Some((Stat { stamp, segments, till_metadata, expires_at, ..stat }, body)))
     }
 
-    async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
+    async fn put(&self, name: &str, upload: Upload<'_>, content: Content) -> Result<bool> {
         let lifetime = upload
             .lifetime
             .map(|lifetime| lifetime.as_secs())
@@ -247,24 +261,28 @@ impl Bucket for Swift {
             .chain(expiry.clone())
             .collect();
 
-        let mut parts = Parts::new(body, upload.size, part_bytes);
         let guard = segments.clone().map(|segments| {
             let swift = self.clone();
             AbortGuard::new(async move { swift.delete_segments(Some(&segments)).await })
         });
         let (query, body) = match segments {
-            Some(_) => ("?multipart-manifest=put", self.put_segments(&id, parts, &expiry).await?),
-            None => ("", parts.next().await?),
+            Some(_) => {
+                let send = |n, part| self.put_segment(segment_name(&id, n), part, &expiry);
+                let manifest = content.send_parts(upload.size, part_bytes, send).await?;
+                ("?multipart-manifest=put", Part::of(Value::from(manifest).to_string()))
+            }
+            None => ("", content.whole(upload.size).await?),
         };
         guard.into_iter().for_each(AbortGuard::disarm);
-        let response = self.send(Method::PUT, &self.object(name), query, &headers, body).await?;
+        let response =
+            self.send(Method::PUT, &self.object(name), query, &headers, Some(body)).await?;
         if response.status().is_client_error() {
             self.delete_segments(segments.as_deref()).await;
         }
         if response.status() == StatusCode::PRECONDITION_FAILED {
             return Ok(false);
         }
-        succeeded(response)?;
+        self.succeeded(response)?;
         self.delete_segments(upload.over.and_then(|old| old.segments.as_deref())).await;
         Ok(true)
     }
@@ -275,18 +293,34 @@ impl Bucket for Swift {
         Ok(())
     }
 
+    /// Only an empty page is the last, since a server may give fewer names than it is asked for.
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
         let root = &self.options.prefix;
         let prefix = escape(&format!("{root}{prefix}"));
         let marker = escape(&format!("{root}{after}"));
         let query = format!("?format=json&limit={limit}&prefix={prefix}&marker={marker}");
         let container = format!("/{}", self.options.container);
-        let response = succeeded(
-            self.send(Method::GET, &container, &query, &Vec::new(), Bytes::new()).await?,
-        )?;
-        let listed: Vec<Value> = response.json().await.map_err(http_failure)?;
-        let names = listed.iter().filter_map(|object| object["name"].as_str()?.strip_prefix(root));
-        Ok(Names::up_to(limit, names.map(String::from)))
+        let response = self.send(Method::GET, &container, &query, &Vec::new(), None).await?;
+        let body = small_body(self.succeeded(response)?).await?;
+        let listed: Vec<Value> = match body.is_empty() {
+            true => Vec::new(),
+            false => serde_json::from_slice(&body).map_err(unavailable)?,
+        };
+        let named = |object: &Value| {
+            let name = object["name"].as_str()?.strip_prefix(root)?.into();
+            // A link, or a dynamic large object, is listed as empty.
+            Some(Named { name, size: object["bytes"].as_u64().filter(|&size| size > 0) })
+        };
+        let names: Vec<_> = listed.iter().filter_map(named).collect();
+        Ok(Names { next: names.last().map(|last| last.name.clone()), names })
+    }
+
+    /// A user who may read the objects need not be allowed to list them.
+    async fn ping(&self) -> Result<()> {
+        match self.list(RESERVED, "", 1).await {
+            Err(error) if error.concerns_one_key() => self.get(PROBE, Want::Head).await.map(drop),
+            listed => listed.map(drop),
+        }
     }
 
     async fn url(&self, name: &str, valid_for: Duration) -> Result<Option<String>> {

@@ -1,9 +1,10 @@
 //! Getting a token and a storage URL for Swift.
 
-use reqwest::{Client, Response};
+use reqwest::Client;
 use serde_json::{Value, json};
 
 use super::SwiftOptions;
+use super::http::header;
 use crate::Result;
 use crate::net::{http_failure, unavailable};
 
@@ -23,10 +24,6 @@ pub enum SwiftLogin {
 pub(super) struct Session {
     pub token: String,
     pub storage_url: String,
-}
-
-pub(super) fn header(response: &Response, name: &str) -> Option<String> {
-    Some(response.headers().get(name)?.to_str().ok()?.to_owned())
 }
 
 pub(super) async fn log_in(client: &Client, options: &SwiftOptions) -> Result<Session> {

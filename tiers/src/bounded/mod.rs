@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as AsyncMutex, MutexGuard, Notify};
 use tokio::task::JoinSet;
@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Context, Durability, Error, ErrorKind, Head, Key, Object, Page, Payload, Profile, Provider,
-    Removal, Result, Retime, Usage, Want,
+    Removal, Resize, Result, Retime, Usage, Want,
 };
 use index::{Entry, Index};
 
@@ -51,7 +51,7 @@ pub struct Bounded {
 
 struct Inner {
     store: Arc<dyn Provider>,
-    bounds: Bounds,
+    bounds: Mutex<Bounds>,
     context: Context,
     index: Mutex<Index>,
     /// Held while making room, so that two writes do not count on the same space.
@@ -89,7 +89,7 @@ impl Bounded {
     pub fn new(store: Arc<dyn Provider>, bounds: Bounds, context: Context) -> Self {
         let inner = Arc::new(Inner {
             store,
-            bounds,
+            bounds: bounds.into(),
             context,
             index: Mutex::default(),
             admission: AsyncMutex::default(),
@@ -109,8 +109,9 @@ impl Inner {
     }
 
     fn holds(&self, bytes: u64, objects: u64) -> bool {
-        self.bounds.capacity.is_none_or(|most| bytes <= most)
-            && self.bounds.max_items.is_none_or(|most| objects <= most)
+        let bounds = *self.bounds.lock();
+        bounds.capacity.is_none_or(|most| bytes <= most)
+            && bounds.max_items.is_none_or(|most| objects <= most)
     }
 
     async fn reserve<'a>(&'a self, key: &'a Key, head: &Head) -> Result<Reservation<'a>> {
@@ -129,7 +130,7 @@ impl Inner {
                     return Ok(Reservation { inner: self, key, replaced, failed: false });
                 }
                 match index.expired(self.context.clock.now()) {
-                    None if self.bounds.refuse_when_full => {
+                    None if self.bounds.lock().refuse_when_full => {
                         let cause = "the tier is full, and its eviction is \"none\"";
                         return Err(Error::new(ErrorKind::Full, cause));
                     }
@@ -150,7 +151,7 @@ impl Inner {
         let _key_lock = self.lock(key).await;
         let Some(entry) = self.index.lock().get(key) else { return Ok(()) };
         let head = match self.store.get(key, Want::Head).await {
-            Err(error) if error.is_unreadable() => None,
+            Err(error) if error.concerns_one_key() => None,
             found => found?.map(|object| object.head),
         };
         // It was renewed while this waited for the lock, or by another process.
@@ -170,7 +171,8 @@ impl Inner {
         let version = head.as_ref().map_or(entry.version, |head| head.version);
         let removal = Removal::Below(version.successor());
         match self.store.delete(key, removal, Durability::Process).await {
-            Err(error) if error.is_unreadable() => {}
+            // A victim that cannot be removed must not hold up every write. The next scan counts it.
+            Err(error) if error.concerns_one_key() => {}
             removed => removed?,
         }
         self.index.lock().set(key, None);
@@ -197,7 +199,8 @@ impl Inner {
         let _admitting = self.admission.lock().await;
         let victim = {
             let index = self.index.lock();
-            let over = !self.bounds.refuse_when_full && !self.holds(index.bytes, index.objects());
+            let evicts = !self.bounds.lock().refuse_when_full;
+            let over = evicts && !self.holds(index.bytes, index.objects());
             let expired = index.expired(self.context.clock.now()).map(Victim::Expired);
             expired.or_else(|| index.oldest(None).filter(|_| over).map(Victim::Oldest))
         };
@@ -215,14 +218,15 @@ impl Inner {
                 let known = self.index.lock().get(&listed.key);
                 let entry = match known {
                     Some(entry) => entry,
-                    None => {
-                        let object = self.store.get(&listed.key, Want::Head).await.ok()??;
-                        Entry::new(&listed.key, &object.head)
-                    }
+                    None => match self.store.get(&listed.key, Want::Head).await {
+                        Ok(Some(object)) => Entry::new(&listed.key, &object.head),
+                        Err(error) if !error.concerns_one_key() => return Err(error),
+                        _ => return Ok(None),
+                    },
                 };
-                Some((listed.key, entry))
+                Ok(Some((listed.key, entry)))
             });
-            let entries: Vec<_> = entries.buffer_unordered(LOOKUPS_AT_ONCE).collect().await;
+            let entries: Vec<_> = entries.buffer_unordered(LOOKUPS_AT_ONCE).try_collect().await?;
             found.extend(entries.into_iter().flatten());
             cursor = page.cursor;
             if cursor.is_none() {
@@ -237,7 +241,7 @@ impl Inner {
 impl Provider for Bounded {
     fn profile(&self) -> Profile {
         let profile = self.inner.store.profile();
-        let capacity = self.inner.bounds.capacity;
+        let capacity = self.inner.bounds.lock().capacity;
         let max_object_size = profile.max_object_size.min(capacity.unwrap_or(u64::MAX));
         Profile { capacity, max_object_size, ..profile }
     }
@@ -298,6 +302,18 @@ impl Provider for Bounded {
 
     async fn ping(&self) -> Result<()> {
         self.inner.store.ping().await
+    }
+
+    /// The janitor evicts what is over the new budget.
+    async fn resize(&self, limits: Resize) -> Result<bool> {
+        let mut bounds = self.inner.bounds.lock();
+        bounds.capacity = limits.capacity;
+        bounds.max_items = limits.max_items;
+        Ok(true)
+    }
+
+    fn store_id(&self) -> Option<String> {
+        self.inner.store.store_id()
     }
 
     async fn close(&self) -> Result<()> {

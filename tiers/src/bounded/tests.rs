@@ -100,3 +100,14 @@ async fn what_another_process_has_renewed_outlives_its_old_expiry() {
     while store.inner.trim().await.unwrap() {}
     assert_eq!(read(&store, &key("k")).await.unwrap(), "renewed");
 }
+
+#[tokio::test]
+async fn a_smaller_budget_takes_effect_while_it_runs() {
+    let (store, _dir) = open(&Bench::default(), items(3));
+    for (n, name) in (1..).zip(["a", "b", "c"]) {
+        put(&store, &key(name), n, &body(n, 9)).await;
+    }
+    assert!(store.resize(Resize { max_items: Some(1), ..Resize::default() }).await.unwrap());
+    while store.inner.trim().await.unwrap() {}
+    assert_eq!(held(&store).await, ["c"]);
+}

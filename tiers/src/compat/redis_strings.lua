@@ -36,6 +36,6 @@ elseif op == 'retime' then
   if head then redis.call('SET', head, ARGV[2] .. ARGV[3]) end
   expire(ARGV[4])
 elseif op == 'below' and (not version or version < ARGV[2]) or op == 'copy' and version == ARGV[2] then
-  redis.call('DEL', unpack(KEYS))
+  for _, name in ipairs(KEYS) do redis.call('DEL', name) end
 end
 return 1

@@ -4,11 +4,11 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use deadpool_redis::redis::{FromRedisValue, Script, cmd};
+use deadpool_redis::redis::{FromRedisValue, cmd};
 use futures::future::join_all;
 
 use crate::net::unavailable;
-use crate::redis::{Client, Servers, encode, lifetime, removal_op, version_text};
+use crate::redis::{Client, Lua, Servers, encode, lifetime, removal_op, version_text};
 use crate::{
     Body, Context, Durability, Head, Key, Label, Layout, Listed, Medium, Object, Page, Payload,
     Profile, Provider, Removal, Result, Retime, Version, Want, set_till_metadata,
@@ -18,11 +18,12 @@ use crate::{
 const MAX_WRITTEN_BYTES: u64 = 64 << 20;
 const SCAN_STEP: usize = 256;
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis_strings.lua")));
+static SCRIPT: LazyLock<Lua> = LazyLock::new(|| Lua::new(include_str!("redis_strings.lua")));
 
 /// Objects as Redis strings, on one server. It keeps no count: see [`Bounded`](crate::Bounded).
 pub struct RedisStrings {
     client: Client,
+    id: String,
     /// What starts the names of the value, and of the metadata and Terrace's head if there are any.
     prefixes: &'static [&'static str],
     context: Context,
@@ -36,16 +37,14 @@ impl RedisStrings {
             Layout::Shardcache => &[""],
             _ => return Err(unavailable("this layout does not keep objects as Redis strings")),
         };
-        Ok(Self { client: Client::new(servers)?, prefixes, context })
+        let id = format!("{}/{}", servers.id(), prefixes[0]);
+        Ok(Self { client: Client::new(servers)?, id, prefixes, context })
     }
 
     async fn run<T: FromRedisValue>(&self, op: &str, key: &Key, arguments: &[&[u8]]) -> Result<T> {
-        let mut call = SCRIPT.prepare_invoke();
-        for prefix in self.prefixes {
-            call.key([prefix.as_bytes(), key.as_bytes()].concat());
-        }
-        call.arg(op).arg(arguments);
-        self.client.checked(call.invoke_async(&mut self.client.connection().await?).await)
+        let name = |prefix: &&str| [prefix.as_bytes(), key.as_bytes()].concat();
+        let keys: Vec<_> = self.prefixes.iter().map(name).collect();
+        self.client.run(0, &SCRIPT, &keys, &[&[op.as_bytes()], arguments].concat()).await
     }
 
     /// Stores `head` beside the value, and gives the object its lifetime.
@@ -111,7 +110,7 @@ impl Provider for RedisStrings {
         let pattern: Vec<u8> = start.iter().flat_map(|&byte| [b'\\', byte]).chain(*b"*").collect();
         let mut scan = cmd("SCAN");
         scan.arg(at).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_STEP);
-        let (next, names): (u64, Vec<Vec<u8>>) = self.client.query(&scan).await?;
+        let (next, names): (u64, Vec<Vec<u8>>) = self.client.query(0, &scan).await?;
         let keys = names.iter().filter_map(|name| name.get(self.prefixes[0].len()..));
         let mut keys: Vec<_> = keys.filter(|key| *key > after).collect();
         keys.sort_unstable();
@@ -130,7 +129,10 @@ impl Provider for RedisStrings {
     }
 
     async fn ping(&self) -> Result<()> {
-        self.client.reset();
-        self.client.query(&cmd("PING")).await
+        self.client.ping(|_| cmd("PING")).await
+    }
+
+    fn store_id(&self) -> Option<String> {
+        Some(self.id.clone())
     }
 }

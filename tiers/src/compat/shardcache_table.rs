@@ -3,12 +3,10 @@
 use std::path::Path;
 
 use async_trait::async_trait;
-use sqlx::AssertSqlSafe;
-use sqlx::mysql::MySqlPool;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
 use tokio::sync::OnceCell;
 
-use crate::blob::sql::{Pool, failure, mysql_options, sql};
+use crate::blob::sql::pool::{Pool, ValueLimits, failure, over_packet, sql, sqlite_id};
 use crate::net::hex;
 use crate::{
     Body, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload, Profile,
@@ -54,7 +52,9 @@ pub struct ShardcacheTable {
     pool: Pool,
     /// Each one quoted.
     names: TableNames,
+    id: Option<String>,
     created: OnceCell<()>,
+    limits: OnceCell<ValueLimits>,
 }
 
 /// A key in hex, and as the original writes it on x86, with `ff` for every byte above 0x7f.
@@ -72,33 +72,37 @@ impl ShardcacheTable {
     pub fn sqlite(path: &Path, names: &TableNames, read_only: bool) -> Self {
         let options = SqliteConnectOptions::new().filename(path);
         let options = options.read_only(read_only).create_if_missing(!read_only);
+        let id = sqlite_id(&options, read_only);
         // The file keeps its journal mode, in which a writer shuts out every other connection.
         let pool = SqlitePoolOptions::new().max_connections(1).connect_lazy_with(options);
-        Self::new(Pool::Sqlite(pool), names, read_only)
+        Self::new(Pool::Sqlite(pool), id, names, read_only)
     }
 
     /// In the MySQL or MariaDB database at `url`.
     pub fn mysql(url: &str, names: &TableNames, read_only: bool) -> Result<Self> {
-        let pool = MySqlPool::connect_lazy_with(mysql_options(url)?);
-        Ok(Self::new(Pool::MySql(pool), names, read_only))
+        let (pool, id) = Pool::mysql(url)?;
+        Ok(Self::new(pool, Some(id), names, read_only))
     }
 
-    fn new(pool: Pool, names: &TableNames, read_only: bool) -> Self {
+    fn new(pool: Pool, id: Option<String>, names: &TableNames, read_only: bool) -> Self {
+        let id = id.map(|database| format!("{database}/{}", names.table));
         let TableNames { table, key, key_bytes, key_size, value, value_size } = names;
         let [table, key, key_bytes, key_size, value, value_size] =
             [table, key, key_bytes, key_size, value, value_size]
                 .map(|name| format!("`{}`", name.replace('`', "``")));
         let names = TableNames { table, key, key_bytes, key_size, value, value_size };
-        Self { pool, names, created: OnceCell::new_with(read_only.then_some(())) }
-    }
-
-    fn is_sqlite(&self) -> bool {
-        matches!(self.pool, Pool::Sqlite(_))
+        Self {
+            pool,
+            names,
+            id,
+            created: OnceCell::new_with(read_only.then_some(())),
+            limits: OnceCell::new(),
+        }
     }
 
     /// `column` as bytes, whatever type another program gave its values.
     fn bytes(&self, column: &str) -> String {
-        format!("CAST({column} AS {})", if self.is_sqlite() { "BLOB" } else { "BINARY" })
+        format!("CAST({column} AS {})", if self.pool.is_sqlite() { "BLOB" } else { "BINARY" })
     }
 
     fn length(&self) -> String {
@@ -115,7 +119,7 @@ impl ShardcacheTable {
     async fn pool(&self) -> Result<&Pool> {
         let TableNames { table, key, key_bytes, key_size, value, value_size } = &self.names;
         let create = async || {
-            let columns = match self.is_sqlite() {
+            let columns = match self.pool.is_sqlite() {
                 true => format!(
                     "{key} TEXT PRIMARY KEY, {key_size} INTEGER, {key_bytes} BLOB, \
                      {value_size} INTEGER, {value} BLOB"
@@ -124,19 +128,13 @@ impl ShardcacheTable {
                     "{key} CHAR(255) PRIMARY KEY, {key_bytes} BLOB, {value_size} INT, {value} LONGBLOB"
                 ),
             };
-            // MySQL wants the right to create a table even if it exists.
-            let probe = format!("SELECT 1 FROM {table} LIMIT 0");
-            if sql!(change & self.pool, AssertSqlSafe(probe)).is_err() {
-                let text = format!("CREATE TABLE IF NOT EXISTS {table} ({columns})");
-                sql!(change & self.pool, AssertSqlSafe(text)).map_err(failure)?;
-            }
-            Ok::<_, Error>(())
+            self.pool.ensure_table(table, &columns).await
         };
         self.created.get_or_try_init(create).await.map(|()| &self.pool)
     }
 
     async fn delete_rows(&self, key: &Key, [first, second]: [&str; 2]) -> Result<()> {
-        let text = AssertSqlSafe(format!("DELETE {}", self.rows()));
+        let text = format!("DELETE {}", self.rows());
         sql!(change self.pool().await?, text, first, second, key.as_bytes())
             .map(drop)
             .map_err(failure)
@@ -146,8 +144,12 @@ impl ShardcacheTable {
 #[async_trait]
 impl Provider for ShardcacheTable {
     fn profile(&self) -> Profile {
-        let medium = if self.is_sqlite() { Medium::Disk } else { Medium::Remote };
+        let medium = if self.pool.is_sqlite() { Medium::Disk } else { Medium::Remote };
         Profile { max_object_size: MAX_WRITTEN_BYTES, ..Profile::new(medium) }
+    }
+
+    fn store_id(&self) -> Option<String> {
+        self.id.clone()
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
@@ -157,8 +159,7 @@ impl Provider for ShardcacheTable {
         let length = self.length();
         let rows = self.rows();
         let order = &self.names.key;
-        let text =
-            AssertSqlSafe(format!("SELECT {length}, {value} {rows} ORDER BY {order} LIMIT 1"));
+        let text = format!("SELECT {length}, {value} {rows} ORDER BY {order} LIMIT 1");
         let [exact, clipped] = spellings(key);
         let rows = sql!(all self.pool().await?, text, &exact, &clipped, key.as_bytes());
         let row: Option<(i64, Option<Vec<u8>>)> = rows.map_err(failure)?.pop();
@@ -173,18 +174,20 @@ impl Provider for ShardcacheTable {
         let [exact, clipped] = spellings(key);
         if head.deadline().is_some() {
             return Err(no_room_for("an expiry"));
-        } else if !self.is_sqlite() && bytes.len() > MAX_MYSQL_KEY_BYTES {
+        } else if !self.pool.is_sqlite() && bytes.len() > MAX_MYSQL_KEY_BYTES {
             return Err(no_room_for("a key of over 127 bytes"));
+        } else if head.size > self.limits.get_or_try_init(|| self.pool.limits()).await?.sent {
+            return Err(over_packet());
         }
         let TableNames { table, key: name, key_bytes, key_size, value, value_size } = &self.names;
-        let (more, length) = match self.is_sqlite() {
+        let (more, length) = match self.pool.is_sqlite() {
             true => (format!(", {key_size}"), format!(", {}", bytes.len())),
             false => Default::default(),
         };
-        let text = AssertSqlSafe(format!(
+        let text = format!(
             "REPLACE INTO {table} ({name}, {key_bytes}, {value_size}, {value}{more}) \
              VALUES (?, ?, ?, ?{length})"
-        ));
+        );
         let body = body.read(0..head.size).into_bytes().await?;
         sql!(change self.pool().await?, text, &exact, bytes, head.size as i64, &body[..])
             .map_err(failure)?;
@@ -214,9 +217,9 @@ impl Provider for ShardcacheTable {
         let name = self.bytes(key);
         let bytes = self.bytes(key_bytes);
         let length = self.length();
-        let text = AssertSqlSafe(format!(
+        let text = format!(
             "SELECT {name}, {bytes}, {length} FROM {table} WHERE {key} > ? ORDER BY {key} LIMIT ?"
-        ));
+        );
         let rows: Vec<(Vec<u8>, Option<Vec<u8>>, i64)> =
             sql!(all self.pool().await?, text, after, limit as i64).map_err(failure)?;
         let cursor = rows.last().filter(|_| rows.len() >= limit).map(|(name, ..)| name.clone());

@@ -13,11 +13,13 @@ use parking_lot::RwLock;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::blob::bucket::{Bucket, Names, Part, Stat, Upload};
+use crate::blob::bucket::{Bucket, Names, Stat, Upload};
 use crate::blob::folder::{Folder, install, set_stamp, sync_folder_of, unless_absent};
 use crate::blob::naming::RESERVED;
+use crate::blob::upload::Content;
 use crate::{
     Body, Checksum, Durability, Error, ErrorKind, Medium, Payload, PayloadFile, Result, Timestamp,
+    Want,
 };
 
 /// The last second of the year 9999. Till has no way to say "never".
@@ -59,10 +61,11 @@ pub(crate) struct TillFolder {
 }
 
 impl TillFolder {
-    pub fn new(root: PathBuf) -> Self {
+    pub fn new(root: PathBuf, read_only: bool) -> Self {
+        let root = Folder::new(root, true, read_only);
         Self {
-            records: Folder::new(root.join("metadata"), true),
-            root: Folder::new(root, true),
+            records: root.inner("metadata"),
+            root,
             stripes: (0..STRIPES).map(|_| RwLock::new(())).collect(),
         }
     }
@@ -111,13 +114,17 @@ impl Bucket for TillFolder {
         Medium::Disk
     }
 
+    fn id(&self) -> Option<String> {
+        self.root.id()
+    }
+
     fn fits(&self, name: &str) -> bool {
         self.records.fits(&format!("{name}.json"))
     }
 
-    async fn get(&self, name: &str, part: Part) -> Result<Option<(Stat, Body)>> {
+    async fn get(&self, name: &str, want: Want) -> Result<Option<(Stat, Body)>> {
         if name.starts_with(RESERVED) {
-            return self.root.get(name, part).await;
+            return self.root.get(name, want).await;
         }
         let folder = self.clone();
         let name = name.to_owned();
@@ -131,14 +138,15 @@ impl Bucket for TillFolder {
             }
             None => stat.damage = Some(Error::new(ErrorKind::Corrupt, "Till's JSON is damaged")),
         }
-        let range = part.within(stat.size);
+        let range = want.resolve(stat.size);
         Ok(Some((stat, Payload::File(file.into()).read(range))))
     }
 
-    async fn put(&self, name: &str, upload: Upload<'_>, body: Body) -> Result<bool> {
+    async fn put(&self, name: &str, upload: Upload<'_>, content: Content) -> Result<bool> {
         if name.starts_with(RESERVED) {
-            return self.root.put(name, upload, body).await;
+            return self.root.put(name, upload, content).await;
         }
+        let body = content.into_body(upload.size);
         let body = if upload.same_body { None } else { Some(self.root.fill(body).await?) };
         let Upload { stamp, sync, deadline, till_metadata, .. } = upload;
         let record =
@@ -173,8 +181,9 @@ impl Bucket for TillFolder {
             .await
     }
 
-    async fn sync_absence(&self, name: &str) -> Result<()> {
-        if name.starts_with(RESERVED) { &self.root } else { &self.records }.sync_absence(name).await
+    async fn ensure_absent(&self, name: &str, sync: Durability) -> Result<()> {
+        let folder = if name.starts_with(RESERVED) { &self.root } else { &self.records };
+        folder.ensure_absent(name, sync).await
     }
 
     async fn list(&self, prefix: &str, after: &str, limit: usize) -> Result<Names> {
@@ -182,8 +191,10 @@ impl Bucket for TillFolder {
             return self.root.list(prefix, after, limit).await;
         }
         let mut page = self.records.list(prefix, after, limit).await?;
-        let keys = page.names.iter().filter_map(|name| name.strip_suffix(".json"));
-        page.names = keys.map(String::from).collect();
+        page.names.retain_mut(|named| {
+            let key = named.name.strip_suffix(".json").map(String::from);
+            key.map(|key| named.name = key).is_some()
+        });
         Ok(page)
     }
 }

@@ -1,14 +1,17 @@
 //! One multiplexed connection to a server, a Cluster or a Sentinel's master.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool_redis::redis::aio::ConnectionLike;
 use deadpool_redis::redis::{
-    self, Cmd, IntoConnectionInfo, Pipeline, RedisError, RedisFuture, RedisResult, Value,
+    self, Cmd, FromRedisValue, IntoConnectionInfo, RedisError, RedisResult, Value, cmd,
 };
 use deadpool_redis::{PoolError, cluster, sentinel};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
+use super::cluster::Cluster;
 use crate::net::unavailable;
 use crate::{Error, ErrorKind, Result};
 
@@ -38,20 +41,19 @@ pub enum Servers {
 
 enum Pool {
     Single(deadpool_redis::Pool),
-    Cluster(cluster::Pool),
+    Cluster(Box<cluster::ClusterClient>),
     Sentinel(sentinel::Pool),
 }
 
-#[derive(Clone)]
-pub(crate) enum Connection {
+enum Connection {
     Single(redis::aio::MultiplexedConnection),
-    Cluster(redis::cluster_async::ClusterConnection),
+    Cluster(Arc<Cluster>),
 }
 
 pub(crate) struct Client {
     pool: Pool,
     /// Kept out of the pool, which would add a PING to every call.
-    current: Mutex<Option<Connection>>,
+    current: Mutex<Option<Arc<Connection>>>,
     connecting: tokio::sync::Mutex<()>,
 }
 
@@ -59,6 +61,24 @@ impl Servers {
     /// Checks the URLs, without connecting. The error does not repeat them.
     pub fn check(&self) -> Result<()> {
         self.pool().map(drop)
+    }
+
+    /// Names the servers without their credentials. A Cluster goes by the least of its addresses,
+    /// so that their order does not matter, and a master by its name, since Sentinels come and go.
+    pub(crate) fn id(&self) -> String {
+        let address = |url: &String| {
+            let Ok(info) = url.as_str().into_connection_info() else { return String::new() };
+            format!("{}/{}", info.addr(), info.redis_settings().db())
+        };
+        match self {
+            Self::Single(url) => format!("redis:{}", address(url)),
+            Self::Cluster(urls) => {
+                format!("redis-cluster:{}", urls.iter().map(address).min().unwrap_or_default())
+            }
+            Self::Sentinel { master, database, .. } => {
+                format!("redis-sentinel:{master}/{database}")
+            }
+        }
     }
 
     fn pool(&self) -> Result<Pool> {
@@ -75,9 +95,14 @@ impl Servers {
                 .create_pool(None)
                 .map(Pool::Single)
                 .map_err(unavailable),
-            Self::Cluster(urls) => cluster::Config::from_urls(urls)
-                .create_pool(None)
-                .map(Pool::Cluster)
+            // By default the client would go on trying a dead shard for minutes.
+            Self::Cluster(urls) => cluster::ClusterClientBuilder::new(urls)
+                .retries(6)
+                .min_retry_wait(20)
+                .max_retry_wait(200)
+                .response_timeout(RESPONSE_TIMEOUT)
+                .build()
+                .map(|client| Pool::Cluster(client.into()))
                 .map_err(unavailable),
             Self::Sentinel { master, urls, password, database } => {
                 let tls_mode = urls[0].starts_with("rediss:").then_some(sentinel::TlsMode::Secure);
@@ -115,12 +140,28 @@ impl Client {
         })
     }
 
-    /// Makes the next call connect afresh, and so find the current master.
-    pub fn reset(&self) {
+    /// Connects afresh, and so to the current master, and checks that the server takes `command`.
+    /// A Cluster works if any of its shards does.
+    pub async fn ping(&self, command: impl Fn(usize) -> Cmd + Sync) -> Result<()> {
         *self.current.lock() = None;
+        let groups = match &*self.connection().await? {
+            Connection::Single(_) => vec![0],
+            Connection::Cluster(cluster) => cluster.one_group_of_each_shard(),
+        };
+        let command = &command;
+        let ask = |group: usize| async move { self.query::<Value>(group, &command(group)).await };
+        let mut asked: FuturesUnordered<_> = groups.into_iter().map(ask).collect();
+        let mut cause = String::new();
+        while let Some(answer) = asked.next().await {
+            match answer {
+                Ok(_) => return Ok(()),
+                Err(error) => cause = error.to_string(),
+            }
+        }
+        Err(unavailable(cause))
     }
 
-    pub async fn connection(&self) -> Result<Connection> {
+    async fn connection(&self) -> Result<Arc<Connection>> {
         if let Some(connection) = self.current.lock().clone() {
             return Ok(connection);
         }
@@ -132,9 +173,9 @@ impl Client {
             Pool::Single(pool) => Connection::Single(deadpool_redis::Connection::take(
                 pool.get().await.map_err(unconnected)?,
             )),
-            Pool::Cluster(pool) => Connection::Cluster(cluster::Connection::take(
-                pool.get().await.map_err(unconnected)?,
-            )),
+            Pool::Cluster(client) => {
+                Connection::Cluster(Cluster::connect(client).await.map_err(failure)?)
+            }
             Pool::Sentinel(pool) => Connection::Single(sentinel::Connection::take(
                 pool.get().await.map_err(unconnected)?,
             )),
@@ -142,53 +183,88 @@ impl Client {
         if let Connection::Single(connection) = &mut connection {
             connection.set_response_timeout(RESPONSE_TIMEOUT);
         }
-        Ok(self.current.lock().insert(connection).clone())
+        Ok(Arc::clone(self.current.lock().insert(Arc::new(connection))))
     }
 
-    pub async fn query<T: redis::FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        self.checked(command.query_async(&mut self.connection().await?).await)
+    /// Runs a command whose keys are in `group`.
+    pub async fn query<T: FromRedisValue>(&self, group: usize, command: &Cmd) -> Result<T> {
+        self.send(group, command).await?.map_err(failure)
     }
 
-    pub fn checked<T>(&self, result: RedisResult<T>) -> Result<T> {
-        result.map_err(|error: RedisError| {
-            let text = error.to_string();
-            if error.code() == Some("OOM") || text.contains("OOM command") {
-                return Error::new(ErrorKind::Full, text);
+    /// Runs a script, which must touch only `keys`. A server that lacks it is sent its text, since
+    /// loading it on a Cluster would need every shard to be up.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        group: usize,
+        script: &Lua,
+        keys: &[Vec<u8>],
+        arguments: &[&[u8]],
+    ) -> Result<T> {
+        let call = |name, script: &str| {
+            let mut command = cmd(name);
+            command.arg(script).arg(keys.len()).arg(keys).arg(arguments);
+            command
+        };
+        match self.send(group, &call("EVALSHA", &script.hash)).await? {
+            Err(error) if error.code() == Some("NOSCRIPT") => {
+                self.query(group, &call("EVAL", script.text)).await
             }
-            self.reset();
-            if error.is_timeout() {
-                Error::new(ErrorKind::Timeout, text)
-            } else {
-                unavailable(text)
+            result => result.map_err(failure),
+        }
+    }
+
+    /// Sends the command once more if its connection turns out to be closed, as an idle one may be,
+    /// or to lead to a master that has become a replica. Every command here is safe to repeat.
+    async fn send<T: FromRedisValue>(&self, group: usize, command: &Cmd) -> Result<RedisResult<T>> {
+        let mut is_retry = false;
+        loop {
+            let connection = self.connection().await?;
+            let error: RedisError = match &*connection {
+                Connection::Cluster(cluster) => return cluster.send(group, command).await,
+                Connection::Single(single) => {
+                    match command.query_async(&mut single.clone()).await {
+                        Ok(answer) => return Ok(Ok(answer)),
+                        Err(error) => error,
+                    }
+                }
+            };
+            let is_spent = error.is_io_error()
+                || error.is_unrecoverable_error()
+                || matches!(error.code(), Some("READONLY" | "MASTERDOWN" | "NOAUTH"));
+            if is_spent {
+                self.current.lock().take_if(|current| Arc::ptr_eq(current, &connection));
             }
-        })
+            if !is_spent || error.is_timeout() || std::mem::replace(&mut is_retry, true) {
+                return Ok(Err(error));
+            }
+        }
     }
 }
 
-impl ConnectionLike for Connection {
-    fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        match self {
-            Self::Single(connection) => connection.req_packed_command(command),
-            Self::Cluster(connection) => connection.req_packed_command(command),
-        }
-    }
+/// A script, and the hash by which a server knows it.
+pub(crate) struct Lua {
+    text: &'static str,
+    hash: String,
+}
 
-    fn req_packed_commands<'a>(
-        &'a mut self,
-        all: &'a Pipeline,
-        skip: usize,
-        count: usize,
-    ) -> RedisFuture<'a, Vec<Value>> {
-        match self {
-            Self::Single(connection) => connection.req_packed_commands(all, skip, count),
-            Self::Cluster(connection) => connection.req_packed_commands(all, skip, count),
-        }
+impl Lua {
+    pub fn new(text: &'static str) -> Self {
+        Self { text, hash: redis::Script::new(text).get_hash().into() }
     }
+}
 
-    fn get_db(&self) -> i64 {
-        match self {
-            Self::Single(connection) => connection.get_db(),
-            Self::Cluster(connection) => connection.get_db(),
-        }
+fn failure(error: RedisError) -> Error {
+    // Older servers wrap the code of an error within a script in one of their own.
+    let text = error.to_string();
+    if error.code() == Some("OOM") || text.contains("OOM command") {
+        Error::new(ErrorKind::Full, text)
+    } else if error.is_timeout() {
+        Error::new(ErrorKind::Timeout, text)
+    } else if matches!(error.code(), Some("WRONGTYPE" | "NOPERM" | "TRYAGAIN"))
+        || text.contains("WRONGTYPE")
+    {
+        unavailable(text).of_one_key()
+    } else {
+        unavailable(text)
     }
 }

@@ -1,6 +1,7 @@
 //! The Redis tier: one server, a Cluster, or a master behind Sentinels.
 
 mod client;
+mod cluster;
 mod janitor;
 mod store;
 
@@ -14,11 +15,11 @@ use tokio::task::JoinSet;
 
 use crate::{
     Context, Durability, Error, ErrorKind, Head, Key, Listed, Medium, Object, Page, Payload,
-    Profile, Provider, Removal, Result, Retime, Usage, Want,
+    Profile, Provider, Removal, Resize, Result, Retime, Usage, Want,
 };
-pub(crate) use client::Client;
 pub use client::Servers;
-use store::{GROUPS, Store, cost, group_of};
+pub(crate) use client::{Client, Lua};
+use store::{GROUPS, Store, cost};
 pub(crate) use store::{encode, lifetime, version_text};
 
 /// The most groups, and objects, that one page of a listing looks at.
@@ -68,12 +69,19 @@ impl Redis {
     pub fn new(options: RedisOptions, context: Context) -> Result<Self> {
         let client = Client::new(&options.servers)?;
         let totals = vec![Default::default(); GROUPS].into();
+        let limits = Resize {
+            capacity: options.capacity,
+            max_items: options.max_items,
+            max_object_size: None,
+        };
         let store = Arc::new(Store {
             client,
             options,
             context,
             totals,
+            limits: limits.into(),
             evictions: 0.into(),
+            writes: 0.into(),
             grown: Default::default(),
         });
         let mut janitor = JoinSet::new();
@@ -95,7 +103,7 @@ pub(crate) fn removal_op(removal: Removal) -> (&'static str, Vec<u8>) {
 #[async_trait]
 impl Provider for Redis {
     fn profile(&self) -> Profile {
-        let capacity = self.store.options.capacity;
+        let capacity = self.store.limits.lock().capacity;
         Profile {
             medium: Medium::Remote,
             capacity,
@@ -115,6 +123,7 @@ impl Provider for Redis {
     }
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, _: Durability) -> Result<()> {
+        self.store.writes.fetch_add(1, Relaxed);
         if !self.store.options.evict && self.store.excess(cost(key, head), 1) > 0 {
             let replaced = self.store.read(key, Want::Head).await?.map(|old| cost(key, &old.head));
             let more = cost(key, head).saturating_sub(replaced.unwrap_or(0));
@@ -130,7 +139,7 @@ impl Provider for Redis {
 
     async fn delete(&self, key: &Key, removal: Removal, _: Durability) -> Result<()> {
         let (op, version) = removal_op(removal);
-        self.store.change(group_of(key), op, key.as_bytes(), &[&version]).await.map(drop)
+        self.store.change(op, key, "", &[&version]).await.map(drop)
     }
 
     async fn retime(&self, key: &Key, change: Retime, _: Durability) -> Result<bool> {
@@ -144,7 +153,7 @@ impl Provider for Redis {
         let to = version_text(change.to);
         let lifetime = lifetime(&head, self.store.context.clock.now());
         let arguments = [&from[..], &to, &encode(&head), &lifetime];
-        Ok(self.store.change(group_of(key), "retime", key.as_bytes(), &arguments).await? == 1)
+        self.store.change("retime", key, "", &arguments).await
     }
 
     /// A cursor is a group's number, and the last key listed in it.
@@ -166,7 +175,7 @@ impl Provider for Redis {
                 .arg("LIMIT")
                 .arg(0)
                 .arg(limit - keys.len());
-            let found: Vec<Vec<u8>> = self.store.client.query(&command).await?;
+            let found: Vec<Vec<u8>> = self.store.client.query(group, &command).await?;
             keys.extend(found.into_iter().take_while(|key| key.starts_with(prefix)));
             if let Some(last) = keys.last().filter(|_| keys.len() == limit) {
                 page.cursor = Some([&[group as u8], &last[..]].concat());
@@ -184,7 +193,17 @@ impl Provider for Redis {
     }
 
     async fn ping(&self) -> Result<()> {
-        self.store.client.reset();
-        self.store.client.query(cmd("EXISTS").arg(self.store.name(0, "k", b""))).await
+        let exists = |group| cmd("EXISTS").arg(self.store.name(group, "k", b"")).clone();
+        self.store.client.ping(exists).await
+    }
+
+    async fn resize(&self, limits: Resize) -> Result<bool> {
+        *self.store.limits.lock() = limits;
+        self.store.grown.notify_one();
+        Ok(true)
+    }
+
+    fn store_id(&self) -> Option<String> {
+        Some(format!("{}/{}", self.store.options.servers.id(), self.store.options.prefix))
     }
 }

@@ -25,6 +25,11 @@ pub(super) fn read(
     names.retain(|(_, layout)| *layout == Layout::Terrace || others.contains(layout));
     let layout = section.choice("layout", &names)?.unwrap_or_default();
     common.is_foreign = layout != Layout::Terrace;
+    if layout == Layout::Raw && !common.read_only {
+        let risk = "this `raw` provider is writable, so a write, delete or expiry in the cache \
+                    overwrites or deletes other programs' objects; set `read_only = true` to prevent that";
+        section.warn("layout", risk);
+    }
     Ok(layout)
 }
 
