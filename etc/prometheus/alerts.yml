@@ -47,8 +47,7 @@ groups:
           summary: "Tier {{ $labels.tier }} of {{ $labels.instance }} holds damaged objects. Check its storage."
 
       - alert: TerraceWritesDropped
-        expr: sum without (result) (rate(terrace_write_behind_total{result=~"failed|dropped"}[5m])) > 0
-        for: 10m
+        expr: sum without (result) (rate(terrace_write_behind_total{result=~"failed|dropped"}[15m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "Tier {{ $labels.tier }} of {{ $labels.instance }} is missing writes. It is slow or failing."

@@ -137,8 +137,10 @@ impl Engine {
     pub(crate) async fn drain(&self) -> Result<(), Error> {
         let core = self.core();
         let runtime = core.tasks.runtime.clone();
+        let is_stopping = self.0.stopping.load(SeqCst);
         let drained = runtime.spawn(timeout(DRAIN_TIMEOUT, async move {
             core.tasks.idle().await;
+            core.finish_writes(is_stopping).await;
             let replays =
                 core.volumes.iter().map(|volume| volume.replay_invalidations(&core.fence));
             join_all(replays).await;
@@ -220,6 +222,7 @@ impl Engine {
             if !volume.is_up() {
                 volume.probe().await;
             }
+            self.core().retry_writes(id);
             volume.replay_invalidations(&fence).await;
         }
     }

@@ -16,6 +16,8 @@ pub(super) struct KeyView<'a> {
     key: &'a Key,
     /// While the key changes, a directory may still list a version that is about to go.
     pub changing: bool,
+    /// Whether to say that every remote volume is healthy.
+    as_if_up: bool,
     /// The volumes that it has said have the key.
     pub holders: Cell<IdSet>,
 }
@@ -34,7 +36,7 @@ impl View for KeyView<'_> {
     }
 
     fn is_healthy(&self, volume: usize) -> bool {
-        self.volumes[volume].is_up()
+        self.volumes[volume].is_up() || self.as_if_up && self.volumes[volume].is_remote()
     }
 
     fn fill(&self, volume: usize) -> Option<f64> {
@@ -65,7 +67,7 @@ pub(super) fn request(op: Op, key: &Key, scope: IdSet, now: Timestamp) -> Reques
 
 impl Volumes {
     pub fn view<'a>(&'a self, key: &'a Key) -> KeyView<'a> {
-        KeyView { volumes: self, key, changing: false, holders: Cell::default() }
+        KeyView { volumes: self, key, changing: false, as_if_up: false, holders: Cell::default() }
     }
 
     /// A request for the object that `head` describes.
@@ -92,6 +94,11 @@ impl Volumes {
 }
 
 impl Core {
+    /// The plan that there would be if no remote volume were down.
+    pub fn plan_as_if_up(&self, request: &Request, key: &Key) -> Plan {
+        KeyView { as_if_up: true, ..self.volumes.view(key) }.plan(&self.policy, request)
+    }
+
     pub fn plan(&self, request: &Request, key: &Key) -> Plan {
         self.volumes.view(key).plan(&self.policy, request)
     }

@@ -103,6 +103,7 @@ impl Evicted {
         targets = targets.intersection(core.volumes.select(|volume| volume.takes(head.size)));
         targets.remove(from);
         core.policy.observe(&request, Event::Evicted { volume: from, demoted_to: targets });
+        core.copies.relying_on(from, key, head).iter().for_each(|volume| targets.insert(volume));
         (!targets.is_empty())
             .then(|| Box::new(Self { core, guard, from, head: head.clone(), targets }))
     }

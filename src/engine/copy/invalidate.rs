@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use terrace_tiers::{Durability, ErrorKind, Removal, Want};
+use terrace_tiers::{Durability, ErrorKind, Removal, Version, Want};
 
 use super::CopyQueue;
 use crate::engine::fence::{Fence, KeyState};
@@ -18,12 +18,13 @@ impl CopyQueue {
     /// Has a key's pending invalidation carried out soon. Failing that, a replay gets to it.
     pub fn invalidate_soon(self: &Arc<Self>, state: &Arc<KeyState>, volume: usize) {
         let target = &self.volumes[volume];
+        let Some(below) = target.log.pending(&state.key) else { return };
         let room = target.queue.try_take(QUEUED_DELETE_BYTES + state.key.as_bytes().len() as u64);
         if room.is_some() && target.writes.is_closed() {
             let queue = Arc::clone(self);
             let state = Arc::clone(state);
             self.tasks.spawn(async move {
-                queue.volumes[volume].invalidate(&state).await;
+                queue.volumes[volume].invalidate(&state, below).await;
                 drop(room);
             });
         }
@@ -34,13 +35,17 @@ impl VolumeHandle {
     /// Carries out what it can of the pending invalidations.
     pub async fn replay_invalidations(&self, fence: &Arc<Fence>) {
         while self.writes.is_closed() && !self.info.read_only {
-            let due = stream::iter(self.log.due(REPLAY_BATCH)).map(|key| async move {
-                let state = fence.enter(&key);
-                // A write that is still queued will confirm the invalidation itself.
-                state.pending_copies().is_empty()
-                    && !state.is_changing()
-                    && self.invalidate(&state).await
-            });
+            let due =
+                stream::iter(self.log.due_among(REPLAY_BATCH, |key| !self.backlog.contains(key)))
+                    .map(|key| async move {
+                        let state = fence.enter(&key);
+                        let Some(below) = self.log.pending(&key) else { return true };
+                        // A write that is still queued will confirm the invalidation itself.
+                        state.pending_copies().is_empty()
+                            && !state.is_changing()
+                            && !self.backlog.contains(&key)
+                            && self.invalidate(&state, below).await
+                    });
             let confirmed: Vec<_> = due.buffer_unordered(REPLAYS_AT_ONCE).collect().await;
             if confirmed.len() < REPLAY_BATCH || confirmed.contains(&false) {
                 return;
@@ -49,11 +54,14 @@ impl VolumeHandle {
     }
 
     /// Removes the key's stale copy, and says whether that is now confirmed.
-    async fn invalidate(&self, state: &KeyState) -> bool {
+    async fn invalidate(&self, state: &KeyState, below: Version) -> bool {
         let key = &state.key;
         let _call = self.background_calls.acquire().await;
         let lock = state.write_lock(self.lock_scope()).await;
-        let Some(below) = self.log.pending(key) else { return true };
+        // A later change sees to its own invalidation, which may stand for a write.
+        if self.log.pending(key) != Some(below) {
+            return true;
+        }
         // A private store deletes whatever it has, which after a crash may be the new version.
         let is_current = !self.is_remote()
             && match self.get(key, Want::Head).await {

@@ -1,9 +1,11 @@
 //! Carrying objects and invalidations to tiers, off the client's path.
 
+mod backlog;
 mod bulk;
 mod demotion;
 mod invalidate;
 mod queue;
+mod write_behind;
 
 use std::sync::Arc;
 
@@ -12,6 +14,7 @@ use terrace_tiers::{Checksum, Head, Payload};
 use super::Source;
 use super::fence::{Generation, KeyState, ReadGuard};
 use super::spool::Spooled;
+pub(super) use backlog::Backlog;
 pub(super) use demotion::DemotionSink;
 pub(super) use queue::CopyQueue;
 

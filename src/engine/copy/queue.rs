@@ -26,7 +26,7 @@ type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
 pub(in crate::engine) struct CopyQueue {
     pub(super) volumes: Arc<Volumes>,
     pub(super) tasks: Tasks,
-    clock: Arc<SteadyClock>,
+    pub(super) clock: Arc<SteadyClock>,
     /// Set in a cluster.
     owns: Arc<OnceLock<Owns>>,
 }
@@ -79,6 +79,11 @@ impl CopyQueue {
         reason: Reason,
         keep: impl Send + 'static,
     ) -> bool {
+        if self.volumes[volume].is_remote()
+            && matches!(reason, Reason::WriteBehind | Reason::Demote)
+        {
+            return self.write_behind(copy, volume, reason);
+        }
         let Some(room) = reserve(copy, &self.volumes[volume], reason) else {
             self.count(copy.source, volume, reason, Delivery::Dropped);
             return false;
@@ -111,18 +116,32 @@ impl CopyQueue {
         let lock = copy.state.try_write_lock(target.lock_scope())?;
         let Some(head) = self.admit(copy, target, &lock) else { return Some(Delivery::Superseded) };
         let result = target.store_now(&lock, &head, &copy.payload)?;
-        Some(delivered(copy, target, &head, result))
+        Some(result.map_or(Delivery::Failed, |()| delivered(copy, target, &head)))
     }
 
     pub async fn deliver(&self, copy: &PendingCopy, target: &VolumeHandle) -> Delivery {
+        self.try_deliver(copy, target).await.unwrap_or(Delivery::Failed)
+    }
+
+    /// All waiting for a place comes before the call, and so outside its deadline.
+    pub(super) async fn try_deliver(
+        &self,
+        copy: &PendingCopy,
+        target: &VolumeHandle,
+    ) -> Result<Delivery> {
+        let _turn = if target.is_remote() {
+            target.backlog.upload_turn(copy.head.size).await
+        } else {
+            None
+        };
         let _call = target.background_calls.acquire().await;
         let lock = copy.state.write_lock(target.lock_scope()).await;
-        let Some(head) = self.admit(copy, target, &lock) else { return Delivery::Superseded };
+        let Some(head) = self.admit(copy, target, &lock) else { return Ok(Delivery::Superseded) };
         if !target.writes.is_closed() {
-            return Delivery::Dropped;
+            return Ok(Delivery::Dropped);
         }
-        let result = target.store(&lock, &head, &copy.payload, Durability::Process).await;
-        delivered(copy, target, &head, result)
+        target.store(&lock, &head, &copy.payload, Durability::Process).await?;
+        Ok(delivered(copy, target, &head))
     }
 
     /// The head to store, unless the copy is out of date. This is where a stale copy is stopped,
@@ -157,27 +176,28 @@ impl CopyQueue {
     }
 }
 
-fn reserve(copy: &PendingCopy, target: &VolumeHandle, reason: Reason) -> Option<[Lease; 2]> {
+/// The memory and the spool space that a waiting copy takes.
+pub(super) fn costs(copy: &PendingCopy) -> (u64, u64) {
     let (in_memory, in_files) = match copy.payload {
         Payload::Bytes(_) => (copy.head.size, 0),
         Payload::File(_) => (FILE_COST_BYTES, copy.head.size),
     };
     let beside = copy.state.key.as_bytes().len() + copy.head.encoded_len();
-    let cost = in_memory + beside as u64 + QUEUE_OVERHEAD_BYTES;
+    (in_memory + beside as u64 + QUEUE_OVERHEAD_BYTES, in_files)
+}
+
+pub(super) fn reserve(
+    copy: &PendingCopy,
+    target: &VolumeHandle,
+    reason: Reason,
+) -> Option<[Lease; 2]> {
+    let (cost, in_files) = costs(copy);
     let has_room = target.queue.has_room() && (in_files == 0 || target.queued_files.has_room());
     (target.writes.is_closed() && (has_room || reason == Reason::Demote && !target.is_remote()))
         .then(|| [target.queue.take(cost), target.queued_files.take(in_files)])
 }
 
-fn delivered(
-    copy: &PendingCopy,
-    target: &VolumeHandle,
-    head: &Head,
-    result: Result<()>,
-) -> Delivery {
-    if result.is_err() {
-        return Delivery::Failed;
-    }
+fn delivered(copy: &PendingCopy, target: &VolumeHandle, head: &Head) -> Delivery {
     target.log.confirm(&copy.state.key, head.version);
     copy.state.moved();
     Delivery::Ok

@@ -134,8 +134,13 @@ impl Invalidations {
             .is_some_and(|invalidation| !(invalidation.confirmed && self.may_be_overwritten(key)))
     }
 
-    pub fn due(&self, limit: usize) -> Vec<Key> {
-        self.by_key.keys().filter(|key| self.is_due(key)).take(limit).cloned().collect()
+    pub fn due(&self, limit: usize, keep: impl Fn(&Key) -> bool) -> Vec<Key> {
+        self.by_key
+            .keys()
+            .filter(|key| self.is_due(key) && keep(key))
+            .take(limit)
+            .cloned()
+            .collect()
     }
 }
 

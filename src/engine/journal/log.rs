@@ -111,7 +111,12 @@ impl VolumeLog {
 
     /// Up to `limit` keys that the volume should now be asked to remove.
     pub fn due(&self, limit: usize) -> Vec<Key> {
-        self.invalidations.lock().due(limit)
+        self.due_among(limit, |_| true)
+    }
+
+    /// The same, of the keys that pass `keep`.
+    pub fn due_among(&self, limit: usize, keep: impl Fn(&Key) -> bool) -> Vec<Key> {
+        self.invalidations.lock().due(limit, keep)
     }
 
     pub fn len(&self) -> usize {

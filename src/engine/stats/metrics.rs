@@ -85,6 +85,9 @@ fn collect_tier(volumes: &Volumes, tier: &Tier, stats: &TierStats, scrape: &mut 
             let help = "Writes sent to a remote tier after their reply, by result.";
             scrape.counter("terrace_write_behind_total", help, &[name, ("result", result)], count);
         }
+        let pending: usize = members(volumes, tier).map(|volume| volume.backlog.len()).sum();
+        let help = "Writes and demotions that a remote tier has yet to take.";
+        scrape.gauge("terrace_write_behind_pending", help, &[name], pending as f64);
     }
     let failures = counters().map(|counters| counters.failures.get()).sum();
     for (metric, help, count) in [

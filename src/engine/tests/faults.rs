@@ -193,7 +193,7 @@ async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
     let far = Gated::new(Medium::Remote);
     let limits = Limits { queue: 100_000, ..Limits::default() };
     let rig = Rig::limited(over(&far), policy(Inclusive), limits).await;
-    rig.try_put("199", "old", synced()).await.unwrap();
+    rig.try_put("50", "old", synced()).await.unwrap();
     far.writes.shut();
     for n in 0..200 {
         rig.put(&n.to_string(), vec![0; 10_000]).await;
@@ -201,7 +201,8 @@ async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
     }
     far.writes.open();
     rig.drain().await;
-    assert!(far.has("0") && !far.has("199"), "a dropped write must take the old version with it");
+    // Memory has since evicted it, and there was no room to keep its body.
+    assert!(far.has("0") && !far.has("50"), "a dropped write must take the old version with it");
 }
 
 #[tokio::test]

@@ -10,3 +10,4 @@ mod origins;
 mod purges;
 mod races;
 mod rig;
+mod write_behind;

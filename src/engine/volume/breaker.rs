@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use terrace_tiers::{Error, ErrorKind};
+
 /// The failures in a row that open it.
 const THRESHOLD: u32 = 3;
 
@@ -25,7 +27,14 @@ impl Breaker {
         self.failures.store(THRESHOLD, Relaxed);
     }
 
-    pub fn count_failure(&self) {
+    /// Only a sign that the whole store is failing counts. One refused object, or one dead shard
+    /// of many, must not take the others out of service.
+    pub fn count_failure(&self, error: &Error) {
+        if error.concerns_one_key()
+            || !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Unavailable)
+        {
+            return;
+        }
         let _ = self.failures.fetch_update(Relaxed, Relaxed, |n| (n < THRESHOLD).then_some(n + 1));
     }
 }

@@ -39,6 +39,7 @@ impl VolumeHandle {
         };
         let head = summed.as_ref().unwrap_or(head);
         self.write(key, head.size, self.provider.put(key, head, body, sync)).await?;
+        summed.iter().for_each(|head| self.shapes.remember(key, head));
         self.counters.written_bytes.add(head.size);
         Ok(())
     }

@@ -16,6 +16,7 @@ use super::breaker::Breaker;
 use super::load::Load;
 use super::{ranges, verify};
 use crate::engine::budget::Budget;
+use crate::engine::copy::Backlog;
 use crate::engine::error::HUNG;
 use crate::engine::fence::LockScope;
 use crate::engine::journal::VolumeLog;
@@ -27,6 +28,8 @@ use crate::engine::{Failure, Limits, ProviderSpec};
 const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 /// A streamed body up to this size is read whole, so that damage is a miss and not a broken reply.
 const COLLECT_BYTES: u64 = 256 << 10;
+/// The least time that a change may wait for a place among the calls.
+const WRITE_QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A provider and its settings. Whatever changes while it runs is behind an `Arc`, so that a
@@ -55,6 +58,9 @@ pub(in crate::engine) struct VolumeHandle {
     /// The memory, and the spool space, of the copies that wait for this provider.
     pub queue: Arc<Budget>,
     pub queued_files: Arc<Budget>,
+    /// The writes that a remote store has yet to take.
+    pub backlog: Arc<Backlog>,
+    pub(super) shapes: Arc<ranges::Shapes>,
     /// Its part of the journal.
     pub log: Arc<VolumeLog>,
     pub purges: VolumePurges,
@@ -105,6 +111,8 @@ impl VolumeHandle {
             writes: Arc::default(),
             queue: Budget::new(limits.queue),
             queued_files: Budget::new(limits.spool / 2),
+            backlog: Arc::new(Backlog::new(limits, (remote && !spec.read_only).then_some(&*log))),
+            shapes: Arc::default(),
             log,
             purges: VolumePurges::new(purges, spec.purge_reach),
             counters: Arc::default(),
@@ -213,7 +221,8 @@ impl VolumeHandle {
         let read = async {
             let found = match want {
                 Want::Range(_) if unchecked => {
-                    Box::pin(ranges::get(&*self.provider, key, want, self.timeout)).await?
+                    Box::pin(ranges::get(&*self.provider, &self.shapes, key, want, self.timeout))
+                        .await?
                 }
                 _ => self.read(key, want, unchecked).await?,
             };
@@ -235,6 +244,9 @@ impl VolumeHandle {
         let Some(Object { head, body }) = self.provider.get(key, want).await? else {
             return Ok(None);
         };
+        if unchecked && want == Want::Head {
+            self.shapes.remember(key, &head);
+        }
         let range = want.resolve(head.size);
         let length = range.end - range.start;
         let checksum = head.checksum.filter(|_| unchecked && length == head.size);
@@ -244,7 +256,20 @@ impl VolumeHandle {
 
     /// One page of whatever is stored, current or not.
     pub async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page> {
-        self.call(&self.reads, self.timeout, self.provider.list(prefix, cursor, limit)).await
+        let mut page =
+            self.call(&self.reads, self.timeout, self.provider.list(prefix, cursor, limit)).await?;
+        // A `raw` listing has no versions, so where the journal would go by one, it is looked up.
+        for listed in &mut page.objects {
+            let key = &listed.key;
+            if listed.version == Version::UNKNOWN
+                && self.log.may_trust(key)
+                && !self.log.trusts(key, listed.version)
+                && let Ok(Some(found)) = self.get(key, Want::Head).await
+            {
+                listed.version = found.head.version;
+            }
+        }
+        Ok(page)
     }
 
     /// Runs one change that moves about `bytes`.
@@ -255,11 +280,35 @@ impl VolumeHandle {
     ) -> Result<T> {
         let transfer = Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND);
         let deadline = self.write_timeout.unwrap_or(self.timeout).saturating_add(transfer);
-        self.call(&self.writes, deadline, call).await
+        // Waiting behind other uploads is no fault of the store's, and has a bound of its own.
+        let busy = |_| {
+            Error::new(
+                ErrorKind::Unavailable,
+                "it is busy with other calls; raise `max_concurrency`",
+            )
+        };
+        let permit = tokio::time::timeout(deadline.max(WRITE_QUEUE_TIMEOUT), self.calls.acquire());
+        let _permit =
+            if self.writes.is_closed() { Some(permit.await.map_err(busy)?) } else { None };
+        self.guarded(&self.writes, deadline, call).await
+    }
+
+    /// Runs one call, whose wait for a place counts against its deadline.
+    async fn call<T>(
+        &self,
+        breaker: &Breaker,
+        deadline: Duration,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let limited = async {
+            let _permit = self.calls.acquire().await;
+            call.await
+        };
+        self.guarded(breaker, deadline, limited).await
     }
 
     /// Runs one call, unless `breaker` is open.
-    async fn call<T>(
+    async fn guarded<T>(
         &self,
         breaker: &Breaker,
         deadline: Duration,
@@ -268,17 +317,11 @@ impl VolumeHandle {
         if !breaker.is_closed() {
             return Err(down());
         }
-        let limited = async {
-            let _permit = self.calls.acquire().await;
-            call.await
-        };
-        let result = within(deadline, limited).await;
+        let result = within(deadline, call).await;
         match &result {
             Ok(_) => breaker.close(),
             Err(error) => {
-                if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Unavailable) {
-                    breaker.count_failure();
-                }
+                breaker.count_failure(error);
                 self.log_failure(error);
             }
         }

@@ -9,7 +9,9 @@ use std::time::Duration;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use terrace_tiers::{
     Body, ByteRange, ByteStream, Checksum, Head, Key, Label, Object, Payload, Provider, Result,
     Want,
@@ -21,6 +23,7 @@ use super::verify;
 pub(super) const BLOCK_SUMS: Label = Label(15);
 const ONE_BLOCK_BYTES: u64 = 4 << 20;
 const MAX_BLOCKS: u64 = 128;
+const MAX_SHAPES: usize = 16_384;
 
 /// It is part of the stored format.
 fn block_bytes(size: u64) -> u64 {
@@ -46,16 +49,71 @@ pub(super) async fn with_block_sums(head: &Head, body: &Payload) -> Result<Head>
     Ok(head)
 }
 
+/// What decides which bytes cover a range of an object that has a checksum.
+#[derive(Clone, Copy)]
+struct Shape {
+    size: u64,
+    has_block_sums: bool,
+}
+
+impl Shape {
+    fn of(head: &Head) -> Option<Self> {
+        let has_block_sums = !block_sums(head).is_empty();
+        (has_block_sums || head.checksum.is_some())
+            .then_some(Self { size: head.size, has_block_sums })
+    }
+
+    /// The bytes to read so that `wanted` can be checked.
+    fn cover(self, wanted: &Range<u64>) -> Range<u64> {
+        let block = if self.has_block_sums { block_bytes(self.size) } else { self.size.max(1) };
+        wanted.start / block * block
+            ..self.size.min(wanted.end.div_ceil(block).saturating_mul(block))
+    }
+}
+
+/// The shapes of the objects that were lately stored or looked at, by the hash of their keys, so that a
+/// range takes one request. A wrong one costs a second request, and nothing else.
+#[derive(Default)]
+pub(super) struct Shapes(Mutex<HashMap<u64, Shape>>);
+
+impl Shapes {
+    pub fn remember(&self, key: &Key, head: &Head) {
+        let mut shapes = self.0.lock();
+        if shapes.len() >= MAX_SHAPES {
+            shapes.clear();
+        }
+        match Shape::of(head) {
+            Some(shape) => shapes.insert(key.stable_hash(), shape),
+            None => shapes.remove(&key.stable_hash()),
+        };
+    }
+
+    /// What to ask for. An object with no checksum, as another program's has none, needs no more
+    /// than is wanted.
+    fn request(&self, key: &Key, want: Want) -> Want {
+        let Some(shape) = self.0.lock().get(&key.stable_hash()).copied() else { return want };
+        let wanted = want.resolve(shape.size);
+        if wanted.is_empty() { want } else { span(shape.cover(&wanted)) }
+    }
+}
+
+fn span(Range { start, end }: Range<u64>) -> Want {
+    Want::Range(ByteRange::Span { start, end })
+}
+
 /// Reads the `want`ed range, and gives how many bytes have to come from the store for that.
 pub(super) async fn get(
     provider: &dyn Provider,
+    shapes: &Shapes,
     key: &Key,
     want: Want,
     idle: Duration,
 ) -> Result<Option<(Object, u64)>> {
-    let mut ask = Want::Head;
+    let mut ask = shapes.request(key, want);
+    let mut is_first = true;
     loop {
         let Some(Object { head, body }) = provider.get(key, ask).await? else { return Ok(None) };
+        shapes.remember(key, &head);
         let wanted = want.resolve(head.size);
         let got = ask.resolve(head.size);
         if wanted.is_empty() {
@@ -65,8 +123,7 @@ pub(super) async fn get(
             if ask == Want::Whole { (got.clone(), Vec::new()) } else { cover(&head, &wanted) };
         if got != cover {
             // If the object changes between two requests, a whole one cannot be the wrong part.
-            let part = Want::Range(ByteRange::Span { start: cover.start, end: cover.end });
-            ask = if ask == Want::Head && cover != (0..head.size) { part } else { Want::Whole };
+            ask = if std::mem::take(&mut is_first) { span(cover) } else { Want::Whole };
             continue;
         }
         let length = cover.end - cover.start;
@@ -84,19 +141,19 @@ pub(super) async fn get(
 
 /// The bytes to read so that `wanted` can be checked, and their blocks' checksums, last first.
 fn cover(head: &Head, wanted: &Range<u64>) -> (Range<u64>, Vec<u32>) {
+    let cover = Shape::of(head).map_or(wanted.clone(), |shape| shape.cover(wanted));
     let block = block_bytes(head.size);
-    let first = wanted.start / block;
-    let end = wanted.end.div_ceil(block);
+    let sums = block_sums(head).into_iter().take(cover.end.div_ceil(block) as usize);
+    let sums = sums.skip((cover.start / block) as usize).rev().collect();
+    (cover, sums)
+}
+
+/// One checksum for each block, or none.
+fn block_sums(head: &Head) -> Vec<u32> {
     let stored = head.labels.get(BLOCK_SUMS).filter(|_| head.size > ONE_BLOCK_BYTES);
     let stored = stored.and_then(|text| STANDARD_NO_PAD.decode(text).ok()).unwrap_or_default();
-    match stored.as_chunks().0.get(first as usize..end as usize) {
-        Some(sums) => (
-            first * block..head.size.min(end.saturating_mul(block)),
-            sums.iter().rev().copied().map(u32::from_le_bytes).collect(),
-        ),
-        None if head.checksum.is_some() => (0..head.size, Vec::new()),
-        None => (wanted.clone(), Vec::new()),
-    }
+    let sums: Vec<_> = stored.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
+    if sums.len() as u64 == head.size.div_ceil(block_bytes(head.size)) { sums } else { Vec::new() }
 }
 
 /// Checks blocks as they pass, and cuts the wanted bytes out of them.

@@ -33,6 +33,8 @@ struct Placed {
     head: Head,
     payload: Payload,
     targets: IdSet,
+    /// Remote volumes that are down, and get it when they are back.
+    missed: IdSet,
 }
 
 pub(super) async fn put(
@@ -58,7 +60,8 @@ pub(super) async fn put(
     head.volatile = put.volatile;
     head.labels = put.labels;
     let mut request = volumes.request_for(Op::Write, key, &head, put.change.scope, now);
-    let mut placed = Placed { head, payload: body.payload.clone(), targets: IdSet::EMPTY };
+    let mut placed =
+        Placed { head, payload: body.payload.clone(), targets: IdSet::EMPTY, missed: IdSet::EMPTY };
 
     // One volume goes first, alone, so that a refusal leaves the old version as it was.
     let mut possibly_written = IdSet::EMPTY;
@@ -107,6 +110,9 @@ pub(super) async fn put(
         return Err(refusal);
     };
     let mut missed = std::mem::take(&mut commit.failures);
+    if !missed.is_empty() || volumes.iter().any(|volume| volume.is_remote() && !volume.is_up()) {
+        placed.missed = core.missed_targets(key, &placed.head, put.change.scope, placed.targets);
+    }
     commit.excluded.insert(first_written);
     commit.spread(Some((&placed, Source::Volume(first_written))), version).await;
     if put.change.best_effort {
@@ -241,9 +247,12 @@ impl<'a> Commit<'a> {
         let core = Arc::clone(&self.core);
         let placed = new.map(|(placed, _)| placed);
         let is_target = |id| placed.is_some_and(|placed| placed.targets.contains(id));
+        let is_missed = |id| placed.is_some_and(|placed| placed.missed.contains(id));
+        core.copies.cancel_writes(&self.state.key);
         let rest = self.reach();
-        let waited =
-            rest.filter(|id| !core.volumes[id].is_remote() || self.sync == Durability::Power);
+        let waited = rest.filter(|id| {
+            !core.volumes[id].is_remote() || self.sync == Durability::Power && !is_missed(id)
+        });
         let behind = rest.filter(|id| !waited.contains(id));
         behind.iter().for_each(|id| self.invalidate_later(id, below));
 
@@ -254,7 +263,8 @@ impl<'a> Commit<'a> {
                 Err(cause) => {
                     self.invalidate_later(id, below);
                     core.copies.invalidate_soon(self.state, id);
-                    if is_target(id) && cause.kind() != ErrorKind::TooLarge {
+                    let is_synced_delete = placed.is_none() && self.sync == Durability::Power;
+                    if (is_target(id) || is_synced_delete) && cause.kind() != ErrorKind::TooLarge {
                         self.failures.push(core.volumes[id].failure(cause));
                     }
                 }
@@ -263,13 +273,19 @@ impl<'a> Commit<'a> {
 
         let mut copy = None;
         for id in behind.iter() {
-            let queued = new.filter(|_| is_target(id)).is_some_and(|(placed, source)| {
-                let copy = copy.get_or_insert_with(|| {
-                    let guard = self.state.read_guard_now();
-                    PendingCopy::new(&guard, source, placed.head.clone(), detached(&placed.payload))
+            let queued =
+                new.filter(|_| is_target(id) || is_missed(id)).is_some_and(|(placed, source)| {
+                    let copy = copy.get_or_insert_with(|| {
+                        let guard = self.state.read_guard_now();
+                        PendingCopy::new(
+                            &guard,
+                            source,
+                            placed.head.clone(),
+                            detached(&placed.payload),
+                        )
+                    });
+                    core.copies.send(copy, id, Reason::WriteBehind, ())
                 });
-                core.copies.send(copy, id, Reason::WriteBehind, ())
-            });
             if !queued && core.volumes[id].log.pending(&self.state.key).is_some() {
                 core.copies.invalidate_soon(self.state, id);
             }
