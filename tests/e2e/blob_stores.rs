@@ -17,21 +17,28 @@ use crate::support::{BINARY, Terrace, body, client, eventually, header};
 use crate::tiers::growth_from_a_gibibyte;
 
 fn s3(store: &ObjectStore, bench: &Bench) -> Blobs {
+    s3_at(store, &store.url, bench)
+}
+
+fn swift(store: &ObjectStore, bench: &Bench) -> Blobs {
+    swift_at(store, &store.url, bench)
+}
+
+pub fn s3_at(store: &ObjectStore, url: &str, bench: &Bench) -> Blobs {
     let mut options = S3Options::default();
     (options.bucket, options.prefix) = ("cache".into(), format!("{}/", rand::random::<u64>()));
-    options.settings.endpoint = Some(store.url.clone());
+    options.settings.endpoint = Some(url.into());
     options.settings.region = Some("us-east-1".into());
     options.settings.access_key_id = Some(store.keys.0.into());
     options.settings.secret_access_key = Some(store.keys.1.into());
     Blobs::s3(options, BlobOptions::default(), bench.context()).unwrap()
 }
 
-fn swift(store: &ObjectStore, bench: &Bench) -> Blobs {
+pub fn swift_at(store: &ObjectStore, url: &str, bench: &Bench) -> Blobs {
     let mut options = SwiftOptions::default();
     (options.container, options.prefix) = ("cache".into(), format!("{}/", rand::random::<u64>()));
     (options.user, options.key) = (store.keys.0.into(), store.keys.1.into());
-    (options.auth_url, options.temp_url_key) =
-        (format!("{}/auth/v1.0", store.url), Some("sesame".into()));
+    (options.auth_url, options.temp_url_key) = (format!("{url}/auth/v1.0"), Some("sesame".into()));
     Blobs::swift(options, BlobOptions::default(), bench.context()).unwrap()
 }
 

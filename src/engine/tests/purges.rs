@@ -53,6 +53,8 @@ async fn the_reply_waits_for_no_store_and_a_crash_undoes_nothing() {
     let rig = rig.crash(vec![ram(1 << 20), far.spec("lower", 1)], policy(Inclusive)).await;
     assert!(far.has("p/old") && rig.read("p/old").await.is_none());
     far.lists.open();
+    // The crash may have come before the journal had the confirmation of the last write.
+    rig.drain().await;
     let listed = rig.engine.list(b"p/", None, 10, IdSet::ALL).await.unwrap().objects;
     assert_eq!(listed.into_iter().map(|it| it.key).collect::<Vec<_>>(), [key("p/again")]);
     rig.forgets_its_purges().await;
