@@ -44,6 +44,9 @@ pub struct Figures {
     pub write_cost: f64,
     /// The cost of writing 1 GiB.
     pub write_cost_per_gib: f64,
+    /// Whether a hit counts once, or once for each byte.
+    #[doc(hidden)]
+    pub objective: terrace_reuse::Objective,
 }
 
 impl Figures {

@@ -1,41 +1,47 @@
 //! The chance that a key is read again, by its class and age.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::mark::{GAPS, MAX_REREADS};
-use crate::{AGES, CLASSES, Mark, age_bucket, bucket_start};
+use crate::{AGES, CLASSES, Mark, ReadCounts, age_bucket, bucket_start};
 
 /// How many reads the guess from a wider group of keys counts as.
 const PRIOR_READS: f32 = 2.0;
-/// Evidence fades to 1/e in this many ticks for each object that the cache holds.
+/// Evidence fades to 1/e in this many turnovers.
 const MEMORY: f32 = 16.0;
 /// A tiny cache learns as slowly as one of this many objects, or it would learn noise.
 const LEAST_OBJECTS: u32 = 256;
-/// A hot key's reads are not counted more often than this in the cache's objects' worth of ticks.
-const HOT_READS: u32 = 16;
-/// A key that has proved itself keeps at least this rate for each reread, over its age plus the
-/// cache's objects. So it outlasts a scan, even one longer than any gap seen before.
+/// A key that has proved itself keeps at least this rate for each reread, over its age plus a
+/// turnover. So it outlasts a scan, even one longer than any gap seen before.
 const LEAST_REREAD_RATE: f32 = 0.08;
 /// How much of the recent record of new keys is kept at each fit.
 const NEWCOMER_MEMORY: f32 = 0.7;
-const CELLS_PER_TICK: usize = 8;
-const SURVEY_TICKS: Range<u32> = 32..4096;
+/// How many keys a survey looks at for each read since the last, and how many reads that is.
+const KEYS_PER_READ: usize = 8;
+const SURVEY_READS: Range<u32> = 32..4096;
+/// The least ticks in a turnover, for a coarse clock.
+const COARSE_TICKS: u32 = 128;
+/// A cache counts as fully in use once this share of its traffic is rereads.
+const FULL_READERSHIP: f32 = 0.1;
 
 type Curve = [f32; AGES];
 
 /// The clock, the evidence and the estimate for one cache.
 pub struct ReuseEstimator {
-    clock: AtomicU32,
-    /// By class and age, since the last fit.
-    new_reads: Box<[AtomicU32]>,
+    counts: Arc<ReadCounts>,
+    is_coarse: bool,
     reads: Box<[Curve]>,
     /// The ticks that keys have spent waiting.
     waits: Box<[Curve]>,
     /// Reads for each tick of waiting.
     rates: Box<[Curve]>,
     newcomers: Newcomers,
-    objects: u32,
+    turnover_ticks: u32,
+    /// Rereads and new keys together, fading as the evidence does.
+    traffic: f32,
+    readership: f32,
     surveyed_at: u32,
     fitted_at: u32,
     survey_hand: usize,
@@ -62,13 +68,15 @@ impl Default for ReuseEstimator {
     fn default() -> Self {
         let curves = || vec![[0.0; AGES]; CLASSES].into_boxed_slice();
         let mut estimator = Self {
-            clock: AtomicU32::new(0),
-            new_reads: (0..CLASSES * AGES).map(|_| AtomicU32::new(0)).collect(),
+            counts: Arc::new(ReadCounts::new()),
+            is_coarse: false,
             reads: curves(),
             waits: curves(),
             rates: curves(),
             newcomers: Newcomers { reads: 0.0, expected: 0.0, level: 1.0 },
-            objects: 0,
+            turnover_ticks: 0,
+            traffic: 0.0,
+            readership: 0.0,
             surveyed_at: 0,
             fitted_at: 0,
             survey_hand: 0,
@@ -79,65 +87,91 @@ impl Default for ReuseEstimator {
 }
 
 impl ReuseEstimator {
+    /// One whose tick lengthens as the cache grows, so that ages fit a [`ShortMark`](crate::ShortMark).
+    pub fn coarse() -> Self {
+        Self { is_coarse: true, ..Self::default() }
+    }
+
+    /// Where reads are counted. Readers can keep it apart from the estimate.
+    pub fn counts(&self) -> &Arc<ReadCounts> {
+        &self.counts
+    }
+
     /// The current tick.
     pub fn now(&self) -> u32 {
-        self.clock.load(Relaxed)
+        self.counts.now()
     }
 
-    /// The mark of a key that is new.
-    pub fn first(&self, hash: u64) -> Mark {
-        Mark::first(hash, bump(&self.clock))
+    /// The ticks in which as many reads come as the cache holds objects.
+    pub fn turnover_ticks(&self) -> f32 {
+        self.turnover_ticks.max(1) as f32
     }
 
-    /// Counts a read, and gives the key's new mark. For a hot key it mostly gives `None` and
-    /// writes nothing, so that its readers do not contend.
-    pub fn reread(&self, mark: Mark) -> Option<Mark> {
-        if mark.rereads() == MAX_REREADS && mark.age(self.now()) <= self.objects / HOT_READS {
-            return None;
-        }
-        let now = bump(&self.clock);
-        bump(&self.new_reads[mark.class() * AGES + age_bucket(mark.age(now))]);
-        Some(mark.reread(now))
+    /// From 0 for a cache that is only written to, up to 1. It scales what is mere guessing.
+    pub fn readership(&self) -> f32 {
+        self.readership
     }
 
     /// Whether [`learn`](Self::learn) has something to do.
     pub fn is_due(&self) -> bool {
-        let period = (self.objects / 8).clamp(SURVEY_TICKS.start, SURVEY_TICKS.end);
+        let least = SURVEY_READS.start.div_ceil(self.counts.reads_per_tick());
+        let period = (self.turnover_ticks / 8).clamp(least, SURVEY_READS.end);
         self.now().wrapping_sub(self.surveyed_at) >= period
     }
 
     /// Samples the waiting keys in `tables`, for a cache of about `objects`, and says whether the
     /// estimate has changed.
     pub fn learn(&mut self, objects: usize, tables: &[&[AtomicU64]]) -> bool {
+        self.learn_with_sample(objects, tables, |_| Vec::new())
+    }
+
+    /// The same, where the objects held are in no such table: `sample` gives the marks of about as
+    /// many of them as it is asked for.
+    pub fn learn_with_sample(
+        &mut self,
+        objects: usize,
+        tables: &[&[AtomicU64]],
+        sample: impl FnOnce(usize) -> Vec<Mark>,
+    ) -> bool {
+        let held = u32::try_from(objects).unwrap_or(u32::MAX);
+        let reads_per_tick = if self.is_coarse { (held / COARSE_TICKS).max(1) } else { 1 };
+        self.turnover_ticks = held / reads_per_tick;
+        self.counts.set_scale(reads_per_tick, self.turnover_ticks);
         let now = self.now();
         let ticks = now.wrapping_sub(std::mem::replace(&mut self.surveyed_at, now));
-        self.objects = u32::try_from(objects).unwrap_or(u32::MAX);
-        let most = ticks.min(SURVEY_TICKS.end) as usize * CELLS_PER_TICK;
+        let reads = ticks.saturating_mul(reads_per_tick).clamp(1, SURVEY_READS.end);
+        let most = reads as usize * KEYS_PER_READ;
+        let marks = sample(most);
+        let weight = ticks as f32 * objects as f32 / marks.len().max(1) as f32;
+        self.count_waits(marks.into_iter(), weight);
         self.survey_hand = self.survey_hand.wrapping_mul(0x9e37_79b1).wrapping_add(most) >> 1;
         for cells in tables.iter().filter(|cells| !cells.is_empty()) {
             let count = most.min(cells.len());
-            let start = self.survey_hand % cells.len();
-            let weight = ticks as f32 * cells.len() as f32 / count as f32;
-            for cell in cells[start..].iter().chain(*cells).take(count) {
-                let mark = Mark(cell.load(Relaxed));
-                if mark != Mark::EMPTY {
-                    // Had it been read on the next tick, that would have been its age.
-                    let age = age_bucket(mark.age(now) + 1);
-                    self.waits[mark.class()][age] += weight;
-                    if mark.class() == 0 {
-                        self.newcomers.expected +=
-                            weight * self.rates[0][age] / self.newcomers.level;
-                    }
-                }
-            }
+            let sampled = cells[self.survey_hand % cells.len()..].iter().chain(*cells).take(count);
+            let marks = sampled.map(|cell| Mark(cell.load(Relaxed)));
+            self.count_waits(marks, ticks as f32 * cells.len() as f32 / count as f32);
         }
         // A small cache is fitted often only while it has seen little.
-        let least = (now / 256).clamp(LEAST_OBJECTS / 4, 2 * LEAST_OBJECTS);
-        let due = now.wrapping_sub(self.fitted_at) >= (self.objects / 8).max(least);
+        let least = (now / 256).clamp(LEAST_OBJECTS / 4, 2 * LEAST_OBJECTS) / reads_per_tick;
+        let due = now.wrapping_sub(self.fitted_at) >= (self.turnover_ticks / 8).max(least);
         if due {
             self.fit();
         }
         due
+    }
+
+    /// Counts `ticks` of waiting for each of `marks`.
+    fn count_waits(&mut self, marks: impl Iterator<Item = Mark>, ticks: f32) {
+        let now = self.now();
+        for mark in marks.filter(|&mark| mark != Mark::EMPTY) {
+            // Had it been read on the next tick, that would have been its age.
+            let age = age_bucket(mark.age(now) + 1);
+            self.waits[mark.class()][age] += ticks;
+            if mark.rereads() == 0 {
+                let usual_rate = self.rates[mark.class()][age] / self.newcomers.level;
+                self.newcomers.expected += ticks * usual_rate;
+            }
+        }
     }
 
     /// The estimate of a key of `class` that is kept through the one age bucket `age`.
@@ -174,17 +208,17 @@ impl ReuseEstimator {
     /// keys. With none at all, the newer and the more read are likelier.
     fn fit(&mut self) {
         let now = self.now();
-        let objects = self.objects.max(1) as f32;
-        self.newcomers.reads +=
-            self.new_reads[..AGES].iter().map(|n| n.load(Relaxed) as f32).sum::<f32>();
-        for (reads, new) in self.reads.as_flattened_mut().iter_mut().zip(&mut self.new_reads) {
-            *reads += std::mem::take(new.get_mut()) as f32;
+        let turnover = self.turnover_ticks();
+        let evidence = self.reads.as_flattened_mut().iter_mut();
+        for (index, (reads, new)) in evidence.zip(self.counts.take_rereads()).enumerate() {
+            *reads += new;
+            self.newcomers.reads += if index < GAPS * AGES { new } else { 0.0 };
         }
-        let fading: Curve = std::array::from_fn(|age| 1.0 / (bucket_start(age) as f32 + objects));
+        let fading: Curve = std::array::from_fn(|age| 1.0 / (bucket_start(age) as f32 + turnover));
         let all = self.pooled(0..CLASSES, fading, 0.5);
         for rereads in 0..=MAX_REREADS {
             let classes = rereads * GAPS..(rereads + 1) * GAPS;
-            let family = self.pooled(classes.clone(), all, 1.0 + rereads as f32 / 2.0);
+            let family = self.pooled(classes.clone(), all, 1.0 + rereads as f32 / 4.0);
             for class in classes {
                 let expected: f32 = self.waits[class].iter().zip(family).map(|(w, r)| w * r).sum();
                 let seen: f32 = self.reads[class].iter().sum();
@@ -196,11 +230,17 @@ impl ReuseEstimator {
         }
         let Newcomers { reads, expected, .. } = self.newcomers;
         let level = ((reads + PRIOR_READS) / (expected + PRIOR_READS)).min(1.0);
-        self.rates[0] = self.rates[0].map(|rate| rate * level);
+        self.rates[..GAPS].as_flattened_mut().iter_mut().for_each(|rate| *rate *= level);
         let [reads, expected] = [reads, expected].map(|count| count * NEWCOMER_MEMORY);
         self.newcomers = Newcomers { reads, expected, level };
         let ticks = now.wrapping_sub(std::mem::replace(&mut self.fitted_at, now));
-        let kept = (-(ticks as f32) / (MEMORY * objects.max(LEAST_OBJECTS as f32))).exp();
+        let reads_per_tick = self.counts.reads_per_tick() as f32;
+        let memory_ticks = MEMORY * turnover.max(LEAST_OBJECTS as f32 / reads_per_tick);
+        let kept = (-(ticks as f32) / memory_ticks).exp();
+        self.traffic += ticks as f32 * reads_per_tick;
+        let rereads: f32 = self.reads.as_flattened().iter().sum();
+        self.readership = (rereads / self.traffic.max(1.0) / FULL_READERSHIP).min(1.0);
+        self.traffic *= kept;
         for evidence in self.reads.iter_mut().chain(&mut self.waits).flatten() {
             // Arithmetic on subnormal numbers is very slow.
             *evidence = if *evidence < 1e-6 { 0.0 } else { *evidence * kept };
@@ -237,13 +277,6 @@ impl Estimate {
     }
 }
 
-/// Adds one, and gives the sum. A lost count costs less than a locked instruction.
-fn bump(counter: &AtomicU32) -> u32 {
-    let next = counter.load(Relaxed).wrapping_add(1);
-    counter.store(next, Relaxed);
-    next
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -253,11 +286,12 @@ mod tests {
     fn it_learns_when_a_loop_returns_and_that_a_scan_does_not() {
         let mut estimator = ReuseEstimator::default();
         let mut history = History::default();
+        let counts = Arc::clone(estimator.counts());
         history.fit(8000, 0);
         for step in 0..40_000 {
             let key = if step % 2 == 0 { 1 + step / 2 % 500 } else { 1000 + step };
             let mark =
-                history.get(key).map_or(Some(estimator.first(key)), |mark| estimator.reread(mark));
+                history.get(key).map_or(Some(counts.first(key, 0)), |mark| counts.reread(mark));
             mark.into_iter().for_each(|mark| history.put(mark, estimator.now()));
             if estimator.is_due() {
                 estimator.learn(500, &[history.cells()]);

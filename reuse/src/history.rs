@@ -43,7 +43,7 @@ impl History {
     /// Makes room for about `marks`, unless it has nearly that much already.
     pub fn fit(&mut self, marks: usize, now: u32) {
         let room = self.cells.len();
-        if marks > room + room / 4 || marks < room / 2 {
+        if marks > room + room / 4 || marks < room - room / 4 {
             let cells = (0..marks.next_multiple_of(WAYS)).map(|_| AtomicU64::new(0)).collect();
             let old = std::mem::replace(&mut self.cells, cells);
             let marks = old.into_iter().map(|cell| Mark(cell.into_inner()));
@@ -74,10 +74,10 @@ mod tests {
     fn it_forgets_the_oldest_and_keeps_the_rest_as_it_grows() {
         let mut history = History::default();
         history.fit(WAYS, 0);
-        (1..=10).for_each(|key| history.put(Mark::first(key, key as u32), key as u32));
+        (1..=10).for_each(|key| history.put(Mark::first(key, 0, key as u32), key as u32));
         history.fit(1000, 10);
         let held: Vec<_> = (1..=10).filter(|&key| history.get(key).is_some()).collect();
         assert_eq!(held, [3, 4, 5, 6, 7, 8, 9, 10]);
-        assert_eq!((history.take(3), history.get(3)), (Some(Mark::first(3, 3)), None));
+        assert_eq!((history.take(3), history.get(3)), (Some(Mark::first(3, 0, 3)), None));
     }
 }

@@ -1,5 +1,6 @@
 //! The access log: a line for each read, write, renewal and delete, in a form that `simulate` replays.
 
+use std::borrow::Cow;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use ring::hmac;
 use terrace_oracle::{Event, Request};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Watcher;
 use super::feed::{AccessBatch, Consumer, Feed};
@@ -85,6 +87,17 @@ fn open(settings: &LogSettings) -> io::Result<File> {
     Ok(file)
 }
 
+/// The object's key in a logged one. The oracle sees each block of a large object under that key,
+/// but with a hash of its own, which the log adds after a zero byte.
+pub(super) fn without_block(key: &[u8]) -> &[u8] {
+    match key.split_last_chunk::<17>() {
+        Some((object @ [_, ..], [0, hash @ ..])) if hash.iter().all(u8::is_ascii_hexdigit) => {
+            object
+        }
+        _ => key,
+    }
+}
+
 fn rotated(settings: &LogSettings) -> PathBuf {
     settings.path.with_added_extension("1")
 }
@@ -138,11 +151,15 @@ impl Writer {
             Op::Delete => "delete",
         };
         write!(line, "{}.{:06},{op},", time.as_secs(), time.subsec_micros())?;
+        let mut key = Cow::Borrowed(access.key);
+        if access.hash != xxh3_64(access.key) {
+            write!(key.to_mut(), "\0{:016x}", access.hash)?;
+        }
         match &self.salt {
-            Some(salt) => hmac::sign(salt, access.key).as_ref()[..HASHED_BYTES]
+            Some(salt) => hmac::sign(salt, &key).as_ref()[..HASHED_BYTES]
                 .iter()
                 .try_for_each(|byte| write!(line, "{byte:02x}"))?,
-            None => write!(line, "{}", percent_encode(access.key, ESCAPED))?,
+            None => write!(line, "{}", percent_encode(&key, ESCAPED))?,
         }
         line.push(b',');
         access.size.map_or(Ok(()), |size| write!(line, "{size}"))?;

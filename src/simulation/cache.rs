@@ -9,10 +9,8 @@ use terrace_tiers::eviction::Algorithm;
 use terrace_tiers::model::{EvictionModel, Model, ModelOptions};
 use terrace_tiers::{Head, Timestamp, Version};
 
-use super::{Access, Op, Score};
+use super::{Access, Op, Score, TrialScore};
 
-/// The objects that each write checks for expiry, as in the memory tier.
-const SWEEP_STEPS: usize = 4;
 /// The most demotions that one request may cause, since a custom oracle could send them in circles.
 const MAX_DEMOTIONS: usize = 1 << 24;
 
@@ -39,18 +37,13 @@ struct SimulatedObject {
     expiry: Option<Duration>,
 }
 
-struct StoredCopy {
-    object: Arc<SimulatedObject>,
-    deadline: Duration,
-}
-
 pub(crate) struct SimulatedCache {
     pub trial: Trial,
     pub score: Score,
     tiers: Tiers,
     /// Each object that waits, and its volume.
     demotions: VecDeque<(Arc<SimulatedObject>, usize)>,
-    evicted: Vec<StoredCopy>,
+    evicted: Vec<Arc<SimulatedObject>>,
     /// How many requests each one stands for.
     weight: f64,
 }
@@ -58,9 +51,8 @@ pub(crate) struct SimulatedCache {
 struct Tiers {
     topology: Topology,
     stores: Vec<SimulatedStore>,
-    models: Vec<Model<StoredCopy>>,
+    models: Vec<Model<Arc<SimulatedObject>>>,
     now: Duration,
-    any_expire: bool,
 }
 
 /// The tiers as an oracle sees them for one key.
@@ -94,16 +86,8 @@ impl oracle::View for SimulatedView<'_> {
 }
 
 impl Tiers {
-    fn find(&self, volume: usize, hash: u64) -> Option<&Arc<SimulatedObject>> {
-        let held = self.models[volume].peek(hash)?;
-        (held.deadline > self.now).then_some(&held.object)
-    }
-
     fn view(&self, hash: u64) -> SimulatedView<'_> {
-        let holds = |&volume: &usize| match self.any_expire {
-            true => self.find(volume, hash).is_some(),
-            false => self.models[volume].contains(hash),
-        };
+        let holds = |&volume: &usize| self.models[volume].contains(hash);
         SimulatedView { tiers: self, holders: (0..self.models.len()).filter(holds).collect() }
     }
 
@@ -115,9 +99,9 @@ impl Tiers {
     }
 
     /// When a copy that `volume` takes now must end.
-    fn deadline(&self, volume: usize, expiry: Option<Duration>) -> Option<Duration> {
+    fn deadline(&self, volume: usize, expiry: Option<Duration>) -> Option<Timestamp> {
         let own_end = self.stores[volume].max_ttl.map(|ttl| self.now.saturating_add(ttl));
-        expiry.into_iter().chain(own_end).min()
+        expiry.into_iter().chain(own_end).min().map(|end| Timestamp(0).after(end))
     }
 
     fn takers(&self, volumes: IdSet, size: u64) -> IdSet {
@@ -138,7 +122,9 @@ impl SimulatedCache {
     ) -> Self {
         let model = |store: &SimulatedStore| {
             let eviction = match (store.options.eviction, trial.eviction) {
-                (EvictionModel::Memory(_), Some(algorithm)) => EvictionModel::Memory(algorithm),
+                (EvictionModel::Memory(_, objective), Some(algorithm)) => {
+                    EvictionModel::Memory(algorithm, objective)
+                }
                 (eviction, _) => eviction,
             };
             Model::new(ModelOptions { eviction, ..store.options }, payload_only)
@@ -150,13 +136,7 @@ impl SimulatedCache {
         Self {
             trial,
             score: Score::new(stores.len()),
-            tiers: Tiers {
-                topology,
-                stores: stores.to_vec(),
-                models,
-                now: Duration::ZERO,
-                any_expire: false,
-            },
+            tiers: Tiers { topology, stores: stores.to_vec(), models, now: Duration::ZERO },
             demotions: VecDeque::new(),
             evicted: Vec::new(),
             weight: 1.0,
@@ -172,6 +152,17 @@ impl SimulatedCache {
         self.tiers.models.iter().map(Model::footprint).sum()
     }
 
+    /// How it has scored, for a cache of the size of `topology`.
+    pub fn report(&self, score: &Score, topology: &Topology) -> TrialScore {
+        let mut report = score.report(&self.trial, topology);
+        for (tier, scored) in topology.tiers().iter().zip(&mut report.tiers) {
+            let ratios =
+                tier.volumes.iter().filter_map(|id| self.tiers.models[id].write_amplification());
+            scored.write_amplification = ratios.max_by(f64::total_cmp);
+        }
+        report
+    }
+
     /// How many objects its fullest store holds.
     pub fn most_objects(&self) -> usize {
         self.tiers.models.iter().map(Model::objects).max().unwrap_or(0)
@@ -180,7 +171,7 @@ impl SimulatedCache {
     /// Goes on with the half of its keys that pass `stays`, in stores of half the size.
     pub fn halve(&mut self, stays: impl Fn(u64) -> bool) {
         for model in &mut self.tiers.models {
-            model.sweep(usize::MAX, |held| !stays(held.object.hash));
+            model.retain(&stays);
             model.halve();
         }
         self.tiers.topology = self.tiers.topology.clone().with_limits(|_, volume| {
@@ -192,6 +183,8 @@ impl SimulatedCache {
     /// Plays one request. A read that misses is stored, if its size is known.
     pub fn play(&mut self, access: &Access<'_>) {
         self.tiers.now = self.tiers.now.max(access.time);
+        let now = Timestamp(0).after(self.tiers.now);
+        self.tiers.models.iter_mut().for_each(|model| model.expire(now));
         let is_refill = match access.op {
             Op::Read => !self.read(access),
             Op::Refill => self.tiers.view(access.hash).holders.is_empty(),
@@ -238,7 +231,8 @@ impl SimulatedCache {
             }
             None
         });
-        let Some((volume, object)) = found.and_then(|id| Some((id, tiers.find(id, hash)?))) else {
+        let Some((volume, object)) = found.and_then(|id| Some((id, tiers.models[id].peek(hash)?)))
+        else {
             self.score.misses += self.weight;
             self.trial.oracle.observe(&request, Event::Miss);
             return false;
@@ -255,7 +249,14 @@ impl SimulatedCache {
         counts.hits += self.weight;
         counts.hit_bytes += self.weight * access.size.unwrap_or(object.size) as f64;
         let copy = (!copied_to.is_empty()).then(|| Arc::clone(object));
-        self.tiers.models[volume].touch(hash);
+        for (id, model) in self.tiers.models.iter_mut().enumerate() {
+            // A disk hears of the hits that other tiers serve.
+            if id == volume
+                || matches!(self.tiers.stores[id].options.eviction, EvictionModel::Disk { .. })
+            {
+                model.touch(hash);
+            }
+        }
         if let Some(object) = copy {
             copied_to.iter().for_each(|target| self.store(&object, target));
         }
@@ -288,12 +289,12 @@ impl SimulatedCache {
         let now = self.tiers.now;
         let holders = self.tiers.view(access.hash).holders;
         let expiry = access.ttl.map(|ttl| now.saturating_add(ttl));
-        self.tiers.any_expire |= expiry.is_some();
         for volume in holders.iter() {
-            let deadline = self.tiers.deadline(volume, expiry).unwrap_or(Duration::MAX);
-            if let Some(held) = self.tiers.models[volume].peek_mut(access.hash) {
-                let object = SimulatedObject { key: access.key.into(), expiry, ..*held.object };
-                *held = StoredCopy { object: Arc::new(object), deadline };
+            let deadline = self.tiers.deadline(volume, expiry);
+            let model = &mut self.tiers.models[volume];
+            if let Some(held) = model.peek(access.hash) {
+                let object = SimulatedObject { key: access.key.into(), expiry, ..**held };
+                model.retime(access.hash, Arc::new(object), deadline);
             }
         }
     }
@@ -305,23 +306,16 @@ impl SimulatedCache {
     }
 
     fn store(&mut self, object: &Arc<SimulatedObject>, volume: usize) {
-        let now = self.tiers.now;
-        let deadline = self.tiers.deadline(volume, object.expiry);
         let mut head = Head::new(Version::UNKNOWN, object.size, Some(0));
-        head.expires_at = deadline.map(|_| Timestamp(0));
+        head.expires_at = self.tiers.deadline(volume, object.expiry);
         let model = &mut self.tiers.models[volume];
-        self.tiers.any_expire |= deadline.is_some();
-        if self.tiers.any_expire {
-            model.sweep(SWEEP_STEPS, |held| held.deadline <= now);
-        }
-        let held =
-            StoredCopy { object: Arc::clone(object), deadline: deadline.unwrap_or(Duration::MAX) };
-        if model.put((object.hash, object.key.len()), &head, held, &mut self.evicted) {
+        if model.put((object.hash, object.key.len()), &head, Arc::clone(object), &mut self.evicted)
+        {
             let counts = &mut self.score.volumes[volume];
             counts.writes += self.weight;
             counts.written_bytes += self.weight * object.size as f64;
         }
-        for StoredCopy { object, .. } in self.evicted.drain(..).filter(|held| held.deadline > now) {
+        for object in self.evicted.drain(..) {
             let request = self.tiers.request(oracle::Op::Write, &object);
             let oracle = &self.trial.oracle;
             let chosen = oracle.demote(&request, volume, &self.tiers.view(object.hash));

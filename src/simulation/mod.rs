@@ -9,6 +9,7 @@ pub(crate) mod config;
 mod feed;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
+mod optimum;
 mod refills;
 mod report;
 mod score;
@@ -22,6 +23,7 @@ use terrace_oracle::{Event, Request};
 
 pub(crate) use access_log::LogSettings;
 pub(crate) use cache::{SimulatedCache, SimulatedStore, Trial};
+pub(crate) use optimum::{MAX_OPTIMUM_REQUESTS, Optimum, ReuseIntervals};
 pub(crate) use refills::Refills;
 pub(crate) use report::{ShadowStats, TierScore, TrialScore};
 pub(crate) use score::Score;

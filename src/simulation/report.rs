@@ -46,6 +46,9 @@ pub(crate) struct TierScore {
     pub hit_ratio: f64,
     pub byte_hits: u64,
     pub bytes_written: u64,
+    /// For a disk: the bytes that it writes to its files for each that it takes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_amplification: Option<f64>,
     /// This tier's part of the mean over all reads.
     pub mean_latency_seconds: Option<f64>,
     pub cost: f64,

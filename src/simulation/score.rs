@@ -89,6 +89,7 @@ impl Score {
                 hit_ratio: share(sum(|counts| counts.hits), reads),
                 byte_hits: sum(|counts| counts.hit_bytes).round() as u64,
                 bytes_written: sum(|counts| counts.written_bytes).round() as u64,
+                write_amplification: None,
                 mean_latency_seconds: waits.sum::<Option<f64>>().map(|wait| share(wait, reads)),
                 cost: costs.sum(),
             }

@@ -248,3 +248,56 @@ fn a_script_that_fails_is_not_ranked_without_a_word() {
     let output = String::from_utf8(output).unwrap();
     assert!(output.contains("mine is scored on its fallback. The script has failed"), "{output}");
 }
+
+#[test]
+fn a_folder_of_logs_is_replayed_in_order_of_time_beside_its_optimum() {
+    let dir = tempfile::tempdir().unwrap();
+    let write = |name, text: &str| fs::write(dir.path().join(name), text).unwrap();
+    let log = |day: u32, requests: &[(&str, u32)]| -> String {
+        let line = |(request, status): &(&str, u32)| {
+            format!("::1 - - [0{day}/Jan/2026:00:00:00 +0000] \"{request} HTTP/1.1\" {status} 10\n")
+        };
+        requests.iter().map(line).collect()
+    };
+    fs::create_dir_all(dir.path().join("logs/old")).unwrap();
+    write("terrace.toml", "[[provider]]\ntype = 'memory'\ncapacity = 10");
+    write(
+        "logs/access.log",
+        &log(2, &[("GET /a", 200), ("HEAD /a", 200), ("GET /b", 200), ("GET /a", 200)]),
+    );
+    write("logs/old/access.log.1", &log(1, &[("GET /c", 404), ("GET /c", 200), ("GET /a", 200)]));
+    write("logs/empty.log", "");
+    write("logs/.DS_Store", "not a log");
+    let result = simulate(dir.path(), "logs --payload-only --compare lru");
+    assert_eq!((&result["runs"][0]["requests"], hits(&result["runs"][0])), (&5.into(), vec![1]));
+    let optimum = &result["optimum"][0];
+    assert_eq!((&optimum["hit_ratio"], &optimum["method"]), (&0.4.into(), &"belady".into()));
+    let output = run(dir.path(), "simulate -c terrace.toml -t logs --payload-only --compare");
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    for part in ["(Belady): hit ratio 0.4000", "1 HEAD requests", "1 errors"] {
+        assert!(said.contains(part), "{said}");
+    }
+}
+
+#[test]
+fn aiming_at_bytes_raises_the_byte_hit_ratio_of_memory_disk_and_adaptive() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut rng = SmallRng::seed_from_u64(1);
+    let read = |step: u32| match step % 8 {
+        0 => (format!("large{}", rng.random_range(0..40)), 25_000),
+        _ => (format!("small{}", rng.random_range(0..1000)), 1000),
+    };
+    save(&(0..12_000).map(read).collect(), &dir.path().join("trace.csv"));
+    let top = "oracle.policy = 'adaptive'\n[[provider]]\nname = 'top'\ntype = 'memory'\nquality = 2\ncapacity = 30000\n";
+    for (above, tier) in [("", "'memory'"), ("", "'disk'"), (top, "'memory'\neviction = 'lru'")] {
+        let [requests, bytes] = ["requests", "bytes"].map(|objective| {
+            let own = format!(
+                "type = {tier}\nquality = 1\ncapacity = 1000000\nobjective = '{objective}'"
+            );
+            fs::write(dir.path().join("terrace.toml"), format!("{above}[[provider]]\n{own}"))
+                .unwrap();
+            simulate(dir.path(), "trace.csv --payload-only")["byte_hit_ratio"].as_f64().unwrap()
+        });
+        assert!(bytes > requests + 0.05, "{above}{tier}: {bytes} and {requests}");
+    }
+}

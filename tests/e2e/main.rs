@@ -26,6 +26,7 @@ mod reload;
 mod s3_endpoint;
 mod saved_configs;
 mod shardcache;
+mod space;
 mod store_faults;
 mod stored_formats;
 mod support;

@@ -3,8 +3,8 @@
 use foldhash::HashMap;
 
 use crate::disk::DiskModel;
-use crate::eviction::{Algorithm, Evictor};
-use crate::{Head, memory};
+use crate::eviction::{Algorithm, Evictor, ExpiryIndex, NEVER, Objective};
+use crate::{Head, Timestamp, memory};
 
 /// An object's share of the index, the slots and the order, and an item of ordinary size.
 const OBJECT_BYTES: u64 = 240;
@@ -13,17 +13,29 @@ const OBJECT_BYTES: u64 = 240;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EvictionModel {
     /// As the memory tier does.
-    Memory(Algorithm),
+    Memory(Algorithm, Objective),
     /// As the disk tier does.
     Disk {
         /// Whether a full tier evicts.
         evicts: bool,
+        /// The hit ratio that it aims at.
+        objective: Objective,
     },
     /// A remote store that, with a budget and eviction, removes its oldest write.
     Remote {
         /// Whether a full store evicts.
         evicts: bool,
     },
+}
+
+impl EvictionModel {
+    /// The hit ratio that it aims at.
+    pub fn objective(self) -> Objective {
+        match self {
+            Self::Memory(_, objective) | Self::Disk { objective, .. } => objective,
+            Self::Remote { .. } => Objective::Requests,
+        }
+    }
 }
 
 /// One provider's budget, and how it keeps to it.
@@ -48,7 +60,7 @@ pub struct Model<T> {
     slots: Vec<Option<ModelEntry<T>>>,
     bytes: u64,
     key_bytes: u64,
-    sweep_at: usize,
+    expiry: ExpiryIndex,
 }
 
 enum Order {
@@ -56,10 +68,18 @@ enum Order {
     Log(Box<DiskModel>),
 }
 
+enum Placed {
+    At(u32),
+    /// It is evicted as it arrives.
+    Declined,
+    Nowhere,
+}
+
 struct ModelEntry<T> {
     hash: u64,
     cost: u64,
     key_bytes: u64,
+    deadline: Timestamp,
     item: T,
 }
 
@@ -67,15 +87,17 @@ impl<T> Model<T> {
     /// An empty store. With `payload_only` it counts bodies alone, and takes any that fits.
     pub fn new(options: ModelOptions, payload_only: bool) -> Self {
         let capacity = options.capacity.unwrap_or(u64::MAX);
-        let evictor = |algorithm| Order::Evictor(Evictor::new(algorithm, capacity).into());
+        let evictor = |algorithm, objective| {
+            Order::Evictor(Evictor::new(algorithm, objective, capacity).into())
+        };
         let order = match options.eviction {
-            EvictionModel::Memory(algorithm) => evictor(algorithm),
+            EvictionModel::Memory(algorithm, objective) => evictor(algorithm, objective),
             EvictionModel::Remote { evicts } => {
-                evictor(if evicts { Algorithm::Lru } else { Algorithm::None })
+                evictor(if evicts { Algorithm::Lru } else { Algorithm::None }, Objective::default())
             }
-            EvictionModel::Disk { evicts } => {
-                Order::Log(DiskModel::new(capacity, options.max_items, evicts, payload_only).into())
-            }
+            EvictionModel::Disk { evicts, objective } => Order::Log(
+                DiskModel::new(capacity, options.max_items, evicts, objective, payload_only).into(),
+            ),
         };
         Self {
             options,
@@ -85,7 +107,7 @@ impl<T> Model<T> {
             slots: Vec::new(),
             bytes: 0,
             key_bytes: 0,
-            sweep_at: 0,
+            expiry: ExpiryIndex::default(),
         }
     }
 
@@ -94,7 +116,7 @@ impl<T> Model<T> {
         let ModelOptions { eviction, max_object_size, .. } = self.options;
         let most = match (&self.order, eviction) {
             (Order::Log(log), _) => log.max_object_size(),
-            (_, EvictionModel::Memory(_)) if !self.payload_only => {
+            (_, EvictionModel::Memory(..)) if !self.payload_only => {
                 memory::max_object_size(self.capacity(), max_object_size)
             }
             _ => self.capacity(),
@@ -105,6 +127,14 @@ impl<T> Model<T> {
     /// How full it is, if it has a budget.
     pub fn fill(&self) -> Option<f64> {
         self.options.capacity.map(|capacity| self.bytes as f64 / capacity as f64)
+    }
+
+    /// The bytes that a disk has written for each that it took.
+    pub fn write_amplification(&self) -> Option<f64> {
+        match &self.order {
+            Order::Log(log) => log.write_amplification(),
+            Order::Evictor(_) => None,
+        }
     }
 
     /// About how much memory the model takes, if each item holds its key.
@@ -127,16 +157,37 @@ impl<T> Model<T> {
         Some(&self.slots[*self.index.get(&hash)? as usize].as_ref()?.item)
     }
 
-    /// The same, to change.
-    pub fn peek_mut(&mut self, hash: u64) -> Option<&mut T> {
-        Some(&mut self.slots[*self.index.get(&hash)? as usize].as_mut()?.item)
+    /// Replaces the item and the deadline of the object with `hash`.
+    pub fn retime(&mut self, hash: u64, item: T, deadline: Option<Timestamp>) {
+        if let Some(&id) = self.index.get(&hash)
+            && let Some(slot) = &mut self.slots[id as usize]
+        {
+            slot.item = item;
+            slot.deadline = deadline.unwrap_or(NEVER);
+            self.expiry.note(id, slot.deadline);
+        }
+    }
+
+    /// Removes what has expired by `now`.
+    pub fn expire(&mut self, now: Timestamp) {
+        while let Some(ids) =
+            self.expiry.take_due(now, |id| Some(self.slots.get(id)?.as_ref()?.deadline))
+        {
+            for id in ids {
+                self.forget(id);
+                match &mut self.order {
+                    Order::Evictor(evictor) => evictor.remove(id),
+                    Order::Log(log) => log.lose(id),
+                }
+            }
+        }
     }
 
     /// Counts a read of the object with `hash`.
     pub fn touch(&mut self, hash: u64) {
         match (self.index.get(&hash), &mut self.order, self.options.eviction) {
             (Some(&id), Order::Log(log), _) => log.touch(id),
-            (Some(&id), Order::Evictor(evictor), EvictionModel::Memory(_)) => evictor.touch(id),
+            (Some(&id), Order::Evictor(evictor), EvictionModel::Memory(..)) => evictor.touch(id),
             _ => {}
         }
     }
@@ -154,21 +205,28 @@ impl<T> Model<T> {
         let cost = match (&self.order, self.options.eviction) {
             _ if self.payload_only => head.size,
             (Order::Log(log), _) => log.cost(described, head.size),
-            (_, EvictionModel::Memory(_)) => memory::cost(key_bytes, head),
+            (_, EvictionModel::Memory(..)) => memory::cost(key_bytes, head),
             _ => described + head.size,
         };
         if cost > self.capacity() {
             return false;
         }
-        if !matches!(self.options.eviction, EvictionModel::Memory(_)) {
-            self.remove(hash);
-        }
-        let Some(id) = self.place(hash, cost, evicted) else { return false };
+        let id = match self.place(hash, cost, head.size, evicted) {
+            Placed::At(id) => id,
+            Placed::Declined => {
+                evicted.push(item);
+                return true;
+            }
+            Placed::Nowhere => return false,
+        };
+        let deadline = head.deadline().unwrap_or(NEVER);
+        self.expiry.note(id, deadline);
         if id as usize >= self.slots.len() {
             self.slots.resize_with(id as usize + 1, || None);
         }
         let key_bytes = key_bytes as u64;
-        let old = self.slots[id as usize].replace(ModelEntry { hash, cost, key_bytes, item });
+        let old =
+            self.slots[id as usize].replace(ModelEntry { hash, cost, key_bytes, deadline, item });
         self.key_bytes += if old.is_none() { key_bytes } else { 0 };
         self.bytes = self.bytes + cost - old.map_or(0, |old| old.cost);
         self.index.insert(hash, id);
@@ -177,25 +235,19 @@ impl<T> Model<T> {
 
     /// Removes the object with `hash`.
     pub fn remove(&mut self, hash: u64) {
-        let Some(id) = self.index.remove(&hash) else { return };
-        if let Some(slot) = self.slots[id as usize].take() {
-            self.bytes -= slot.cost;
-            self.key_bytes -= slot.key_bytes;
-        }
+        let Some(&id) = self.index.get(&hash) else { return };
+        self.forget(id);
         match &mut self.order {
             Order::Evictor(evictor) => evictor.remove(id),
-            Order::Log(log) => log.remove(id),
+            Order::Log(log) => _ = log.remove(id),
         }
     }
 
-    /// Looks at the next `steps` objects in turn, and removes those that `goes` picks.
-    pub fn sweep(&mut self, steps: usize, goes: impl Fn(&T) -> bool) {
-        for _ in 0..steps.min(self.slots.len()) {
-            self.sweep_at = (self.sweep_at + 1) % self.slots.len();
-            if let Some(slot) = self.slots[self.sweep_at].as_ref().filter(|slot| goes(&slot.item)) {
-                self.remove(slot.hash);
-            }
-        }
+    /// Removes the objects whose hashes do not pass `stays`.
+    pub fn retain(&mut self, stays: impl Fn(u64) -> bool) {
+        let hashes = self.slots.iter().flatten().map(|slot| slot.hash);
+        let going: Vec<_> = hashes.filter(|&hash| !stays(hash)).collect();
+        going.into_iter().for_each(|hash| self.remove(hash));
     }
 
     /// Halves the budget, for a sample that has lost half of its keys.
@@ -214,37 +266,63 @@ impl<T> Model<T> {
         self.options.capacity.unwrap_or(u64::MAX)
     }
 
-    /// Makes room for an object, and gives its id.
-    fn place(&mut self, hash: u64, cost: u64, evicted: &mut Vec<T>) -> Option<u32> {
+    /// Takes an object out of all but the eviction order.
+    fn forget(&mut self, id: u32) -> Option<ModelEntry<T>> {
+        let slot = self.slots[id as usize].take()?;
+        self.index.remove(&slot.hash);
+        self.bytes -= slot.cost;
+        self.key_bytes -= slot.key_bytes;
+        Some(slot)
+    }
+
+    /// Makes room for an object whose body has `size` bytes.
+    fn place(&mut self, hash: u64, cost: u64, size: u64, evicted: &mut Vec<T>) -> Placed {
+        if matches!(self.options.eviction, EvictionModel::Remote { .. }) {
+            self.remove(hash);
+        }
         let capacity = self.capacity();
         let most = self.options.max_items.unwrap_or(u64::MAX);
-        let Self { order, index, slots, bytes, key_bytes, .. } = self;
-        let old = index.get(&hash).copied();
-        let old_cost = old.and_then(|id| slots[id as usize].as_ref()).map_or(0, |slot| slot.cost);
-        let mut objects = index.len() as u64 + u64::from(old.is_none());
-        let mut needed = (*bytes - old_cost).saturating_add(cost);
-        let mut evict = |id: u32| {
-            let Some(slot) = slots[id as usize].take() else { return 0 };
-            index.remove(&slot.hash);
-            *bytes -= slot.cost;
-            *key_bytes -= slot.key_bytes;
-            evicted.push(slot.item);
-            slot.cost
-        };
-        let evictor = match order {
+        let old = self.index.get(&hash).copied();
+        let mut victims = Vec::new();
+        let id = match &mut self.order {
             Order::Log(log) => {
-                return log.make_room(cost, |id| _ = evict(id)).then(|| log.insert(cost));
+                let mark = old.and_then(|id| log.remove(id));
+                let id = log.put(hash, cost, size, mark, |id| victims.push(id));
+                old.and_then(|id| self.forget(id));
+                id
             }
-            Order::Evictor(evictor) => evictor,
+            Order::Evictor(evictor) => {
+                let cost_of =
+                    |id: u32| self.slots[id as usize].as_ref().map_or(0, |slot| slot.cost);
+                let mut objects = self.index.len() as u64 + u64::from(old.is_none());
+                let mut needed = (self.bytes - old.map_or(0, cost_of)).saturating_add(cost);
+                let admission = evictor.admit(hash, cost);
+                if needed > capacity && old.is_none() && memory::may_decline(capacity, size) {
+                    let share = (needed - capacity) as f32 / self.bytes.max(1) as f32;
+                    if evictor.declines(admission, share.min(1.0)) {
+                        return Placed::Declined;
+                    }
+                }
+                while (needed > capacity || objects > most)
+                    && let Some(victim) = evictor.victim()
+                {
+                    if Some(victim) != old {
+                        needed -= cost_of(victim);
+                        objects -= 1;
+                        evictor.remove(victim);
+                        victims.push(victim);
+                    }
+                }
+                (needed <= capacity && objects <= most).then(|| match old {
+                    Some(id) => {
+                        evictor.replace(id, cost);
+                        id
+                    }
+                    None => evictor.insert(admission),
+                })
+            }
         };
-        let admission = evictor.admit(hash, cost);
-        while needed > capacity || objects > most {
-            let victim = evictor.victim()?;
-            if Some(victim) != old {
-                (needed, objects) = (needed - evict(victim), objects - 1);
-                evictor.remove(victim);
-            }
-        }
-        old.inspect(|&id| evictor.replace(id, cost)).or_else(|| Some(evictor.insert(admission)))
+        evicted.extend(victims.into_iter().filter_map(|id| Some(self.forget(id)?.item)));
+        id.map_or(Placed::Nowhere, Placed::At)
     }
 }

@@ -180,6 +180,15 @@ pub struct Usage {
     pub evictions: u64,
     /// Damaged records found since it opened, by a provider with a directory.
     pub corrupt: u64,
+    /// Objects removed since it opened because they had expired, if it counts them.
+    #[doc(hidden)]
+    pub expired: u64,
+    /// The length of the bodies held, if known.
+    #[doc(hidden)]
+    pub body_bytes: Option<u64>,
+    /// Bytes that it has written again since it opened, to reclaim the space around them.
+    #[doc(hidden)]
+    pub rewritten_bytes: u64,
 }
 
 /// What a finished change must survive, on a provider that can choose.

@@ -30,4 +30,10 @@ pub trait Demotion: Send {
     /// until the queue has room: a provider that evicts in the background paces itself by it. It
     /// needs no runtime, and dropping it cancels nothing.
     fn deliver(self: Box<Self>, body: Body) -> BoxFuture<'static, ()>;
+
+    /// The same, for an eviction that no write waits for. Its future waits for remote tiers too.
+    #[doc(hidden)]
+    fn deliver_unhurried(self: Box<Self>, body: Body) -> BoxFuture<'static, ()> {
+        self.deliver(body)
+    }
 }

@@ -4,7 +4,7 @@
 //! offer, the filter fills the tier with the best of the objects offered lately, and it picks the
 //! time that saves the most waiting. The worst object that still fitted sets the threshold.
 
-use terrace_reuse::{AGES, Estimate, ReuseEstimator, age_bucket, bucket_start};
+use terrace_reuse::{AGES, Estimate, Objective, ReuseEstimator, age_bucket, bucket_start};
 
 use crate::Figures;
 
@@ -47,6 +47,8 @@ pub(super) struct TierCosts {
     pub figures: Figures,
     /// What a second of waiting costs, in the unit of `figures`.
     pub second_cost: f64,
+    /// The size of an ordinary object, whose hit saves `gain` under either objective.
+    pub mean_size: f64,
     /// The bytes to share out, or `None` if space is not short.
     pub room: Option<f64>,
 }
@@ -59,7 +61,11 @@ impl TierCosts {
 
     /// The seconds saved, and the bytes times ticks taken.
     fn weigh(&self, offer: &Offer, estimate: Estimate) -> (f64, f64) {
-        let saved = f64::from(estimate.chance) * self.gain - self.price(offer.size);
+        let hits = match self.figures.objective {
+            Objective::Requests => 1.0,
+            Objective::Bytes => offer.size as f64 / self.mean_size,
+        };
+        let saved = f64::from(estimate.chance) * hits * self.gain - self.price(offer.size);
         (saved, offer.size.max(1) as f64 * f64::from(estimate.residence.max(1.0)))
     }
 }

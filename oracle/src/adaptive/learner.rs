@@ -73,9 +73,9 @@ impl Learner {
         let tier_of = |volume| self.topology.tier_of(volume);
         let mark = match (event, self.history.get(hash)) {
             (Event::Retimed | Event::Deleted | Event::Evicted { .. }, _) => None,
-            (_, None) => Some(self.estimator.first(hash)),
+            (_, None) => Some(self.estimator.counts().first(hash, 0)),
             (Event::Stored { .. }, Some(mark)) => Some(mark.rewritten(self.estimator.now())),
-            (_, Some(mark)) => self.estimator.reread(mark),
+            (_, Some(mark)) => self.estimator.counts().reread(mark),
         };
         mark.into_iter().for_each(|mark| self.history.put(mark, self.estimator.now()));
         let (tiers, taken) = match event {
@@ -195,7 +195,8 @@ impl Learner {
         let bytes: f64 = volumes.iter().map(held).sum();
         let room = volumes.iter().map(|v| Some(capacity(v)? as f64)).sum::<Option<f64>>();
         let room = room.filter(|room| self.evicts[tier].load(Relaxed) && bytes >= room * ROOMY);
-        (TierCosts { gain, figures, second_cost, room }, bytes)
+        let mean_size = self.filters[tier].mean_size.unwrap_or(ASSUMED_SIZE);
+        (TierCosts { gain, figures, second_cost, mean_size, room }, bytes)
     }
 
     /// The age up to which keys are still followed.

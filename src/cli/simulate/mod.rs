@@ -1,5 +1,6 @@
 //! `terrace simulate`.
 
+mod files;
 #[cfg(feature = "plots")]
 mod plot;
 mod report;
@@ -12,8 +13,8 @@ use std::path::{Path, PathBuf};
 use super::progress;
 use crate::config::Config;
 use crate::console::{Failure, Result};
-use crate::simulation::trace::Trace;
-use crate::simulation::{Op, Refills};
+use crate::simulation::trace::{Trace, TraceSummary};
+use crate::simulation::{Access, Op, Refills, ReuseIntervals};
 use runs::{Lineup, Replay, Sweep};
 
 /// The most points on a curve of hit ratio over time.
@@ -25,7 +26,7 @@ pub(super) struct Args {
     /// The config file [default: memory over disk]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// CSV or TSV with a `key` column, or an access log; plain or gzip; `-` for standard input
+    /// CSV or TSV, a web or S3 access log, a Twitter or oracleGeneral trace, or a folder of them; plain, gzip or zstd; `-` for standard input
     #[arg(short, long, value_name = "FILE")]
     trace: PathBuf,
     /// Count bodies alone against capacities, and take any object that fits
@@ -63,57 +64,90 @@ pub(super) fn run(args: Args) -> Result {
         }
         File::options().append(true).create(true).open(path).map_err(|e| unwritable(path, &e))?;
     }
-    replay(&args.trace, &mut lineup)?;
+    let mut player = Player {
+        lineup: &mut lineup,
+        refills: Refills::default(),
+        intervals: args.compare.is_some().then(ReuseIntervals::default),
+        reads: 0,
+        stride: 1,
+    };
+    player.replay(&args.trace)?;
+    let intervals = player.intervals;
     #[cfg(feature = "plots")]
     if let Some(path) = &args.plot {
         let swept = args.sweep.as_ref().map(|sweep| sweep.tier.as_str());
         plot::draw(path, &lineup.runs, swept).map_err(|cause| unwritable(path, &cause))?;
     }
-    report::print(&lineup.runs, &args)
+    report::print(&lineup.runs, intervals.as_ref(), &args)
 }
 
 /// Plays the trace once, to every run.
-fn replay(path: &Path, lineup: &mut Lineup) -> Result {
-    let name = path.display();
-    let (input, length): (Box<dyn Read>, _) = if path == Path::new("-") {
-        (Box::new(std::io::stdin().lock()), None)
-    } else {
-        let file = File::open(path).map_err(|cause| {
-            Failure::usage(format_args!("cannot read {name}: {cause}; check the path of --trace"))
-        })?;
-        let length = file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len());
-        (Box::new(file), length)
-    };
-    let bar = progress::bytes(length);
-    let bad = |mistake| Failure::usage(format_args!("{name}, {mistake}"));
-    let mut trace = Trace::open(bar.wrap_read(input), lineup.expires).map_err(bad)?;
-    if let Some(warning) = &trace.warning {
-        bar.suspend(|| eprintln!("terrace: {warning}"));
+struct Player<'a> {
+    lineup: &'a mut Lineup,
+    refills: Refills,
+    /// For the offline optimum, until the trace is too long for it.
+    intervals: Option<ReuseIntervals>,
+    reads: u64,
+    /// The reads between two points of a curve.
+    stride: u64,
+}
+
+impl Player<'_> {
+    fn replay(&mut self, path: &Path) -> Result {
+        let is_stdin = |path: &Path| path == Path::new("-");
+        let files = files::list(path)?;
+        let length = |file: &PathBuf| {
+            file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len())
+        };
+        let bar = progress::bytes(files.iter().map(length).sum());
+        let mut summary = TraceSummary::default();
+        let mut last_warning = None;
+        for file in &files {
+            let input: Box<dyn Read> = match is_stdin(file) {
+                true => Box::new(std::io::stdin().lock()),
+                false => {
+                    Box::new(File::open(file).map_err(|cause| files::unreadable(file, &cause))?)
+                }
+            };
+            let bad = |mistake| Failure::usage(format_args!("{}, {mistake}", file.display()));
+            let mut trace = Trace::open(bar.wrap_read(input), self.lineup.expires).map_err(bad)?;
+            if let Some(warning) =
+                trace.warning.take().filter(|new| Some(new) != last_warning.as_ref())
+            {
+                bar.suspend(|| eprintln!("terrace: {warning}"));
+                last_warning = Some(warning);
+            }
+            while let Some(access) = trace.next_access().map_err(bad)? {
+                self.play(access);
+            }
+            summary.merge(trace.summary);
+        }
+        bar.suspend(|| summary.lines().for_each(|line| eprintln!("terrace: {line}")));
+        if self.reads == 0 {
+            let name = path.display();
+            return Err(Failure::usage(format_args!("{name} has no reads; record a longer trace")));
+        }
+        Ok(())
     }
-    let mut refills = Refills::default();
-    let mut reads = 0u64;
-    let mut stride = 1;
-    while let Some(mut access) = trace.next_access().map_err(bad)? {
-        access.ttl = access.ttl.or(lineup.default_ttl);
-        access.size = access.size.filter(|&size| size <= lineup.max_object_size);
-        refills.mark(&mut access);
-        lineup.runs.iter_mut().for_each(|run| run.cache.play(&access));
-        reads += u64::from(access.op == Op::Read);
-        if access.op == Op::Read && reads.is_multiple_of(stride) {
-            lineup.runs.iter_mut().for_each(|run| run.note_progress(reads));
-            if reads / stride == MAX_POINTS as u64 {
-                stride *= 2;
-                lineup
-                    .runs
-                    .iter_mut()
-                    .for_each(|run| run.curve.retain(|at| at.0.is_multiple_of(stride)));
+
+    fn play(&mut self, mut access: Access<'_>) {
+        let Lineup { runs, default_ttl, max_object_size, .. } = &mut *self.lineup;
+        access.ttl = access.ttl.or(*default_ttl);
+        access.size = access.size.filter(|&size| size <= *max_object_size);
+        self.refills.mark(&mut access);
+        runs.iter_mut().for_each(|run| run.cache.play(&access));
+        self.intervals.take_if(|intervals| intervals.record(&access).is_none());
+        self.reads += u64::from(access.op == Op::Read);
+        if access.op == Op::Read && self.reads.is_multiple_of(self.stride) {
+            runs.iter_mut().for_each(|run| run.note_progress(self.reads));
+            if self.reads / self.stride == MAX_POINTS as u64 {
+                self.stride *= 2;
+                for run in runs {
+                    run.curve.retain(|(reads, _)| reads.is_multiple_of(self.stride));
+                }
             }
         }
     }
-    if reads == 0 {
-        return Err(Failure::usage(format_args!("{name} has no reads; record a longer trace")));
-    }
-    Ok(())
 }
 
 impl Replay {

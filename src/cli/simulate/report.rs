@@ -9,7 +9,7 @@ use super::Args;
 use super::runs::Replay;
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
-use crate::simulation::TrialScore;
+use crate::simulation::{MAX_OPTIMUM_REQUESTS, Optimum, ReuseIntervals, TrialScore};
 
 #[derive(Serialize)]
 struct RunResult {
@@ -20,9 +20,9 @@ struct RunResult {
     capacity_bytes: Option<u64>,
 }
 
-pub(super) fn print(runs: &[Replay], args: &Args) -> Result {
+pub(super) fn print(runs: &[Replay], intervals: Option<&ReuseIntervals>, args: &Args) -> Result {
     let outcome = |Replay { cache, capacity, .. }: &Replay| RunResult {
-        score: cache.score.report(&cache.trial, cache.topology()),
+        score: cache.report(&cache.score, cache.topology()),
         capacity_bytes: *capacity,
     };
     let mut outcomes: Vec<_> = runs.iter().map(outcome).collect();
@@ -31,13 +31,48 @@ pub(super) fn print(runs: &[Replay], args: &Args) -> Result {
         (*capacity_bytes, score.mean_latency_seconds.filter(|_| is_timed), -score.hit_ratio)
     };
     outcomes.sort_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(std::cmp::Ordering::Equal));
+    let mut capacities: Vec<_> = runs.iter().map(whole_capacity).collect();
+    capacities.dedup();
+    let optima = intervals.map(|intervals| -> Vec<_> {
+        capacities.into_iter().map(|capacity| intervals.optimum(capacity)).collect()
+    });
     let is_single = args.compare.is_none() && args.sweep.is_none();
     match (args.json, is_single) {
         (true, true) => output::print(serde_json::json!(outcomes[0])),
-        (true, false) => output::print(serde_json::json!({ "runs": outcomes })),
+        (true, false) => output::print(serde_json::json!({ "runs": outcomes, "optimum": optima })),
         (false, true) => tiers(&outcomes[0].score),
-        (false, false) => ranking(&outcomes, is_timed),
+        (false, false) => {
+            ranking(&outcomes, is_timed)?;
+            match optima {
+                Some(optima) => {
+                    optima.iter().try_for_each(|optimum| output::print(sentence(optimum)))
+                }
+                None if args.compare.is_some() => output::print(format_args!(
+                    "The offline optimum needs a trace of at most {MAX_OPTIMUM_REQUESTS} requests."
+                )),
+                None => Ok(()),
+            }
+        }
     }
+}
+
+/// What all tiers of a run hold together, if each has a limit.
+fn whole_capacity(run: &Replay) -> Option<u64> {
+    let volumes = run.cache.topology().volumes().iter().filter(|volume| !volume.read_only);
+    volumes.map(|volume| volume.capacity).try_fold(0u64, |sum, bytes| sum.checked_add(bytes?))
+}
+
+fn sentence(Optimum { capacity_bytes, hit_ratio, byte_hit_ratio, method }: &Optimum) -> String {
+    let room =
+        capacity_bytes.map_or("no limit".into(), |bytes| format!("{} in all", ByteSize(bytes)));
+    let (how, most) = match *method {
+        "belady" => ("Belady", ""),
+        _ => ("an upper bound, since sizes differ", "at most "),
+    };
+    format!(
+        "The offline optimum with {room} ({how}): hit ratio {most}{hit_ratio:.4}, \
+         byte hit ratio {most}{byte_hit_ratio:.4}."
+    )
 }
 
 fn tiers(score: &TrialScore) -> Result {
@@ -52,7 +87,7 @@ fn tiers(score: &TrialScore) -> Result {
             tier.hits.to_string(),
             format!("{:.4}", tier.hit_ratio),
             ByteSize(tier.byte_hits).to_string(),
-            ByteSize(tier.bytes_written).to_string(),
+            written(tier),
             latency(tier.mean_latency_seconds),
             cost(tier.cost),
         ]
@@ -92,7 +127,7 @@ fn ranking(outcomes: &[RunResult], is_timed: bool) -> Result {
             latency(score.mean_latency_seconds),
             cost(score.cost),
             each(|tier| tier.hits.to_string()),
-            each(|tier| ByteSize(tier.bytes_written).to_string()),
+            each(written),
         ]
     });
     output::table(
@@ -101,6 +136,12 @@ fn ranking(outcomes: &[RunResult], is_timed: bool) -> Result {
     )?;
     let mut warnings = outcomes.iter().filter_map(|outcome| outcome.score.warning());
     warnings.try_for_each(|warning| output::print(printable(&warning)))
+}
+
+/// The bytes that a tier took, and for a disk how many it wrote for each.
+fn written(tier: &crate::simulation::TierScore) -> String {
+    let ratio = tier.write_amplification.map(|ratio| format!(" x{ratio:.2}"));
+    format!("{}{}", ByteSize(tier.bytes_written), ratio.unwrap_or_default())
 }
 
 fn latency(seconds: Option<f64>) -> String {

@@ -105,7 +105,8 @@ impl Lineup {
 
 /// With one tier there is nothing to place, so the evictions are compared.
 fn rivals(setup: &EngineSetup) -> Vec<String> {
-    let is_memory = matches!(setup.simulation.stores[0].options.eviction, EvictionModel::Memory(_));
+    let is_memory =
+        matches!(setup.simulation.stores[0].options.eviction, EvictionModel::Memory(..));
     if setup.topology.tiers().len() == 1 && is_memory {
         let evicting = ALGORITHMS.iter().filter(|(name, _)| *name != "none");
         return evicting.map(|(name, _)| name.to_string()).collect();

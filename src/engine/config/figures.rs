@@ -1,6 +1,7 @@
 //! The latencies and costs that policies are scored by.
 
 use terrace_oracle::Figures;
+use terrace_tiers::eviction::Objective;
 
 use crate::config::{Result, Section};
 
@@ -22,4 +23,10 @@ pub(super) fn read_figures(section: &mut Section<'_>) -> Result<Figures> {
     figures.write_cost = section.number("write_cost")?.unwrap_or_default();
     figures.write_cost_per_gib = section.number("write_cost_per_gib")?.unwrap_or_default();
     Ok(figures)
+}
+
+/// The hit ratio that a memory or disk provider aims at.
+pub(super) fn read_objective(section: &mut Section<'_>) -> Result<Objective> {
+    let objectives = [("requests", Objective::Requests), ("bytes", Objective::Bytes)];
+    Ok(section.choice("objective", &objectives)?.unwrap_or_default())
 }

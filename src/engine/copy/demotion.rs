@@ -80,6 +80,25 @@ impl Demotion for Evicted {
         }
         .boxed()
     }
+
+    fn deliver_unhurried(self: Box<Self>, body: Body) -> BoxFuture<'static, ()> {
+        let core = Arc::clone(&self.core);
+        let targets = self.targets;
+        let delivered = self.deliver(body);
+        async move {
+            delivered.await;
+            for id in targets.iter() {
+                if !core.volumes[id].queue.has_room() {
+                    let waiting = Arc::clone(&core);
+                    let room = async move {
+                        tokio::time::timeout(PACE_TIMEOUT, waiting.volumes[id].queue.room()).await
+                    };
+                    let _ = core.tasks.runtime.spawn(room).await;
+                }
+            }
+        }
+        .boxed()
+    }
 }
 
 impl Evicted {

@@ -215,6 +215,9 @@ impl Core {
     fn count_hit(&self, key: &Key, walk: &Walk, found: &Found, copied_to: IdSet) {
         walk.count(self, Some(found.source));
         if walk.get.want != Want::Head {
+            // A disk would otherwise take the objects that memory serves for unread.
+            let others = self.volumes.iter().filter(|it| found.source != Source::Volume(it.id));
+            others.for_each(|volume| volume.provider.touch(key));
             let head = &found.object.head;
             let request = self.volumes.request_for(Op::Read, key, head, walk.get.scope, walk.now);
             let event = match found.source {

@@ -90,7 +90,14 @@ fn collect_tier(volumes: &Volumes, tier: &Tier, stats: &TierStats, scrape: &mut 
         scrape.gauge("terrace_write_behind_pending", help, &[name], pending as f64);
     }
     let failures = counters().map(|counters| counters.failures.get()).sum();
+    let rewritten =
+        members(volumes, tier).map(|volume| volume.provider.usage().rewritten_bytes).sum();
     for (metric, help, count) in [
+        (
+            "terrace_tier_rewritten_bytes_total",
+            "Bytes that a disk wrote again, to reclaim space.",
+            rewritten,
+        ),
         ("terrace_tier_evictions_total", "Objects that a tier evicted for space.", stats.evictions),
         ("terrace_tier_corrupt_total", "Damaged objects found in a tier.", stats.corrupt),
         ("terrace_tier_written_bytes_total", "Body bytes stored in a tier.", stats.written_bytes),

@@ -819,6 +819,7 @@ components:
               name: { type: string }
               hit_ratio: { $ref: "#/components/schemas/Ratio" }
               bytes_written: { $ref: "#/components/schemas/Count" }
+              write_amplification: { type: number, description: "For a disk, the bytes written to its files for each that it takes." }
     Nodes: { type: object, description: "Each node's host:port, by label.", additionalProperties: { type: string } }
     Cluster:
       type: object

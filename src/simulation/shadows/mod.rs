@@ -153,7 +153,7 @@ impl Scorer {
         ShadowStats {
             live: cache.trial.name == LIVE,
             sample_rate: 0.5f64.powi(mask.count_ones() as i32),
-            score: score.report(&cache.trial, &self.topology),
+            score: cache.report(&score, &self.topology),
         }
     }
 }

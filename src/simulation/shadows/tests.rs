@@ -3,7 +3,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_oracle::{Cascade, IdSet, Op, Volume};
-use terrace_tiers::eviction::Algorithm;
+use terrace_tiers::eviction::{Algorithm, Objective};
 use terrace_tiers::model::{EvictionModel, ModelOptions};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -12,7 +12,7 @@ use super::*;
 fn two_tiers(capacities: [u64; 2]) -> (Topology, [SimulatedStore; 2]) {
     let volumes = vec![Volume::new("a", "memory", Some(2)), Volume::new("b", "memory", Some(1))];
     let stores = capacities.map(|capacity| {
-        let eviction = EvictionModel::Memory(Algorithm::Lru);
+        let eviction = EvictionModel::Memory(Algorithm::Lru, Objective::Requests);
         let capacity = Some(capacity);
         let options = ModelOptions { eviction, capacity, max_items: None, max_object_size: None };
         SimulatedStore { options, max_ttl: None }

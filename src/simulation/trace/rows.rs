@@ -1,50 +1,66 @@
 //! From the bytes of a file, as people save them, to rows of fields.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::collections::VecDeque;
+use std::io::{self, BufRead, BufReader};
 
 use csv_core::{ReadRecordResult, ReaderBuilder};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use flate2::read::MultiGzDecoder;
+
+use super::TraceError;
+use super::input::Input;
 
 const MAX_ROW_BYTES: usize = 64 << 10;
 const MAX_FIELDS: usize = 1024;
 
-/// Lines of UTF-8, whatever the file's compression, encoding and line ends.
+/// Lines of UTF-8, whatever the file's encoding and line ends.
 pub(super) struct Lines<'a> {
-    input: BufReader<Box<dyn Read + 'a>>,
+    input: BufReader<Input<'a>>,
     /// The current one, ending in `\n`.
     pub text: Vec<u8>,
     pub number: u64,
+    ahead: VecDeque<Vec<u8>>,
     after_return: bool,
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(input: impl Read + 'a) -> io::Result<Self> {
-        let (mut start, mut input) = peek(Box::new(input))?;
-        if start.starts_with(b"\x1f\x8b") {
-            (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
-        }
-        let encoding = match start[..] {
-            [b'P', b'K', 3, 4] | [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] => {
-                return Err(io::Error::other(
-                    "only gzip is unpacked here; unpack or export it as CSV",
-                ));
-            }
+    /// `start` is a copy of the first bytes of `input`.
+    pub fn new(start: &[u8], input: Input<'a>) -> Self {
+        let encoding = match start {
             [1..=255, 0, ..] => Some(UTF_16LE),
             [0, 1..=255, ..] => Some(UTF_16BE),
             _ => None,
         };
         let mut decoder = DecodeReaderBytesBuilder::new();
         let text = decoder.encoding(encoding).utf8_passthru(true).strip_bom(true).build(input);
-        let input = BufReader::with_capacity(MAX_ROW_BYTES, Box::new(text) as Box<dyn Read>);
-        Ok(Self { input, text: Vec::new(), number: 0, after_return: false })
+        let input = BufReader::with_capacity(MAX_ROW_BYTES, Box::new(text) as Input<'a>);
+        Self { input, text: Vec::new(), number: 0, ahead: VecDeque::new(), after_return: false }
     }
 
     /// Moves to the next line, and says whether there is one.
-    pub fn advance(&mut self) -> io::Result<bool> {
-        self.text.clear();
+    pub fn advance(&mut self) -> Result<bool, TraceError> {
         self.number += 1;
+        if let Some(line) = self.ahead.pop_front() {
+            self.text = line;
+            return Ok(true);
+        }
+        self.read().map_err(|cause| TraceError::at_line(self.number, cause))
+    }
+
+    /// A line that is yet to come, counting from 0 for the next. It spoils the current one.
+    pub fn look_ahead(&mut self, index: usize) -> Result<Option<&[u8]>, TraceError> {
+        while self.ahead.len() <= index {
+            let number = self.number + self.ahead.len() as u64 + 1;
+            if !self.read().map_err(|cause| TraceError::at_line(number, cause))? {
+                return Ok(None);
+            }
+            self.ahead.push_back(std::mem::take(&mut self.text));
+        }
+        Ok(Some(&self.ahead[index]))
+    }
+
+    fn read(&mut self) -> io::Result<bool> {
+        self.text.clear();
         loop {
             let buffer = self.input.fill_buf()?;
             if std::mem::take(&mut self.after_return) && buffer.first() == Some(&b'\n') {
@@ -66,12 +82,6 @@ impl<'a> Lines<'a> {
             }
         }
     }
-}
-
-fn peek<'a>(mut input: Box<dyn Read + 'a>) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
-    let mut start = Vec::new();
-    input.by_ref().take(4).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
 /// One row's fields.

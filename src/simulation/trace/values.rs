@@ -4,23 +4,32 @@ use std::time::Duration;
 
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 
+use super::summary::Remark;
 use crate::simulation::Op;
 
 type Result<T> = std::result::Result<T, String>;
 
-const MAX_SIZE: u64 = 1 << 40;
+pub(super) const MAX_SIZE: u64 = 1 << 40;
 const AMBIGUOUS: &str = "the mark may be for thousands or decimals; leave it out";
 const DATES: [&str; 6] = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %B %Y", "%B %d, %Y", "%d/%b/%Y"];
 /// These two cannot be told apart before the 13th of a month.
 const SLASHED_DATES: [&str; 2] = ["%m/%d/%Y", "%d/%m/%Y"];
 const TIMES: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"];
 
+/// Why a request of this HTTP method is left out, if it is.
+pub(super) fn bodiless(method: &[u8]) -> Option<Remark> {
+    let is = |name: &&str| method.eq_ignore_ascii_case(name.as_bytes());
+    let is_other = || ["options", "connect", "trace", "propfind"].iter().any(is);
+    if is(&"head") { Some(Remark::Head) } else { is_other().then_some(Remark::OtherMethod) }
+}
+
 pub(super) fn op(text: &str) -> Result<Op> {
     let is = |names: &[&str]| names.iter().any(|name| text.eq_ignore_ascii_case(name));
     if is(&["get", "read", "gets", "r"]) {
         Ok(Op::Read)
     } else if is(&[
-        "put", "write", "set", "w", "post", "add", "replace", "cas", "append", "prepend",
+        "put", "write", "set", "w", "post", "add", "replace", "cas", "append", "prepend", "incr",
+        "decr",
     ]) {
         Ok(Op::Write)
     } else if is(&["touch", "patch", "expire"]) {

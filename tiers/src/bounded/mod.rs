@@ -252,7 +252,7 @@ impl Provider for Bounded {
             bytes: Some(index.bytes),
             objects: Some(index.objects()),
             evictions: self.inner.evictions.load(Relaxed),
-            corrupt: 0,
+            ..Usage::default()
         }
     }
 

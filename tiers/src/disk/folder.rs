@@ -6,7 +6,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Once};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
 use foldhash::HashMap;
@@ -56,17 +57,30 @@ fn parse_name(name: &str) -> Option<(u32, u64, Option<FileName>)> {
     Some((format.parse().ok()?, hex(seed)?, role))
 }
 
+/// Where the locked folder is, seen from its path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Whereabouts {
+    InPlace,
+    Removed,
+    /// It was moved or unmounted, and another folder has its path.
+    Replaced,
+    /// It was moved or unmounted, and nothing has its path.
+    Away,
+}
+
 type OpenFiles = CachePadded<RwLock<HashMap<FileName, Arc<File>>>>;
 
 pub(super) struct DiskFolder {
     path: PathBuf,
     /// Seeds key hashes and header checks. Every file's name holds it, so no damage can lose it.
-    pub seed: u64,
+    seed: AtomicU64,
+    /// Whether the seed is the same at the next start. In an empty read-only folder it is not.
+    is_seed_stored: bool,
     pub read_only: bool,
-    lock: Mutex<Option<File>>,
+    lock: Mutex<Option<Arc<File>>>,
     open: [OpenFiles; OPEN_SHARDS],
     open_per_shard: usize,
-    parents_synced: Once,
+    parents_synced: AtomicBool,
 }
 
 impl DiskFolder {
@@ -74,25 +88,12 @@ impl DiskFolder {
     pub fn open(options: &DiskOptions) -> Result<(Self, Vec<FileName>)> {
         let path = &options.path;
         let failed = |error| describe(path, "open the folder", error);
-        if !options.read_only {
-            fs::create_dir_all(path).map_err(failed)?;
-        }
-        let lock = File::open(path).map_err(failed)?;
-        match if options.read_only { lock.try_lock_shared() } else { lock.try_lock() } {
-            Ok(()) => {}
-            Err(TryLockError::Error(error)) => return Err(failed(error)),
-            Err(TryLockError::WouldBlock) => {
-                let cause = "is in use by another process or provider; give each its own folder";
-                return Err(Error::new(ErrorKind::Unavailable, format!("{path:?} {cause}")));
-            }
-        }
+        let lock = lock(path, options.read_only)?;
         let mut by_seed = BTreeMap::<u64, Vec<FileName>>::new();
         for entry in fs::read_dir(path).map_err(failed)? {
             let entry = entry.map_err(failed)?;
             match entry.file_name().to_str().and_then(parse_name) {
-                Some(_)
-                    if !entry.file_type().is_ok_and(|kind| kind.is_file())
-                        && !entry.path().is_file() => {}
+                Some(_) if !is_file(&entry).map_err(failed)? => {}
                 Some((FORMAT, seed, name)) => by_seed.entry(seed).or_default().extend(name),
                 Some((format, ..)) => {
                     let message = format!(
@@ -112,15 +113,15 @@ impl DiskFolder {
         let own =
             by_seed.into_iter().max_by_key(|(_, names)| (names.contains(&owner), names.len()));
         let (seed, names) = own.unwrap_or_else(|| (RandomState::new().hash_one(path), Vec::new()));
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let folder = Self {
             path: path.clone(),
-            seed,
+            seed: seed.into(),
+            is_seed_stored: !options.read_only || !names.is_empty(),
             read_only: options.read_only,
-            lock: Mutex::new(Some(lock)),
+            lock: Mutex::new(Some(lock.into())),
             open: Default::default(),
-            parents_synced: Once::new(),
-            open_per_shard: (descriptors / 4).clamp(32, 4096) as usize / OPEN_SHARDS,
+            parents_synced: AtomicBool::new(false),
+            open_per_shard: (descriptor_limit() / 4).clamp(32, 4096) as usize / OPEN_SHARDS,
         };
         if !options.read_only && !names.contains(&owner) {
             // The folder is new, or a copy. Without this file it is only less proof against strays.
@@ -130,6 +131,15 @@ impl DiskFolder {
             }
         }
         Ok((folder, names))
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed.load(Relaxed)
+    }
+
+    /// What tells this folder from every other but its copies, wherever it is moved.
+    pub fn id(&self) -> Option<String> {
+        self.is_seed_stored.then(|| format!("disk-{:016x}", self.seed()))
     }
 
     /// Lets another process have the folder.
@@ -147,12 +157,12 @@ impl DiskFolder {
             FileName::Owner(inode) => (inode, "owner"),
             FileName::Temporary(number) => (number, "tmp"),
         };
-        self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed))
+        self.path.join(format!("terrace{FORMAT}-{:016x}-{number:016x}.{extension}", self.seed()))
     }
 
     /// A name that no other temporary file has.
     pub fn temporary(&self) -> FileName {
-        FileName::Temporary(RandomState::new().hash_one(self.seed))
+        FileName::Temporary(RandomState::new().hash_one(self.seed()))
     }
 
     fn shard(&self, name: FileName) -> &OpenFiles {
@@ -180,7 +190,7 @@ impl DiskFolder {
         let path = self.path(name);
         let writable = !self.read_only && matches!(name, FileName::Segment(_));
         let open = || File::options().read(true).write(writable).open(&path);
-        let Some(file) = unless_missing(self.with_descriptor(open))? else { return Ok(None) };
+        let Some(file) = self.unless_missing(self.with_descriptor(open))? else { return Ok(None) };
         let file = self.keep_open(name, file);
         // If it was removed meanwhile, a kept descriptor would hold on to its space.
         if !path.exists() {
@@ -211,17 +221,23 @@ impl DiskFolder {
         file
     }
 
-    /// Runs `open`, and once more with fewer files kept open if descriptors ran out.
-    fn with_descriptor(&self, open: impl Fn() -> io::Result<File>) -> io::Result<File> {
+    /// Runs `open`, and once more with no files kept open if descriptors ran out.
+    pub fn with_descriptor(&self, open: impl Fn() -> io::Result<File>) -> io::Result<File> {
         use rustix::io::Errno;
         open().or_else(|error| {
             if !matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
                 return Err(error);
             }
-            let fullest = self.open.iter().max_by_key(|shard| shard.read().len());
-            drop(fullest.map(|shard| std::mem::take(&mut *shard.write())));
+            self.forget_all();
             open()
         })
+    }
+
+    fn forget_all(&self) {
+        for shard in &self.open {
+            let closing = std::mem::take(&mut *shard.write());
+            drop(closing);
+        }
     }
 
     fn forget(&self, name: FileName) {
@@ -231,13 +247,13 @@ impl DiskFolder {
 
     /// The file's length, or `None` if it is missing.
     pub fn length(&self, name: FileName) -> io::Result<Option<u64>> {
-        Ok(unless_missing(fs::metadata(self.path(name)))?.map(|metadata| metadata.len()))
+        Ok(self.unless_missing(fs::metadata(self.path(name)))?.map(|metadata| metadata.len()))
     }
 
     /// Removes the file if it is there, unless the folder is read-only.
     pub fn remove(&self, name: FileName) -> io::Result<()> {
         if !self.read_only {
-            unless_missing(fs::remove_file(self.path(name)))?;
+            self.unless_missing(fs::remove_file(self.path(name)))?;
         }
         self.forget(name);
         Ok(())
@@ -246,13 +262,82 @@ impl DiskFolder {
     /// Makes the folder's list of files survive a power cut.
     pub fn sync(&self) -> io::Result<()> {
         // The folders above may be new too. One that cannot be opened was not made here.
-        self.parents_synced.call_once(|| {
+        if !self.parents_synced.swap(true, Relaxed) {
             let path = self.path.canonicalize().unwrap_or_default();
             for parent in path.ancestors().skip(1).flat_map(File::open) {
                 let _ = parent.sync_all();
             }
-        });
-        self.lock.lock().as_ref().map_or(Ok(()), File::sync_all)
+        }
+        self.handle().map_or(Ok(()), |folder| folder.sync_all())
+    }
+
+    /// The bytes that the filesystem can still take, if it says.
+    pub fn available_bytes(&self) -> Option<u64> {
+        let figures = rustix::fs::fstatvfs(&*self.handle()?).ok()?;
+        (figures.f_blocks > 0).then(|| figures.f_bavail.saturating_mul(figures.f_frsize))
+    }
+
+    /// Whether `file` is on the same filesystem.
+    pub fn can_link(&self, file: &File) -> bool {
+        let device = |file: &File| Some(file.metadata().ok()?.dev());
+        self.handle()
+            .and_then(|folder| device(&folder))
+            .is_some_and(|own| device(file) == Some(own))
+    }
+
+    /// Whether the path still leads to the folder that was locked.
+    pub fn whereabouts(&self) -> io::Result<Whereabouts> {
+        let Some(folder) = self.handle() else { return Ok(Whereabouts::InPlace) };
+        let identity = |folder: &fs::Metadata| (folder.dev(), folder.ino());
+        let held = match folder.metadata() {
+            Err(error) if error.kind() == io::ErrorKind::StaleNetworkFileHandle => {
+                return Ok(Whereabouts::Removed);
+            }
+            held => held?,
+        };
+        Ok(match fs::metadata(&self.path) {
+            Ok(found) if identity(&found) == identity(&held) => Whereabouts::InPlace,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ if held.nlink() == 0 => Whereabouts::Removed,
+            Ok(_) => Whereabouts::Replaced,
+            Err(_) => Whereabouts::Away,
+        })
+    }
+
+    /// Makes the folder again. It gets a new seed, so that if the old one comes back, it is not
+    /// taken for this one.
+    pub fn remake(&self) -> Result<()> {
+        let lock = lock(&self.path, false)?;
+        *self.lock.lock() = Some(lock.into());
+        self.seed.store(RandomState::new().hash_one(&self.path), Relaxed);
+        self.parents_synced.store(false, Relaxed);
+        self.forget_all();
+        self.restore_owner();
+        Ok(())
+    }
+
+    /// Makes the `owner` file if it is missing, so that even an empty folder keeps its seed.
+    pub fn restore_owner(&self) {
+        if let Some(Ok(folder)) = self.handle().map(|folder| folder.metadata())
+            && matches!(self.length(FileName::Owner(folder.ino())), Ok(None))
+        {
+            let _ = self.create(FileName::Owner(folder.ino()));
+        }
+    }
+
+    fn handle(&self) -> Option<Arc<File>> {
+        self.lock.lock().clone()
+    }
+
+    /// `None` for a file that is gone. One whose folder is elsewhere is not gone, and may come back.
+    fn unless_missing<T>(&self, result: io::Result<T>) -> io::Result<Option<T>> {
+        match result {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => match self.whereabouts()? {
+                Whereabouts::InPlace | Whereabouts::Removed => Ok(None),
+                Whereabouts::Replaced | Whereabouts::Away => Err(error),
+            },
+            result => result.map(Some),
+        }
     }
 
     pub fn error(&self, action: &str, error: io::Error) -> Error {
@@ -265,9 +350,36 @@ fn describe(path: &Path, action: &str, error: io::Error) -> Error {
     Error::new(cause.kind(), format_args!("disk tier {path:?} cannot {action}: {cause}"))
 }
 
-fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        result => result.map(Some),
+/// Locks the folder, which is made first if it is for writing.
+fn lock(path: &Path, read_only: bool) -> Result<File> {
+    let failed = |error| describe(path, "open the folder", error);
+    if !read_only {
+        fs::create_dir_all(path).map_err(failed)?;
     }
+    let lock = File::open(path).map_err(failed)?;
+    match if read_only { lock.try_lock_shared() } else { lock.try_lock() } {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(failed(error)),
+        Err(TryLockError::WouldBlock) => {
+            let cause = "is in use by another process or provider; give each its own folder";
+            Err(Error::new(ErrorKind::Unavailable, format!("{path:?} {cause}")))
+        }
+    }
+}
+
+/// Whether `entry` is a file, or a link to one. A segment that was passed over for an error would
+/// miss this run's deletes.
+fn is_file(entry: &fs::DirEntry) -> io::Result<bool> {
+    if !entry.file_type()?.is_symlink() {
+        return Ok(entry.file_type()?.is_file());
+    }
+    match fs::metadata(entry.path()) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        target => Ok(target?.is_file()),
+    }
+}
+
+/// How many files the process may have open.
+pub(super) fn descriptor_limit() -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }

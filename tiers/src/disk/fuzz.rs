@@ -26,13 +26,13 @@ fn seeds() -> Vec<Vec<u8>> {
     let small = [b"\x00a", &head[..], BODY].concat();
     let large = [b"\x01b", &head[..], &Checksum::of(BODY).to_le_bytes()].concat();
     let start = Position { segment: 1, offset: 0 };
-    let place =
+    let address =
         Address::new(start, &Record::forged(RecordKind::Inline, 0, small[1..].to_vec()).header);
     let words = |kind: u8, words: &[u64]| {
         [kind].into_iter().chain(words.iter().flat_map(|word| word.to_le_bytes())).collect()
     };
     let summary: Vec<u8> = words(4, &[start.to_bits() + 128, 1, 128, 128, 5, 6]);
-    let entry = words(5, &[xxh3_64_with_seed(b"a", SEED), place.0]);
+    let entry = words(5, &[xxh3_64_with_seed(b"a", SEED), address.0]);
     // A size that once overflowed the count of space.
     let vast = [b"\x01c", &encoded(&Head { size: u64::MAX, ..full_head(BODY) })[..]].concat();
     let log = [small.clone(), large, b"\x03junk".to_vec(), b"\x02a".to_vec(), small];

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
@@ -37,6 +38,13 @@ pub(super) fn read_cached(file: &File, offset: u64, length: usize) -> Option<Vec
 #[cfg(not(target_os = "linux"))]
 pub(super) fn read_cached(_file: &File, _offset: u64, _length: usize) -> Option<Vec<u8>> {
     None
+}
+
+/// Lets go of `file` without waiting. The last close of a removed file frees its blocks, which is I/O.
+pub(super) fn close(file: Arc<File>) {
+    if let Some(file) = Arc::into_inner(file) {
+        detach(move || drop(file));
+    }
 }
 
 /// Runs `work` on the blocking pool, if there is one, without waiting for it.

@@ -8,15 +8,17 @@ use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
 use futures::stream::{self, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::folder::FileName;
-use super::io::{detach, read_at, read_cached};
+use super::io::{close, detach, read_at, read_cached};
 use super::options::{PAGE_BYTES, allocated};
-use super::read::Flaw;
-use super::record::Address;
-use super::store::{DiskState, Need};
-use crate::{Body, Checksum, Payload, PayloadFile, Result};
+use super::read::{CheckedRecord, Flaw};
+use super::readers::OpenBody;
+use super::room::Need;
+use super::store::DiskState;
+use crate::{Body, Checksum, ErrorKind, Payload, PayloadFile, Result, Want};
 
 /// The length of the blocks of a body of `size`. It is part of the format.
 fn block_bytes(size: u64) -> u64 {
@@ -25,6 +27,7 @@ fn block_bytes(size: u64) -> u64 {
 
 /// Admits large bodies in turn. Reserved space cannot be evicted, so together they may hold no
 /// more than the largest one would.
+#[derive(Clone)]
 pub(super) struct StagingLimiter {
     pages: Arc<Semaphore>,
     total_pages: u32,
@@ -45,7 +48,8 @@ impl StagingLimiter {
     }
 
     pub async fn acquire(&self, size: u64) -> StagingPermit {
-        let pages = (size.div_ceil(PAGE_BYTES) as u32).max(self.total_pages / Self::MAX_BODIES);
+        let pages = (size.div_ceil(PAGE_BYTES) as u32)
+            .clamp(self.total_pages / Self::MAX_BODIES, self.total_pages);
         let pages = Arc::clone(&self.pages).acquire_many_owned(pages).await;
         StagingPermit { _pages: pages.expect("the semaphore is never closed") }
     }
@@ -69,8 +73,16 @@ impl StagedBody {
         sync: bool,
     ) -> Result<(Self, Vec<u8>)> {
         let bytes = allocated(size);
+        store.release_stalled_readers();
+        let is_spooled =
+            matches!(body, Payload::File(source) if store.folder.can_link(source.file()));
+        let spooled_bytes = if is_spooled { bytes } else { 0 };
         let mut log = store.log.lock();
-        store.make_room(&mut log, Need { bytes, items: 0 }, 0)?;
+        log.filesystem.spooled_bytes += spooled_bytes;
+        store.measure_room(&mut log);
+        let room = store.make_room(&mut log, Need { bytes, items: 0 }, 0);
+        log.filesystem.spooled_bytes -= spooled_bytes;
+        room?;
         log.space.reserved_bytes += bytes;
         store.publish(&log);
         drop(log);
@@ -82,7 +94,13 @@ impl StagedBody {
         };
         match fill(&store, staged.name, body, size, sync) {
             Ok(checksums) => Ok((staged, checksums)),
-            Err(error) => Err(store.folder.error("store a large body", error)),
+            Err(error) => {
+                let error = store.folder.error("store a large body", error);
+                if error.kind() == ErrorKind::Full {
+                    store.note_refusal(&mut store.log.lock());
+                }
+                Err(error)
+            }
         }
     }
 
@@ -117,7 +135,9 @@ fn fill(
     sync: bool,
 ) -> io::Result<Vec<u8>> {
     let (file, adopted) = match body {
-        Payload::File(source) if adopt(store, name, source)? => (source.file().try_clone()?, true),
+        Payload::File(source) if adopt(store, name, source)? => {
+            (store.folder.with_descriptor(|| source.file().try_clone())?, true)
+        }
         _ => (store.folder.create(name)?, false),
     };
     let mut checksums = Vec::new();
@@ -156,18 +176,21 @@ fn adopt(store: &DiskState, name: FileName, source: &PayloadFile) -> io::Result<
     Ok(same)
 }
 
-/// An open large body. It stays readable after its object is gone.
+/// A large body that is being read. It stays readable after its object is gone, within the bounds
+/// of [`OpenBodies`](super::readers::OpenBodies).
 pub(super) struct Blocks {
-    pub store: Arc<DiskState>,
-    pub hash: u64,
-    pub place: Address,
-    /// Only `drop` takes it.
-    pub file: Option<Arc<File>>,
-    pub size: u64,
-    pub checksums: Bytes,
+    store: Arc<DiskState>,
+    /// It is replaced if its file was closed and has been opened again.
+    open: Mutex<Arc<OpenBody>>,
+    size: u64,
+    checksums: Bytes,
 }
 
 impl Blocks {
+    pub fn new(store: Arc<DiskState>, open: Arc<OpenBody>, checksums: Bytes) -> Self {
+        Self { store, size: open.size, open: Mutex::new(open), checksums }
+    }
+
     /// The bytes in `range`. Each block is read when it is asked for, and checked first.
     pub fn body(self, range: Range<u64>) -> Body {
         if range.is_empty() {
@@ -188,7 +211,9 @@ impl Blocks {
 
     async fn block(self: Arc<Self>, start: u64) -> Result<Bytes> {
         let length = block_bytes(self.size).min(self.size - start) as usize;
-        let cached = read_cached(self.file(), start, length);
+        let file = self.open.lock().file();
+        let cached = file.as_ref().and_then(|file| read_cached(file, start, length));
+        file.into_iter().for_each(close);
         if let Some(block) = cached.filter(|block| self.is_intact(start, length, block)) {
             return Ok(block.into());
         }
@@ -196,32 +221,37 @@ impl Blocks {
             .threads
             .clone()
             .run(move || {
-                let block = read_at(self.file(), start, length);
+                let block = read_at(&*self.file()?, start, length);
                 let block = block.map_err(|error| self.store.folder.error("read", error))?;
                 if self.is_intact(start, length, &block) {
                     return Ok(block.into());
                 }
-                self.store.discard(self.hash, self.place, Flaw::Damaged)?;
+                let open = Arc::clone(&self.open.lock());
+                self.store.discard(open.hash, open.address, Flaw::Damaged)?;
                 Err(self.store.damage())
             })
             .await
     }
 
-    fn file(&self) -> &File {
-        self.file.as_ref().expect("the file is open until drop")
+    /// The file, opened again if it was closed and the tier still has the same body. It blocks.
+    fn file(&self) -> Result<Arc<File>> {
+        let open = Arc::clone(&self.open.lock());
+        if let Some(file) = open.file() {
+            return Ok(file);
+        }
+        let found = self.store.find(open.hash, Want::Whole)?.filter(|found| {
+            found.contents.head.size == self.size && found.contents.rest == self.checksums
+        });
+        let Some(CheckedRecord { address, body: Some(file), .. }) = found else {
+            let cause = "gave up a body that it no longer holds, since its reader had stalled";
+            return Err(self.store.error(ErrorKind::Unavailable, cause));
+        };
+        *self.open.lock() = self.store.open_body(open.hash, address, self.size, Arc::clone(&file));
+        Ok(file)
     }
 
     fn is_intact(&self, start: u64, length: usize, block: &[u8]) -> bool {
         let stored = self.checksums.chunks(8).nth((start / block_bytes(self.size)) as usize);
         block.len() == length && stored == Some(&Checksum::of(block).to_le_bytes())
-    }
-}
-
-impl Drop for Blocks {
-    fn drop(&mut self) {
-        // The last close of a removed file frees its blocks, which is I/O.
-        if let Some(file) = self.file.take().and_then(Arc::into_inner) {
-            detach(move || drop(file));
-        }
     }
 }

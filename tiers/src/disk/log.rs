@@ -8,15 +8,18 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use super::directory::SHARDS;
 use super::folder::FileName;
 use super::large::StagedBody;
-use super::options::allocated;
+use super::options::{DiskLimits, allocated};
 use super::record::{Address, DEAD_MARK, Position, Record, RecordKind};
+use super::retention::ReadHistory;
+use super::room::{Filesystem, Need};
 use super::space::{Footprint, Segment, Space};
-use super::store::{DiskState, Need};
-use crate::{Error, Result};
+use super::store::DiskState;
+use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// The most that one write call appends, unless a single record is longer.
 const BATCH_BYTES: usize = 1 << 20;
@@ -29,14 +32,13 @@ pub(super) struct Append {
     pub staged: Option<StagedBody>,
     /// The record that this one rewrites. The change is void unless that is still current.
     pub rewrites: Option<Address>,
-    pub referenced: bool,
     /// Tells [`Abandoned`](super::abandoned::Abandoned) that the change may still land.
     pub _queued: Option<Arc<()>>,
 }
 
 impl Append {
     pub fn new(record: Record, footprint: Footprint) -> Self {
-        Self { record, footprint, staged: None, rewrites: None, referenced: false, _queued: None }
+        Self { record, footprint, staged: None, rewrites: None, _queued: None }
     }
 
     pub fn is_void(&self, store: &DiskState) -> bool {
@@ -58,8 +60,15 @@ enum Repair {
 }
 
 /// The state that changes with the files. Its lock is held across I/O, so workers never take it.
-#[derive(Default)]
 pub(super) struct Log {
+    /// The limits in force: the configured ones, or less if the filesystem has less room.
+    pub limits: DiskLimits,
+    /// What a tier that is shrinking may still hold beyond them.
+    pub excess: Need,
+    pub filesystem: Filesystem,
+    pub reads: ReadHistory,
+    /// The shard of the directory that is next to be swept for expired entries.
+    pub sweep_hand: usize,
     pub space: Space,
     tail: Option<Tail>,
     pub last_segment: u32,
@@ -77,6 +86,26 @@ pub(super) struct Log {
 }
 
 impl Log {
+    pub fn new(limits: DiskLimits, reads: ReadHistory) -> Self {
+        Self {
+            limits,
+            excess: Need::default(),
+            filesystem: Filesystem::default(),
+            reads,
+            sweep_hand: 0,
+            space: Space::default(),
+            tail: None,
+            last_segment: 0,
+            unsynced: BTreeSet::new(),
+            folder_synced: false,
+            repairs: Vec::new(),
+            buffer: Vec::new(),
+            replay_bytes: 0,
+            wanted: Need::default(),
+            reclaim_failure: None,
+        }
+    }
+
     /// Where the next record goes, or before that.
     pub fn end(&self) -> Position {
         let length = self.space.segments().get(&self.last_segment).map(|last| last.length);
@@ -97,18 +126,22 @@ impl Log {
         if let Err(error) = store.check_writable() {
             return (changes.len(), Err(error));
         }
-        let mut count = self.fitting(store, changes);
+        let mut count = self.fitting(changes);
         let mut result = self.repair(store);
         if count == 0 {
             result = result.and_then(|()| self.start_segment(store));
-            count = self.fitting(store, changes).max(1);
+            count = self.fitting(changes).max(1);
         }
         let result = result.and_then(|()| self.append(store, &mut changes[..count]));
+        let result = result.map_err(|error| store.folder.error("write", error));
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Full) {
+            store.note_refusal(self);
+        }
         store.publish(self);
-        (count, result.map_err(|error| store.folder.error("write", error)))
+        (count, result)
     }
 
-    fn fitting(&self, store: &DiskState, changes: &[Append]) -> usize {
+    fn fitting(&self, changes: &[Append]) -> usize {
         let Some(tail) = &self.tail else { return 0 };
         let segment = self.space.segments()[&tail.id];
         let mut weight = segment.length + segment.body_bytes;
@@ -120,7 +153,7 @@ impl Log {
             items += u64::from(change.record.header.kind != RecordKind::Tombstone);
             let in_batch = batch < BATCH_BYTES;
             batch += length;
-            in_batch && weight <= store.limits.segment_bytes && items <= store.limits.segment_items
+            in_batch && weight <= self.limits.segment_bytes && items <= self.limits.segment_items
         };
         changes.iter().take_while(fits).count()
     }
@@ -129,6 +162,7 @@ impl Log {
         if self.tail_id().is_some_and(|id| self.space.segments()[&id].length == 0) {
             return Ok(());
         }
+        store.measure_room(self);
         let mut id = self.last_segment;
         let file = loop {
             id = id
@@ -149,18 +183,18 @@ impl Log {
 
     fn append(&mut self, store: &DiskState, changes: &mut [Append]) -> io::Result<()> {
         let start = self.end();
-        let mut places = Vec::with_capacity(changes.len());
+        let mut addresses = Vec::with_capacity(changes.len());
         self.buffer.clear();
         for Append { record, .. } in changes.iter() {
             let at = Position { offset: start.offset + self.buffer.len() as u32, ..start };
-            record.write(store.folder.seed, at, &mut self.buffer);
-            places.push(Address::new(at, &record.header));
+            record.write(store.folder.seed(), at, &mut self.buffer);
+            addresses.push(Address::new(at, &record.header));
         }
-        if let Err(error) = self.write(store, start, changes, &places) {
+        if let Err(error) = self.write(store, start, changes, &addresses) {
             self.repairs.push(Repair::Truncate(start));
             let _ = self.repair(store);
-            for place in places.iter().filter(|place| place.is_large()) {
-                let _ = store.folder.remove(FileName::Body(place.position()));
+            for address in addresses.iter().filter(|address| address.is_large()) {
+                let _ = store.folder.remove(FileName::Body(address.position()));
             }
             // Whole records may have been written, so these positions are never used again.
             self.seal();
@@ -169,8 +203,12 @@ impl Log {
         let length = self.buffer.len() as u64;
         self.replay_bytes += length;
         self.space.update(start.segment, |segment| segment.length += length);
-        for (change, place) in changes.iter_mut().zip(places) {
-            self.show(store, change, place);
+        let now = store.context.clock.now();
+        for (change, address) in changes.iter_mut().zip(addresses) {
+            self.show(store, change, address, now);
+        }
+        if self.reads.is_due() {
+            self.learn(store);
         }
         self.repair(store)
     }
@@ -180,10 +218,12 @@ impl Log {
         store: &DiskState,
         start: Position,
         changes: &[Append],
-        places: &[Address],
+        addresses: &[Address],
     ) -> io::Result<()> {
-        for (change, place) in changes.iter().zip(places).filter(|(_, place)| place.is_large()) {
-            let name = FileName::Body(place.position());
+        for (change, address) in
+            changes.iter().zip(addresses).filter(|(_, address)| address.is_large())
+        {
+            let name = FileName::Body(address.position());
             let target = store.folder.path(name);
             self.folder_synced = false;
             if let Some(staged) = &change.staged {
@@ -206,34 +246,50 @@ impl Log {
         Ok(())
     }
 
-    fn show(&mut self, store: &DiskState, change: &mut Append, place: Address) {
+    fn show(&mut self, store: &DiskState, change: &mut Append, address: Address, now: Timestamp) {
         let header = change.record.header;
         let footprint = change.footprint;
-        self.space.update(place.position().segment, |segment| {
-            segment.totals.add(place, footprint);
+        self.space.update(address.position().segment, |segment| {
+            segment.totals.add(address, footprint);
             segment.body_bytes += footprint.body_bytes;
         });
         if let Some(staged) = change.staged.take() {
             self.space.reserved_bytes -= staged.keep();
         }
+        if change.rewrites.is_some() {
+            store.counters.rewritten_bytes.fetch_add(header.record_bytes() as u64, Relaxed);
+        }
         let old = if header.kind == RecordKind::Tombstone {
             store.directory.remove(header.hash)
         } else {
             self.tail.iter_mut().for_each(|tail| tail.items += 1);
-            self.space.hold(place);
-            store.directory.insert(header.hash, place, change.referenced)
+            self.space.hold(address);
+            let bytes = address.span() + footprint.body_bytes;
+            store.directory.insert(header.hash, address, footprint, now, |old| match old {
+                Some(old) if change.rewrites.is_some() => old,
+                old => self.reads.stored(header.hash, bytes, old),
+            })
         };
         if let Some(old) = old {
             self.retire(store, old);
         }
     }
 
+    /// Learns from how long a sample of the objects has gone unread.
+    pub fn learn(&mut self, store: &DiskState) {
+        self.reads.learn(self.space.objects as usize, |wanted| {
+            let shards =
+                (0..SHARDS).map(|shard| store.directory.entries(shard, wanted.div_ceil(SHARDS)));
+            shards.flatten().map(|entry| entry.mark).collect()
+        });
+    }
+
     /// Frees what a record held. It is marked dead by the next [`repair`](Self::repair).
-    pub fn retire(&mut self, store: &DiskState, place: Address) {
-        let at = place.position();
-        self.space.release(place);
+    pub fn retire(&mut self, store: &DiskState, address: Address) {
+        let at = address.position();
+        self.space.release(address);
         self.repairs.push(Repair::MarkDead(at));
-        if place.is_large() {
+        if address.is_large() {
             let length = store.folder.length(FileName::Body(at)).ok().flatten();
             // A file that stays behind is counted with its segment, and goes at the next start.
             if store.folder.remove(FileName::Body(at)).is_ok() {
@@ -250,8 +306,8 @@ impl Log {
         store.check_open()?;
         // The key must not seem absent while its record could still come back.
         store.has_pending_marks.store(true, SeqCst);
-        if let Some(place) = store.directory.remove(hash) {
-            self.retire(store, place);
+        if let Some(address) = store.directory.remove(hash) {
+            self.retire(store, address);
         }
         let result = self.repair(store);
         store.publish(self);

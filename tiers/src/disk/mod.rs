@@ -6,24 +6,30 @@
 
 mod abandoned;
 mod directory;
+mod expiry;
 mod folder;
 #[cfg(any(test, feature = "testing"))]
 mod fuzz;
 mod io;
 mod large;
+mod list;
 mod log;
 mod model;
 mod options;
 mod read;
+mod readers;
 mod reclaim;
 mod record;
 mod recover;
+mod retention;
+mod room;
 mod scan;
 mod snapshot;
 mod space;
 mod store;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod verify;
 mod victim;
 mod writer;
@@ -35,6 +41,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::thread::Thread;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use self::folder::DiskFolder;
@@ -54,7 +61,7 @@ pub use self::verify::{Damage, Report, verify};
 use self::writer::WriteJob;
 use crate::{
     Context, Durability, ErrorKind, Head, Key, Medium, Object, Page, Payload, Profile, Provider,
-    Removal, Result, Retime, Usage, Want,
+    Removal, Resize, Result, Retime, Usage, Want,
 };
 
 /// A [`Provider`] that keeps objects in a folder of its own.
@@ -65,18 +72,18 @@ pub struct Disk {
     queue: mpsc::Sender<WriteJob>,
     /// The thread that takes from the queue, which sleeps until it is woken.
     writer: Option<Thread>,
-    staging: StagingLimiter,
+    staging: Mutex<StagingLimiter>,
 }
 
 impl Disk {
     /// Locks the folder and recovers what it holds. It blocks.
     pub fn open(options: DiskOptions, context: Context) -> Result<Self> {
-        let limits = DiskLimits::new(&options)?;
+        let limits = DiskLimits::new(options.capacity, options.max_items, options.evict)?;
         let (folder, names) = DiskFolder::open(&options)?;
-        let mut store = DiskState::new(context, limits, folder);
-        recover::recover(&mut store, &names).map_err(|error| store.folder.error("start", error))?;
+        let store = DiskState::new(context, limits, options.objective, folder);
+        recover::recover(&store, &names).map_err(|error| store.folder.error("start", error))?;
         let (queue, jobs) = mpsc::channel(writer::QUEUE_JOBS);
-        let staging = StagingLimiter::new(limits.body_bytes);
+        let staging = Mutex::new(StagingLimiter::new(limits.body_bytes));
         let mut disk = Self { store: Arc::new(store), queue, writer: None, staging };
         if !options.read_only {
             disk.writer = Some(disk.spawn("disk-writer", |store| writer::run(store, jobs))?);
@@ -118,6 +125,13 @@ impl Disk {
         self.submit(|reply| WriteJob::Change(change, reply)).await
     }
 
+    /// Applies a change that makes its key present, so that it seems so if the caller gives up.
+    async fn apply_watched(&self, change: Append, sync: Durability) -> Result<bool> {
+        let queued = Arc::new(());
+        let _watch = self.store.abandoned.watch(change.record.header.hash, &queued);
+        self.apply(Append { _queued: Some(queued), ..change }, sync).await
+    }
+
     async fn with_store<T: Send + 'static>(
         &self,
         work: impl FnOnce(Arc<DiskState>) -> Result<T> + Send + 'static,
@@ -143,10 +157,11 @@ impl Disk {
             Payload::Bytes(bytes) if bytes.len() as u64 != size => {
                 Err(self.store.error(ErrorKind::Corrupt, "was given a body of the wrong length"))
             }
-            _ if size > self.store.limits.inline_bytes => {
+            _ if size > self.store.limits().inline_bytes => {
                 let body = body.clone();
                 let sync = sync == Durability::Power;
-                let permit = self.staging.acquire(size).await;
+                let staging = self.staging.lock().clone();
+                let permit = staging.acquire(size).await;
                 let stage = move |store| StagedBody::new(store, permit, &body, size, sync);
                 let (staged, checksums) = self.with_store(stage).await?;
                 Ok(Append { staged: Some(staged), ..change(RecordKind::Large, &checksums) })
@@ -184,9 +199,10 @@ impl Drop for Disk {
 #[async_trait]
 impl Provider for Disk {
     fn profile(&self) -> Profile {
+        let limits = self.store.limits();
         Profile {
-            capacity: Some(self.store.limits.capacity),
-            max_object_size: self.store.limits.body_bytes,
+            capacity: Some(limits.capacity),
+            max_object_size: limits.body_bytes,
             fences_late_writes: true,
             ..Profile::new(Medium::Disk)
         }
@@ -199,13 +215,17 @@ impl Provider for Disk {
             objects: Some(counters.objects.load(Relaxed)),
             evictions: counters.evictions.load(Relaxed),
             corrupt: counters.corrupt.load(Relaxed),
+            expired: counters.expired.load(Relaxed),
+            rewritten_bytes: counters.rewritten_bytes.load(Relaxed),
+            ..Usage::default()
         }
     }
 
     fn presence(&self, key: &Key) -> Option<bool> {
         let hash = self.store.hash(key);
         // In this order, a put that lands meanwhile is seen by one check or the next.
-        let held = self.store.abandoned.contains(hash) || self.store.directory.get(hash).is_some();
+        let held = self.store.abandoned.contains(hash)
+            || self.store.directory.get_live(hash, &*self.store.context.clock, None).is_some();
         Some(held || self.store.has_pending_marks.load(SeqCst))
     }
 
@@ -223,18 +243,21 @@ impl Provider for Disk {
 
     async fn put(&self, key: &Key, head: &Head, body: &Payload, sync: Durability) -> Result<()> {
         self.store.check_writable()?;
-        let limit = self.store.limits.body_bytes;
+        self.store.start();
+        let DiskLimits { body_bytes: limit, evict, .. } = self.store.limits();
         if head.size > limit {
             let cause = format!("takes bodies of up to {limit} bytes, not {}", head.size);
             return Err(self.store.error(ErrorKind::TooLarge, &cause));
         }
-        let change = self.prepare(key, head, body, sync).await?;
-        let queued = Arc::new(());
-        let hash = change.record.header.hash;
-        let watch = self.store.abandoned.watch(hash, &queued);
-        self.apply(Append { _queued: Some(queued), ..change }, sync).await?;
-        drop(watch);
-        Ok(())
+        let put =
+            async || self.apply_watched(self.prepare(key, head, body, sync).await?, sync).await;
+        match put().await {
+            // The filesystem was full. The tier has now measured it again, and evicts to fit.
+            Err(error) if error.kind() == ErrorKind::Full && evict => {
+                Box::pin(put()).await.map(drop)
+            }
+            result => result.map(drop),
+        }
     }
 
     async fn delete(&self, key: &Key, _removal: Removal, sync: Durability) -> Result<()> {
@@ -257,12 +280,11 @@ impl Provider for Disk {
             let mut record = Record::object(kind, hash, key, &contents.head, &contents.rest);
             record.header.synced = found.header.synced;
             let rewrite = Append {
-                rewrites: Some(found.place),
-                referenced: true,
+                rewrites: Some(found.address),
                 ..Append::new(record, Footprint::of(&contents.head, kind))
             };
             drop(found);
-            if self.apply(rewrite, sync).await? {
+            if self.apply_watched(rewrite, sync).await? {
                 return Ok(true);
             }
         }
@@ -289,6 +311,32 @@ impl Provider for Disk {
             result.map_err(|error| store.folder.error("write", error))
         })
         .await
+    }
+
+    fn start(&self) {
+        self.store.start();
+    }
+
+    async fn resize(&self, new: Resize) -> Result<bool> {
+        let old = self.store.limits();
+        let limits =
+            DiskLimits::new(new.capacity.unwrap_or(old.capacity), new.max_items, old.evict)?;
+        self.with_store(move |store| {
+            store.resize(limits);
+            Ok(())
+        })
+        .await?;
+        *self.staging.lock() = StagingLimiter::new(limits.body_bytes);
+        Ok(true)
+    }
+
+    fn store_id(&self) -> Option<String> {
+        self.store.folder.id()
+    }
+
+    fn touch(&self, key: &Key) {
+        let store = &self.store;
+        store.directory.get_live(store.hash(key), &*store.context.clock, Some(&store.read_counts));
     }
 
     async fn close(&self) -> Result<()> {

@@ -2,12 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use terrace_reuse::{Objective, ShortMark};
+
 use super::options::{DiskLimits, allocated};
 use super::record::{ALIGN_BYTES, HEADER_BYTES};
+use super::retention::{self, Candidate, ReadHistory};
 use super::snapshot;
-use super::space::Segment;
-use super::victim::{Credit, VictimSegment};
+use super::space::{Segment, with_slack};
+use super::victim::{SegmentEvictor, VictimSegment};
 use crate::Timestamp;
+
+/// Small records that are written over and over must not grow a segment's list for ever.
+const MAX_MEMBERS: u64 = 1 << 20;
 
 pub(crate) struct DiskModel {
     limits: DiskLimits,
@@ -17,31 +23,36 @@ pub(crate) struct DiskModel {
     /// The ids that were written to each segment. Some have since moved or gone.
     members: BTreeMap<u32, Vec<u32>>,
     tail: u32,
-    objects: Vec<Placement>,
+    /// By id: the key's hash and the object.
+    objects: Vec<Option<(u64, Candidate)>>,
     free: Vec<u32>,
-    credit: Credit,
+    reads: ReadHistory,
+    evictor: SegmentEvictor,
     payload_only: bool,
     used: u64,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Placement {
-    /// 0 for an id that is free.
-    segment: u32,
-    bytes: u64,
-    referenced: bool,
+    /// The live records, and the live large bodies.
+    record_bytes: u64,
+    body_bytes: u64,
+    taken_bytes: u64,
+    rewritten_bytes: u64,
 }
 
 impl DiskModel {
-    pub fn new(capacity: u64, max_items: Option<u64>, evict: bool, payload_only: bool) -> Self {
+    pub fn new(
+        capacity: u64,
+        max_items: Option<u64>,
+        evict: bool,
+        objective: Objective,
+        payload_only: bool,
+    ) -> Self {
         let mut limits = DiskLimits::scaled_to(capacity, max_items, evict);
         let mut room = limits.put_bytes.saturating_sub(2 * snapshot::length(64, 0));
         room = room.saturating_sub(if evict { limits.segment_bytes } else { 0 });
         if payload_only {
             limits.segment_bytes = limits.segment_bytes.min(capacity / 64).max(1);
-            (room, limits.body_bytes) = (capacity, capacity);
+            limits.body_bytes = capacity;
+            room = capacity;
         }
-        let credit = Credit::new(&limits);
         Self {
             limits,
             room,
@@ -50,14 +61,24 @@ impl DiskModel {
             tail: 1,
             objects: Vec::new(),
             free: Vec::new(),
-            credit,
+            reads: ReadHistory::new(objective),
+            evictor: SegmentEvictor::default(),
             payload_only,
             used: 0,
+            record_bytes: 0,
+            body_bytes: 0,
+            taken_bytes: 0,
+            rewritten_bytes: 0,
         }
     }
 
     pub fn max_object_size(&self) -> u64 {
         self.limits.body_bytes
+    }
+
+    /// The bytes that it has written for each that it took.
+    pub fn write_amplification(&self) -> Option<f64> {
+        (self.taken_bytes > 0).then(|| 1.0 + self.rewritten_bytes as f64 / self.taken_bytes as f64)
     }
 
     pub fn halve(&mut self) {
@@ -68,75 +89,144 @@ impl DiskModel {
 
     /// The space of a body of `size` bytes, beside which `described` bytes are stored.
     pub fn cost(&self, described: u64, size: u64) -> u64 {
-        let (inline, apart) = if size > self.limits.inline_bytes { (8, size) } else { (size, 0) };
+        let inline = if size > self.limits.inline_bytes { 8 } else { size };
         let record =
             (HEADER_BYTES as u64 + described + inline).next_multiple_of(ALIGN_BYTES as u64);
-        record + allocated(apart) + 2 * snapshot::ENTRY_BYTES
+        record + self.own_file_bytes(size) + 2 * snapshot::ENTRY_BYTES
     }
 
-    /// Reclaims until `bytes` fit, and says whether they do. An id that goes to `evicted` is free.
-    pub fn make_room(&mut self, bytes: u64, mut evicted: impl FnMut(u32)) -> bool {
-        let live = |model: &Self| (model.objects.len() - model.free.len()) as u64;
-        while self.used + bytes > self.room || live(self) >= self.limits.items {
-            let victim =
-                VictimSegment::choose(&self.segments, None, self.limits.evict, true, Timestamp(0));
-            let Some(victim) = victim else { return false };
-            self.tail += u32::from(victim.id == self.tail);
-            self.used -= self.segments.remove(&victim.id).map_or(0, |segment| segment.weight());
-            for id in self.members.remove(&victim.id).unwrap_or_default() {
-                let Placement { segment, bytes, referenced } = self.objects[id as usize];
-                if segment != victim.id {
-                    continue;
-                }
-                if !victim.evict || self.credit.keeps(&self.limits, bytes, referenced) {
-                    self.append(id, bytes, referenced && !victim.evict);
-                } else {
-                    self.remove(id);
-                    evicted(id);
-                }
-            }
+    fn own_file_bytes(&self, size: u64) -> u64 {
+        match size {
+            _ if size <= self.limits.inline_bytes => 0,
+            _ if self.payload_only => size,
+            _ => allocated(size),
         }
-        true
     }
 
-    pub fn insert(&mut self, bytes: u64) -> u32 {
+    /// Adds an object that costs `cost` for a body of `size`, in place of the one with the mark
+    /// `old`, and gives its id if there is room. An id that goes to `evicted` is free.
+    pub fn put(
+        &mut self,
+        hash: u64,
+        cost: u64,
+        size: u64,
+        old: Option<ShortMark>,
+        evicted: impl FnMut(u32),
+    ) -> Option<u32> {
+        let body_bytes = self.own_file_bytes(size);
+        let record_bytes = cost.max(1) - body_bytes;
+        let committed =
+            with_slack(self.record_bytes, self.limits.segment_bytes) + self.body_bytes + cost;
+        if !self.limits.evict && !self.payload_only && committed > self.room {
+            return None;
+        }
+        self.make_room(cost, evicted)?;
         let id = self.free.pop().unwrap_or_else(|| {
-            self.objects.push(Placement::default());
+            self.objects.push(None);
             self.objects.len() as u32 - 1
         });
-        self.append(id, bytes.max(1), false);
-        id
+        let mark = self.reads.stored(hash, cost, old);
+        self.append(id, hash, Candidate { segment: 0, record_bytes, body_bytes, mark });
+        self.taken_bytes = self.taken_bytes.saturating_add(cost);
+        if self.reads.is_due() {
+            let objects = &self.objects;
+            self.reads.learn(objects.len() - self.free.len(), |wanted| {
+                let sample = objects.iter().step_by(objects.len().div_ceil(wanted));
+                sample.flatten().map(|(_, object)| object.mark).collect()
+            });
+        }
+        Some(id)
     }
 
     pub fn touch(&mut self, id: u32) {
-        self.objects[id as usize].referenced = true;
-    }
-
-    pub fn remove(&mut self, id: u32) {
-        let Placement { segment: home, bytes, .. } = std::mem::take(&mut self.objects[id as usize]);
-        self.free.push(id);
-        let Some(segment) = self.segments.get_mut(&home) else { return };
-        segment.live_bytes -= bytes;
-        // A large body has a file of its own, which goes at once.
-        if bytes > self.limits.inline_bytes && !self.payload_only {
-            segment.totals.written_bytes -= bytes;
-            self.used -= bytes;
+        if let Some((_, Candidate { mark, .. })) = &mut self.objects[id as usize] {
+            *mark = retention::reread(self.reads.counts(), *mark).unwrap_or(*mark);
         }
     }
 
-    fn append(&mut self, id: u32, bytes: u64, referenced: bool) {
+    /// Removes an object, and gives its mark.
+    pub fn remove(&mut self, id: u32) -> Option<ShortMark> {
+        let (_, object) = self.take(id)?;
+        self.free.push(id);
+        Some(object.mark)
+    }
+
+    /// Removes an object that was evicted or has expired, and goes on following its key.
+    pub fn lose(&mut self, id: u32) {
+        if let Some((hash, object)) = self.objects[id as usize] {
+            self.remove(id);
+            self.reads.follow(hash, object.mark, self.objects.len() - self.free.len());
+        }
+    }
+
+    fn count(&self) -> u64 {
+        (self.objects.len() - self.free.len()) as u64
+    }
+
+    fn make_room(&mut self, bytes: u64, mut evicted: impl FnMut(u32)) -> Option<()> {
+        while self.used + bytes > self.room || self.count() >= self.limits.items {
+            let victim = self.choose()?;
+            self.tail += u32::from(victim.id == self.tail);
+            for id in self.members.remove(&victim.id).unwrap_or_default() {
+                let held =
+                    self.objects[id as usize].filter(|(_, object)| object.segment == victim.id);
+                let Some((hash, object)) = held else { continue };
+                if self.evictor.keeps(victim, object) {
+                    self.take(id);
+                    self.append(id, hash, object);
+                    self.rewritten_bytes = self.rewritten_bytes.saturating_add(object.record_bytes);
+                } else {
+                    self.lose(id);
+                    evicted(id);
+                }
+            }
+            self.used -= self.segments.remove(&victim.id).map_or(0, |segment| segment.weight());
+        }
+        Some(())
+    }
+
+    fn choose(&mut self) -> Option<VictimSegment> {
+        let evict = self.limits.evict;
+        let compaction = VictimSegment::to_compact(&self.segments, None, evict, true, Timestamp(0));
+        if compaction.is_some() || !evict {
+            return compaction;
+        }
+        self.evictor.next_victim(&self.segments).or_else(|| {
+            let valuation = self.reads.valuation(&self.limits, self.count(), &self.segments);
+            let objects = self.objects.iter().flatten().map(|&(_, object)| object);
+            self.evictor.plan(valuation, &self.segments, objects);
+            self.evictor.next_victim(&self.segments)
+        })
+    }
+
+    /// Makes an object's record garbage. A large body has a file of its own, which goes at once.
+    fn take(&mut self, id: u32) -> Option<(u64, Candidate)> {
+        let (hash, object) = self.objects[id as usize].take()?;
+        let segment = self.segments.get_mut(&object.segment)?;
+        segment.live_bytes -= object.record_bytes;
+        segment.body_bytes -= object.body_bytes;
+        self.record_bytes -= object.record_bytes;
+        self.body_bytes -= object.body_bytes;
+        self.used -= object.body_bytes;
+        Some((hash, object))
+    }
+
+    fn append(&mut self, id: u32, hash: u64, object: Candidate) {
         let DiskLimits { segment_bytes, segment_items, .. } = self.limits;
+        let bytes = object.record_bytes + object.body_bytes;
         let is_full = self.segments.get(&self.tail).is_some_and(|tail| {
             let items = self.members[&self.tail].len() as u64;
-            // Small records that are written over and over must not grow the list for ever.
-            tail.weight() + bytes > segment_bytes || items >= segment_items.min(1 << 20)
+            tail.weight() + bytes > segment_bytes || items >= segment_items.min(MAX_MEMBERS)
         });
         self.tail += u32::from(is_full);
         let segment = self.segments.entry(self.tail).or_default();
-        segment.totals.written_bytes += bytes;
-        segment.live_bytes += bytes;
+        segment.totals.written_bytes += object.record_bytes;
+        segment.live_bytes += object.record_bytes;
+        segment.body_bytes += object.body_bytes;
+        self.record_bytes += object.record_bytes;
+        self.body_bytes += object.body_bytes;
         self.used += bytes;
         self.members.entry(self.tail).or_default().push(id);
-        self.objects[id as usize] = Placement { segment: self.tail, bytes, referenced };
+        self.objects[id as usize] = Some((hash, Candidate { segment: self.tail, ..object }));
     }
 }

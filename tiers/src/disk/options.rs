@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use crate::eviction::Objective;
 use crate::{Error, ErrorKind, Result};
 
 pub(super) const PAGE_BYTES: u64 = 4096;
-const MIN_CAPACITY_BYTES: u64 = 512 << 10;
+pub(super) const MIN_CAPACITY_BYTES: u64 = 512 << 10;
 /// Keeps the block checksums of a body within the longest record.
 pub(super) const MAX_BODY_BYTES: u64 = 256 << 30;
 
@@ -21,6 +22,8 @@ pub struct DiskOptions {
     pub max_items: Option<u64>,
     /// Whether a full tier evicts (the default) or refuses writes with [`ErrorKind::Full`].
     pub evict: bool,
+    /// The hit ratio that eviction aims at.
+    pub objective: Objective,
     /// Whether to leave the folder exactly as it is. Default: `false`.
     pub read_only: bool,
 }
@@ -28,7 +31,14 @@ pub struct DiskOptions {
 impl DiskOptions {
     /// A cache of `capacity` bytes in the folder `path`.
     pub fn new(path: PathBuf, capacity: u64) -> Self {
-        Self { path, capacity, max_items: None, evict: true, read_only: false }
+        Self {
+            path,
+            capacity,
+            max_items: None,
+            evict: true,
+            objective: Objective::default(),
+            read_only: false,
+        }
     }
 }
 
@@ -49,15 +59,14 @@ pub(super) struct DiskLimits {
 }
 
 impl DiskLimits {
-    pub fn new(options: &DiskOptions) -> Result<Self> {
-        let capacity = options.capacity;
+    pub fn new(capacity: u64, max_items: Option<u64>, evict: bool) -> Result<Self> {
         if capacity < MIN_CAPACITY_BYTES {
             return Err(Error::new(
                 ErrorKind::Unavailable,
                 format_args!("a disk tier needs a capacity of at least 512 KiB, not {capacity} B"),
             ));
         }
-        Ok(Self::scaled_to(capacity, options.max_items, options.evict))
+        Ok(Self::scaled_to(capacity, max_items, evict))
     }
 
     pub fn scaled_to(capacity: u64, max_items: Option<u64>, evict: bool) -> Self {
@@ -74,6 +83,11 @@ impl DiskLimits {
             put_bytes: capacity.saturating_sub(2 * segment_bytes),
             body_bytes: capacity.saturating_sub(5 * segment_bytes).min(MAX_BODY_BYTES),
         }
+    }
+
+    /// The least that an object counts as for eviction, where the number of objects is limited.
+    pub fn least_object_bytes(&self) -> u64 {
+        (self.segment_bytes / self.segment_items).max(1)
     }
 }
 

@@ -18,50 +18,53 @@ use std::time::Duration;
 use futures::executor::block_on;
 use parking_lot::MutexGuard;
 
-use super::directory::SHARDS;
+use super::directory::DirectoryEntry;
 use super::folder::FileName;
 use super::log::{Append, Log};
 use super::read::CheckedRecord;
 use super::record::{Address, Position, Record, RecordContents};
+use super::retention::Candidate;
+use super::room::Need;
 use super::scan::{Scan, Scanned};
-use super::snapshot;
 use super::space::Footprint;
 use super::store::DiskState;
-use super::victim::{Credit, VictimSegment};
+use super::upkeep::Upkeep;
+use super::victim::{SegmentEvictor, VictimSegment};
+use super::{expiry, snapshot};
 use crate::{ErrorKind, Key, Labels, Result, Want};
 
-/// How often to look for expired segments, and to try again after a failure.
-const IDLE: Duration = Duration::from_secs(1);
+/// How long to sleep with nothing to do, and before trying again after a failure.
+const IDLE: Duration = Duration::from_millis(500);
 /// How many bytes of surviving records are moved under one hold of the log's lock.
 const MOVE_BYTES: usize = 256 << 10;
 
-/// The segment to reclaim next.
-pub(super) fn choose(store: &DiskState, log: &Log, pressed: bool) -> Option<VictimSegment> {
-    let now = store.context.clock.now();
-    VictimSegment::choose(log.space.segments(), log.tail_id(), store.limits.evict, pressed, now)
-}
-
 pub(super) fn run(store: &Arc<DiskState>) {
-    let mut credit = Credit::new(&store.limits);
+    let mut evictor = SegmentEvictor::default();
+    let mut upkeep = Upkeep::new();
     let mut log = store.log.lock();
     while !store.is_closed() {
-        let Some(victim) = choose(store, &log, store.is_pressed(&log)) else {
+        upkeep.run_if_due(store, &mut log);
+        let Some(victim) = choose(store, &mut log, &mut evictor) else {
+            // Writers that wait must see that nothing more can be done for them.
+            store.room.notify_all();
             store.pressure.wait_for(&mut log, IDLE);
             continue;
         };
         if log.tail_id() == Some(victim.id) {
             log.seal();
         }
-        let length = log.space.segments()[&victim.id].length;
+        let segment = log.space.segments()[&victim.id];
         let reclamation = Reclamation {
             store,
             victim,
-            credit: &mut credit,
+            evictor: &mut evictor,
+            is_shrinking: log.is_shrinking(),
             moves: Vec::new(),
             move_bytes: 0,
+            kept_bytes: 0,
             dropped: Vec::new(),
         };
-        let result = MutexGuard::unlocked_fair(&mut log, || reclamation.run(length));
+        let result = MutexGuard::unlocked_fair(&mut log, || reclamation.run(segment.length));
         if let Some(error) = result.err().filter(|_| !store.is_closed()) {
             tracing::warn!(tier = &*store.context.name, %error, "cannot reclaim space");
             let failures = log.reclaim_failure.take().map_or(0, |(count, _)| count);
@@ -72,11 +75,38 @@ pub(super) fn run(store: &Arc<DiskState>) {
     }
 }
 
+/// The segment to reclaim next. It may let go of the log's lock for a while.
+fn choose(
+    store: &DiskState,
+    log: &mut MutexGuard<Log>,
+    evictor: &mut SegmentEvictor,
+) -> Option<VictimSegment> {
+    let is_pressed = |log: &Log| log.is_pressed() && store.is_started.load(Relaxed);
+    if is_pressed(log) {
+        expiry::before_eviction(store, log);
+    }
+    loop {
+        let compaction = log.compaction(is_pressed(log), store.context.clock.now());
+        let segments = log.space.segments();
+        if compaction.is_some() || !is_pressed(log) || !log.limits.evict || segments.is_empty() {
+            return compaction;
+        }
+        if let Some(victim) = evictor.next_victim(segments) {
+            return Some(victim);
+        }
+        let segments = segments.clone();
+        let valuation = log.reads.valuation(&log.limits, log.space.objects, &segments);
+        let candidates = store.directory.all_entries().map(Candidate::from);
+        MutexGuard::unlocked(log, || evictor.plan(valuation, &segments, candidates));
+    }
+}
+
 /// Why an object goes with its segment.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Loss {
     Evicted,
-    Stale,
+    Expired,
+    Dead,
     Damaged,
 }
 
@@ -84,9 +114,12 @@ enum Loss {
 struct Reclamation<'a> {
     store: &'a Arc<DiskState>,
     victim: VictimSegment,
-    credit: &'a mut Credit,
+    evictor: &'a mut SegmentEvictor,
+    is_shrinking: bool,
     moves: Vec<Append>,
     move_bytes: usize,
+    /// All that it has moved, which frees nothing.
+    kept_bytes: u64,
     dropped: Vec<(u64, Address, Loss)>,
 }
 
@@ -98,13 +131,13 @@ impl Reclamation<'_> {
         let is_empty = store.log.lock().space.segments()[&id].live_bytes == 0;
         if !is_empty && let Some(file) = store.folder.file(FileName::Segment(id)).map_err(failed)? {
             let start = Position { segment: id, offset: 0 };
-            let mut scan = Scan::new(file, store.folder.seed, start, length);
+            let mut scan = Scan::new(file, store.folder.seed(), start, length);
             loop {
                 store.check_open()?;
                 match scan.next_record() {
                     Ok(Some(scanned)) => self.visit(scanned)?,
                     // A bad sector must not stop a cache from ever evicting again.
-                    Err(error) if !store.limits.evict => return Err(failed(error)),
+                    Err(error) if !store.limits().evict => return Err(failed(error)),
                     _ => break,
                 }
             }
@@ -116,52 +149,53 @@ impl Reclamation<'_> {
     fn visit(&mut self, scanned: Scanned) -> Result<()> {
         let store = self.store;
         let header = scanned.header;
-        let place = scanned.place;
-        if store.directory.get(header.hash) != Some(place) {
-            return Ok(());
-        }
+        let address = scanned.address;
+        let entry = store.directory.entry(header.hash).filter(|entry| entry.address == address);
+        let Some(entry) = entry else { return Ok(()) };
         let record = scanned.verify();
         let contents = record.clone().and_then(Record::contents);
         let (Some(record), Some(RecordContents { head, .. })) = (record, contents) else {
-            let loss = if header.is_dead() { Loss::Stale } else { Loss::Damaged };
-            self.dropped.push((header.hash, place, loss));
+            let loss = if header.is_dead() { Loss::Dead } else { Loss::Damaged };
+            self.dropped.push((header.hash, address, loss));
             return Ok(());
         };
         if head.is_expired(store.context.clock.now()) {
-            self.dropped.push((header.hash, place, Loss::Stale));
+            self.dropped.push((header.hash, address, Loss::Expired));
             return Ok(());
         }
         let footprint = Footprint::of(&head, header.kind);
-        let weight = place.span() + footprint.body_bytes;
-        let referenced = store.directory.is_referenced(header.hash);
-        if self.victim.evict && !self.credit.keeps(&store.limits, weight, referenced) {
-            return self.evict(record, place);
+        if !self.evictor.keeps(self.victim, entry.into()) {
+            return self.evict(record, address);
         }
-        let body = FileName::Body(place.position());
-        if place.is_large() && matches!(store.folder.length(body), Ok(None)) {
-            self.dropped.push((header.hash, place, Loss::Damaged));
+        let body = FileName::Body(address.position());
+        if address.is_large() && matches!(store.folder.length(body), Ok(None)) {
+            self.dropped.push((header.hash, address, Loss::Damaged));
             return Ok(());
         }
-        self.moves.push(Append {
-            rewrites: Some(place),
-            referenced: referenced && !self.victim.evict,
-            ..Append::new(record, footprint)
-        });
+        self.moves.push(Append { rewrites: Some(address), ..Append::new(record, footprint) });
         self.move_bytes += header.record_bytes();
+        self.kept_bytes += header.record_bytes() as u64;
         if self.move_bytes >= MOVE_BYTES { self.move_survivors() } else { Ok(()) }
     }
 
     /// The object is served until its segment goes.
-    fn evict(&mut self, record: Record, place: Address) -> Result<()> {
+    fn evict(&mut self, record: Record, address: Address) -> Result<()> {
         let store = self.store;
         let header = record.header;
-        self.dropped.push((header.hash, place, Loss::Evicted));
+        self.dropped.push((header.hash, address, Loss::Evicted));
+        let is_unhurried = self.is_shrinking && store.log.lock().wanted == Need::default();
         // If a sink's panic ended this thread, writers would wait for ever.
-        catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, place))).unwrap_or(Ok(()))
+        catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, address, is_unhurried)))
+            .unwrap_or(Ok(()))
     }
 
-    /// Offers an object to the other tiers.
-    fn offer(store: &Arc<DiskState>, record: Record, place: Address) -> Result<()> {
+    /// Offers an object to the other tiers. If no writer is waiting, it can go at their pace.
+    fn offer(
+        store: &Arc<DiskState>,
+        record: Record,
+        address: Address,
+        is_unhurried: bool,
+    ) -> Result<()> {
         let header = record.header;
         let Some(mut contents) = record.contents() else { return Ok(()) };
         let Ok(key) = Key::new(contents.key.to_vec()) else { return Ok(()) };
@@ -172,14 +206,19 @@ impl Reclamation<'_> {
             return Ok(());
         };
         contents.rest = contents.rest.to_vec().into();
-        let body = match place.is_large() {
-            true => store.folder.file(FileName::Body(place.position())),
+        let body = match address.is_large() {
+            true => store.folder.file(FileName::Body(address.position())),
             false => Ok(None),
         };
         let body = body.map_err(|error| store.folder.error("open a body to demote it", error))?;
-        if body.is_some() == place.is_large() && store.directory.get(header.hash) == Some(place) {
-            let object = store.object(CheckedRecord { place, header, contents, body }, Want::Whole);
-            block_on(demotion.deliver(object.body));
+        if body.is_some() == address.is_large() && store.directory.get(header.hash) == Some(address)
+        {
+            let object =
+                store.object(CheckedRecord { address, header, contents, body }, Want::Whole);
+            block_on(match is_unhurried {
+                true => demotion.deliver_unhurried(object.body),
+                false => demotion.deliver(object.body),
+            });
         }
         Ok(())
     }
@@ -194,13 +233,13 @@ impl Reclamation<'_> {
             match result {
                 Ok(()) => drop(self.moves.drain(..count)),
                 // With the filesystem full, evicting is the only way to free anything.
-                Err(error) if error.kind() == ErrorKind::Full && store.limits.evict => break,
+                Err(error) if error.kind() == ErrorKind::Full && store.limits().evict => break,
                 Err(error) => return Err(error),
             }
         }
         drop(log);
         for change in std::mem::take(&mut self.moves) {
-            change.rewrites.map_or(Ok(()), |place| self.evict(change.record, place))?;
+            change.rewrites.map_or(Ok(()), |address| self.evict(change.record, address))?;
         }
         Ok(())
     }
@@ -214,32 +253,43 @@ impl Reclamation<'_> {
         // Closing a removed file frees its blocks, which can wait until the lock is released.
         let _file = store.folder.opened(FileName::Segment(id));
         log.unlink(store, id).map_err(|error| store.folder.error("remove a segment", error))?;
-        let mut evicted = 0;
-        let mut damaged = 0;
-        let mut forget = |log: &mut Log, hash, place: Address, loss| {
-            if store.directory.get(hash) == Some(place) {
-                store.directory.remove(hash);
-                log.space.release(place);
-                evicted += u64::from(loss == Loss::Evicted);
-                damaged += u64::from(loss == Loss::Damaged);
-                if place.is_large() {
-                    let _ = store.folder.remove(FileName::Body(place.position()));
-                }
+        let used_before = log.space.used_bytes();
+        let objects_before = log.space.objects;
+        let forget = |log: &mut Log, hash, address: Address, loss| {
+            let entry = store.directory.entry(hash).filter(|entry| entry.address == address);
+            let Some(entry) = entry else { return 0 };
+            store.directory.remove(hash);
+            log.space.release(address);
+            if address.is_large() {
+                let _ = store.folder.remove(FileName::Body(address.position()));
             }
+            let counter = match loss {
+                Loss::Evicted => &store.counters.evictions,
+                Loss::Expired => &store.counters.expired,
+                Loss::Dead | Loss::Damaged => return u64::from(loss == Loss::Damaged),
+            };
+            counter.fetch_add(1, Relaxed);
+            log.reads.follow(hash, entry.mark, log.space.objects as usize);
+            0
         };
-        for (hash, place, loss) in self.dropped {
-            forget(&mut log, hash, place, loss);
+        let mut damaged = 0;
+        for (hash, address, loss) in self.dropped {
+            damaged += forget(&mut log, hash, address, loss);
         }
         // Damage hid some records from the scan, so only the directory knows their hashes.
         if log.space.segments()[&id].live_bytes > 0 {
-            let entries = (0..SHARDS).flat_map(|shard| store.directory.entries(shard));
-            for (hash, place, _) in entries.filter(|entry| entry.1.position().segment == id) {
-                forget(&mut log, hash, place, Loss::Damaged);
+            let entries = store.directory.all_entries();
+            for DirectoryEntry { hash, address, .. } in entries {
+                if address.position().segment == id {
+                    damaged += forget(&mut log, hash, address, Loss::Damaged);
+                }
             }
         }
         log.space.remove(id);
         snapshot::remove_if_oversized(store, &mut log);
-        store.counters.evictions.fetch_add(evicted, Relaxed);
+        let bytes = (used_before - log.space.used_bytes()).saturating_sub(self.kept_bytes);
+        let items = objects_before - log.space.objects;
+        log.lower_excess(Need { bytes, items });
         store.count_damage(damaged);
         store.publish(&log);
         drop(log);

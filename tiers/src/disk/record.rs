@@ -32,7 +32,7 @@ impl Position {
 }
 
 /// A record's address. From the top: segment (32 bits), offset / 16 (22), length class (8),
-/// whether the body has its own file (1), and a bit that is left to the directory.
+/// whether the body has its own file (1), and a bit that is left to the snapshot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Address(pub u64);
 
@@ -107,6 +107,15 @@ impl Header {
         (HEADER_BYTES + self.payload_bytes as usize).next_multiple_of(ALIGN_BYTES)
     }
 
+    /// The key at the start of `payload`, if it is whole and has this header's hash.
+    pub fn key<'a>(&self, payload: &'a [u8], seed: u64) -> Option<&'a [u8]> {
+        payload.get(..self.key_bytes.into()).filter(|key| xxh3_64_with_seed(key, seed) == self.hash)
+    }
+
+    pub fn payload_bytes(&self) -> u64 {
+        self.payload_bytes.into()
+    }
+
     pub fn is_dead(&self) -> bool {
         self.seal.to_le_bytes() == DEAD_MARK
     }
@@ -174,6 +183,11 @@ impl Record {
         intact.then_some(Self { header, payload: bytes })
     }
 
+    /// Whether its hash is that of its key in the folder with `seed`.
+    pub fn is_hashed_with(&self, seed: u64) -> bool {
+        self.header.key(&self.payload, seed).is_some()
+    }
+
     /// Splits the payload, or gives `None` if it is not an object's.
     pub fn contents(self) -> Option<RecordContents> {
         let mut rest = self.payload;
@@ -210,14 +224,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_place_keeps_its_position_and_covers_its_record() {
+    fn an_address_keeps_its_position_and_covers_its_record() {
         let at = Position { segment: u32::MAX, offset: (64 << 20) - 16 };
         let mut header = Record::tombstone(0).header;
         for length in (64..=MAX_RECORD_BYTES as u64).step_by(ALIGN_BYTES) {
             header.payload_bytes = (length - HEADER_BYTES as u64) as u32;
-            let place = Address::new(at, &header);
-            assert_eq!((place.position(), place.is_large()), (at, false));
-            assert!((length..=length + length / 16).contains(&place.span()), "{length}");
+            let address = Address::new(at, &header);
+            assert_eq!((address.position(), address.is_large()), (at, false));
+            assert!((length..=length + length / 16).contains(&address.span()), "{length}");
         }
     }
 }

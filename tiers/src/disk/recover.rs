@@ -3,8 +3,9 @@
 use std::io;
 
 use foldhash::{HashMap, HashSet};
+use terrace_reuse::Mark;
 
-use super::directory::{Directory, SHARDS};
+use super::directory::{DirectoryEntry, SHARDS};
 use super::folder::FileName;
 use super::log::Log;
 use super::options::allocated;
@@ -16,8 +17,8 @@ use super::store::DiskState;
 
 type Segments = HashMap<u32, Segment>;
 
-pub(super) fn recover(store: &mut DiskState, names: &[FileName]) -> io::Result<()> {
-    let mut log = Log::default();
+pub(super) fn recover(store: &DiskState, names: &[FileName]) -> io::Result<()> {
+    let mut log = store.log.lock();
     let mut segments = Segments::default();
     for &name in names {
         match name {
@@ -40,7 +41,7 @@ pub(super) fn recover(store: &mut DiskState, names: &[FileName]) -> io::Result<(
             log.space.snapshot_bytes = length;
         } else {
             tracing::warn!(tier = &*store.context.name, "the index snapshot is damaged; scanning");
-            store.directory = Directory::new();
+            store.directory.clear();
             store.folder.remove(FileName::Snapshot)?;
         }
     }
@@ -55,8 +56,10 @@ pub(super) fn recover(store: &mut DiskState, names: &[FileName]) -> io::Result<(
         replay(store, &mut log, start.max(Position { segment, offset: 0 }))?;
     }
     match_bodies(store, &mut log, names)?;
+    log.learn(store);
+    log.allow_excess();
+    store.measure_room(&mut log);
     store.publish(&log);
-    *store.log.get_mut() = log;
     Ok(())
 }
 
@@ -69,27 +72,30 @@ fn load_snapshot(
     let mut reader = SnapshotReader::open(store)?;
     let (end, totals_by_segment) = reader.summary()?;
     for (id, totals) in totals_by_segment {
-        segments.entry(id).and_modify(|segment| segment.totals = totals);
+        segments.entry(id).and_modify(|segment| {
+            segment.totals = totals;
+            segment.lacks_deadlines = totals.expiring_bytes > 0;
+        });
     }
     let mut objects = 0;
     let mut lost = 0;
     for shard in 0..SHARDS {
         let mut entries = reader.shard()?;
-        entries.retain(|(_, place, _)| {
-            let at = place.position();
-            match segments.get_mut(&at.segment) {
-                Some(segment) if u64::from(at.offset) < segment.length => {
-                    segment.live_bytes += place.span();
-                    return true;
-                }
+        entries.retain(|entry| {
+            let at = entry.address.position();
+            match segments.get(&at.segment) {
+                Some(segment) if u64::from(at.offset) < segment.length => return true,
                 Some(_) => lost += 1,
                 // After a crash, a missing segment may just have been reclaimed.
                 None => lost += u64::from(stopped),
             }
             false
         });
-        objects += entries.len() as u64;
-        store.directory.restore(shard, &entries);
+        for DirectoryEntry { address, .. } in store.directory.restore(shard, entries) {
+            let segment = segments.entry(address.position().segment);
+            segment.and_modify(|segment| segment.live_bytes += address.span());
+            objects += 1;
+        }
     }
     store.count_damage(lost);
     Some((end, segments, objects))
@@ -100,24 +106,26 @@ fn replay(store: &DiskState, log: &mut Log, start: Position) -> io::Result<()> {
     let length = log.space.segments()[&id].length;
     let Some(file) = store.folder.file(FileName::Segment(id))? else { return Ok(()) };
     log.replay_bytes += length.saturating_sub(start.offset.into());
-    let mut scan = Scan::new(file, store.folder.seed, start, length);
+    let mut scan = Scan::new(file, store.folder.seed(), start, length);
+    let now = store.context.clock.now();
     let mut damaged = 0;
     while let Some(scanned) = scan.next_record()? {
         let header = scanned.header;
-        let place = scanned.place;
+        let address = scanned.address;
         let mut footprint = Footprint::default();
         let old = if header.is_dead() || header.kind == RecordKind::Tombstone {
             store.directory.remove(header.hash)
         } else if let Some(contents) = scanned.verify().and_then(Record::contents) {
             footprint = Footprint::of(&contents.head, header.kind);
-            log.space.hold(place);
-            store.directory.insert(header.hash, place, false)
+            log.space.hold(address);
+            let mark = Mark::first(header.hash, address.span() + footprint.body_bytes, 0);
+            store.directory.insert(header.hash, address, footprint, now, |_| mark.into())
         } else {
             // It replaces nothing: if it was acknowledged, the older record is marked dead.
             damaged += 1;
             None
         };
-        log.space.update(id, |segment| segment.totals.add(place, footprint));
+        log.space.update(id, |segment| segment.totals.add(address, footprint));
         if let Some(old) = old {
             log.retire(store, old);
         }
@@ -135,11 +143,14 @@ fn match_bodies(store: &DiskState, log: &mut Log, names: &[FileName]) -> io::Res
     if orphans.is_empty() {
         return Ok(());
     }
-    for (_, place, _) in (0..SHARDS).flat_map(|shard| store.directory.entries(shard)) {
-        let at = place.position();
-        if place.is_large() && orphans.remove(&at) {
+    let now = store.context.clock.now();
+    for DirectoryEntry { hash, address, .. } in store.directory.all_entries() {
+        let at = address.position();
+        if address.is_large() && orphans.remove(&at) {
             let length = store.folder.length(FileName::Body(at))?.unwrap_or(0);
             log.space.update(at.segment, |segment| segment.body_bytes += allocated(length));
+            let footprint = Footprint { deadline: None, body_bytes: allocated(length) };
+            store.directory.describe(hash, address, footprint, now);
         }
     }
     orphans.into_iter().try_for_each(|at| store.folder.remove(FileName::Body(at)))

@@ -15,7 +15,7 @@ const MAX_SEGMENT_BYTES: u64 = 64 << 20;
 /// A record with a sound header. Its payload is not checked yet.
 pub(super) struct Scanned {
     pub header: Header,
-    pub place: Address,
+    pub address: Address,
     bytes: Bytes,
 }
 
@@ -56,8 +56,8 @@ impl Scan {
             if !self.fill(header.record_bytes())? {
                 break;
             }
-            let place = Address::new(self.at, &header);
-            return Ok(Some(Scanned { header, place, bytes: self.take(header.record_bytes()) }));
+            let address = Address::new(self.at, &header);
+            return Ok(Some(Scanned { header, address, bytes: self.take(header.record_bytes()) }));
         }
         self.torn = !in_gap && !self.window.is_empty();
         Ok(None)

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use parking_lot::MutexGuard;
+use terrace_reuse::{Mark, ShortMark};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::directory::SHARDS;
+use super::directory::{DirectoryEntry, SHARDS};
 use super::folder::FileName;
 use super::log::Log;
 use super::record::{Address, Position};
@@ -38,7 +39,7 @@ pub(super) fn is_due(log: &Log) -> bool {
 /// Replaces a snapshot of many objects that are gone, since its space cannot be evicted.
 pub(super) fn remove_if_oversized(store: &DiskState, log: &mut Log) {
     let oversized =
-        log.space.snapshot_bytes > log.space.next_snapshot_bytes() + store.limits.segment_bytes;
+        log.space.snapshot_bytes > log.space.next_snapshot_bytes() + log.limits.segment_bytes;
     if oversized && store.folder.remove(FileName::Snapshot).is_ok() {
         log.space.snapshot_bytes = 0;
         let whole_log = log.space.segments().values().map(|segment| segment.length).sum();
@@ -112,7 +113,7 @@ fn save(store: &DiskState) -> Result<Vec<u32>> {
 
 fn write(store: &DiskState, name: FileName, summary: &[u8], end: Position) -> io::Result<u64> {
     let mut file = store.folder.create(name)?;
-    let mut chain = store.folder.seed;
+    let mut chain = store.folder.seed();
     let mut frame = |body: &[u8]| {
         chain = xxh3_64_with_seed(body, chain);
         file.write_all([body.len() as u64, chain].map(u64::to_le_bytes).as_flattened())?;
@@ -122,10 +123,11 @@ fn write(store: &DiskState, name: FileName, summary: &[u8], end: Position) -> io
     let mut body = Vec::new();
     for shard in 0..SHARDS {
         body.clear();
-        for (hash, place, referenced) in store.directory.entries(shard) {
-            if place.position() < end {
+        for DirectoryEntry { hash, address, mark, .. } in store.directory.entries(shard, usize::MAX)
+        {
+            if address.position() < end {
                 body.put_u64_le(hash);
-                body.put_u64_le(place.0 | u64::from(referenced));
+                body.put_u64_le(address.0 | u64::from(mark.rereads() > 0));
             }
         }
         frame(&body)?;
@@ -145,7 +147,7 @@ impl SnapshotReader {
     pub fn open(store: &DiskState) -> Option<Self> {
         let file = File::open(store.folder.path(FileName::Snapshot)).ok()?;
         let left_bytes = file.metadata().ok()?.len();
-        let chain = store.folder.seed;
+        let chain = store.folder.seed();
         Some(Self { file: BufReader::new(file), left_bytes, chain, body: Vec::new() })
     }
 
@@ -180,11 +182,16 @@ impl SnapshotReader {
     }
 
     /// The entries of the next shard.
-    pub fn shard(&mut self) -> Option<Vec<(u64, Address, bool)>> {
+    pub fn shard(&mut self) -> Option<Vec<DirectoryEntry>> {
         let entries = self.frame()?.chunks_exact(ENTRY_BYTES as usize).map(|mut fields| {
             let hash = fields.get_u64_le();
             let bits = fields.get_u64_le();
-            (hash, Address(bits & !1), bits & 1 != 0)
+            let address = Address(bits & !1);
+            let mark = match bits & 1 {
+                0 => Mark::first(hash, address.span(), 0).into(),
+                _ => ShortMark::READ_AGAIN,
+            };
+            DirectoryEntry { hash, address, body_bytes: 0, mark }
         });
         Some(entries.collect())
     }

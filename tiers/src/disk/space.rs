@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::options::allocated;
+use super::options::{PAGE_BYTES, allocated};
 use super::record::{Address, RecordKind};
 use super::snapshot;
 use crate::{Head, Timestamp};
@@ -33,14 +33,14 @@ impl Footprint {
 }
 
 impl SegmentTotals {
-    pub fn add(&mut self, place: Address, footprint: Footprint) {
-        self.written_bytes = self.written_bytes.saturating_add(place.span());
+    pub fn add(&mut self, address: Address, footprint: Footprint) {
+        self.written_bytes = self.written_bytes.saturating_add(address.span());
         if let Some(deadline) = footprint.deadline {
             if self.expiring_bytes == 0 || deadline < self.first_deadline {
                 self.first_deadline = deadline;
             }
             self.last_deadline = self.last_deadline.max(deadline);
-            let bytes = place.span().saturating_add(footprint.body_bytes);
+            let bytes = address.span().saturating_add(footprint.body_bytes);
             self.expiring_bytes = self.expiring_bytes.saturating_add(bytes);
         }
     }
@@ -54,6 +54,8 @@ pub(super) struct Segment {
     /// The sum of the spans of the records that the directory points at.
     pub live_bytes: u64,
     pub totals: SegmentTotals,
+    /// Whether its entries came from a snapshot, and so lack their deadlines.
+    pub lacks_deadlines: bool,
 }
 
 impl Segment {
@@ -64,20 +66,38 @@ impl Segment {
 
     /// What compacting it is known to free.
     pub fn garbage(&self, now: Timestamp) -> u64 {
-        let SegmentTotals { written_bytes, expiring_bytes, last_deadline, .. } = self.totals;
+        let SegmentTotals { expiring_bytes, last_deadline, .. } = self.totals;
         let expired = if last_deadline <= now { expiring_bytes } else { 0 };
-        written_bytes.saturating_sub(self.live_bytes).max(expired)
+        self.dead_bytes().max(expired)
+    }
+
+    /// The spans of the records that the directory no longer points at.
+    pub fn dead_bytes(&self) -> u64 {
+        self.totals.written_bytes.saturating_sub(self.live_bytes)
     }
 
     pub fn has_expired(&self, now: Timestamp) -> bool {
         self.totals.expiring_bytes > 0 && self.totals.first_deadline <= now
     }
+
+    fn file_bytes(&self) -> u64 {
+        allocated(self.length) + self.body_bytes
+    }
+}
+
+/// The space that `bytes` of live records need in a tier that may not evict. Only garbage can be
+/// reclaimed there, so a sixteenth of the log is left to it: some segment then always frees a byte
+/// for each 15 that it has to move. A segment also wastes half a page on average.
+pub(super) fn with_slack(bytes: u64, segment_bytes: u64) -> u64 {
+    bytes + bytes / 15 + bytes / (2 * segment_bytes / PAGE_BYTES).max(1)
 }
 
 #[derive(Default)]
 pub(super) struct Space {
     segments: BTreeMap<u32, Segment>,
     file_bytes: u64,
+    live_bytes: u64,
+    body_bytes: u64,
     pub objects: u64,
     /// Space promised to large bodies that are still being written.
     pub reserved_bytes: u64,
@@ -99,20 +119,39 @@ impl Space {
         self.file_bytes + self.reserved_bytes + snapshots
     }
 
+    /// What the objects need, with their slack. It does not depend on where they lie, so a delete
+    /// always makes room for a put of the same size.
+    pub fn committed_bytes(&self, segment_bytes: u64) -> u64 {
+        let snapshots = 2 * snapshot::length(0, self.objects);
+        with_slack(self.live_bytes, segment_bytes)
+            + self.body_bytes
+            + self.reserved_bytes
+            + snapshots
+    }
+
+    /// What the tier takes of its filesystem now.
+    pub fn stored_bytes(&self) -> u64 {
+        self.file_bytes + self.reserved_bytes + self.snapshot_bytes
+    }
+
     pub fn next_snapshot_bytes(&self) -> u64 {
         snapshot::length(self.segments.len() as u64, self.objects)
     }
 
     pub fn insert(&mut self, id: u32, segment: Segment) {
-        self.file_bytes += allocated(segment.length) + segment.body_bytes;
-        self.segments.insert(id, segment);
+        self.segments.insert(id, Segment::default());
+        self.update(id, |empty| *empty = segment);
     }
 
     pub fn update(&mut self, id: u32, change: impl FnOnce(&mut Segment)) {
         if let Some(segment) = self.segments.get_mut(&id) {
-            self.file_bytes -= allocated(segment.length) + segment.body_bytes;
+            self.file_bytes -= segment.file_bytes();
+            self.live_bytes -= segment.live_bytes;
+            self.body_bytes -= segment.body_bytes;
             change(segment);
-            self.file_bytes += allocated(segment.length) + segment.body_bytes;
+            self.file_bytes += segment.file_bytes();
+            self.live_bytes += segment.live_bytes;
+            self.body_bytes += segment.body_bytes;
         }
     }
 
@@ -121,15 +160,15 @@ impl Space {
         self.segments.remove(&id);
     }
 
-    /// Notes that the directory now points at `place`.
-    pub fn hold(&mut self, place: Address) {
+    /// Notes that the directory now points at `address`.
+    pub fn hold(&mut self, address: Address) {
         self.objects += 1;
-        self.update(place.position().segment, |segment| segment.live_bytes += place.span());
+        self.update(address.position().segment, |segment| segment.live_bytes += address.span());
     }
 
-    /// Notes that the directory no longer points at `place`.
-    pub fn release(&mut self, place: Address) {
+    /// Notes that the directory no longer points at `address`.
+    pub fn release(&mut self, address: Address) {
         self.objects -= 1;
-        self.update(place.position().segment, |segment| segment.live_bytes -= place.span());
+        self.update(address.position().segment, |segment| segment.live_bytes -= address.span());
     }
 }

@@ -1,10 +1,11 @@
-//! What the provider and its threads share, and how a writer waits for room.
+//! What the provider and its threads share.
 
-use std::ops::Add;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
+use terrace_reuse::ReadCounts;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::abandoned::Abandoned;
@@ -12,27 +13,12 @@ use super::directory::Directory;
 use super::folder::DiskFolder;
 use super::log::Log;
 use super::options::DiskLimits;
-use super::{reclaim, snapshot};
+use super::readers::OpenBodies;
+use super::retention::ReadHistory;
+use super::snapshot;
+use crate::eviction::Objective;
 use crate::threads::Threads;
 use crate::{Context, Error, ErrorKind, Key, Result};
-
-/// Allows for a new block of a segment, and for a segment's line in the snapshots.
-const SLACK_BYTES: u64 = 4096 + 128;
-
-/// The room that a change takes.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Need {
-    pub bytes: u64,
-    pub items: u64,
-}
-
-impl Add for Need {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { bytes: self.bytes + other.bytes, items: self.items + other.items }
-    }
-}
 
 #[derive(Default)]
 pub(super) struct DiskCounters {
@@ -40,19 +26,26 @@ pub(super) struct DiskCounters {
     pub objects: AtomicU64,
     pub evictions: AtomicU64,
     pub corrupt: AtomicU64,
+    pub expired: AtomicU64,
+    pub rewritten_bytes: AtomicU64,
 }
 
 pub(super) struct DiskState {
     pub context: Context,
-    pub limits: DiskLimits,
+    /// As configured. [`Log::limits`] are those in force.
+    pub limits: Mutex<DiskLimits>,
     pub folder: DiskFolder,
     pub directory: Directory,
+    pub read_counts: Arc<ReadCounts>,
+    pub open_bodies: OpenBodies,
     pub abandoned: Abandoned,
     pub counters: DiskCounters,
     pub threads: Threads,
     pub log: Mutex<Log>,
     /// Set while the files may hold a live record that the directory lacks.
     pub has_pending_marks: AtomicBool,
+    /// Until it is set, nothing is evicted, since the engine could not demote it.
+    pub is_started: AtomicBool,
     /// Set under the log's lock. No file is changed after that.
     closed: AtomicBool,
     /// Wakes writers that wait for space.
@@ -66,16 +59,25 @@ pub(super) struct DiskState {
 }
 
 impl DiskState {
-    pub fn new(context: Context, limits: DiskLimits, folder: DiskFolder) -> Self {
+    pub fn new(
+        context: Context,
+        limits: DiskLimits,
+        objective: Objective,
+        folder: DiskFolder,
+    ) -> Self {
+        let reads = ReadHistory::new(objective);
         Self {
             context,
-            limits,
+            limits: Mutex::new(limits),
+            read_counts: Arc::clone(reads.counts()),
+            open_bodies: OpenBodies::default(),
+            is_started: AtomicBool::new(false),
             folder,
             directory: Directory::new(),
             abandoned: Abandoned::default(),
             counters: DiskCounters::default(),
             threads: Threads::default(),
-            log: Mutex::default(),
+            log: Mutex::new(Log::new(limits, reads)),
             has_pending_marks: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             room: Condvar::new(),
@@ -85,8 +87,19 @@ impl DiskState {
         }
     }
 
+    pub fn limits(&self) -> DiskLimits {
+        *self.limits.lock()
+    }
+
+    pub fn start(&self) {
+        if !self.is_started.load(Relaxed) {
+            self.is_started.store(true, Relaxed);
+            self.pressure.notify_one();
+        }
+    }
+
     pub fn hash(&self, key: &Key) -> u64 {
-        xxh3_64_with_seed(key.as_bytes(), self.folder.seed)
+        xxh3_64_with_seed(key.as_bytes(), self.folder.seed())
     }
 
     pub fn is_closed(&self) -> bool {
@@ -138,50 +151,11 @@ impl DiskState {
         self.counters.bytes.store(log.space.used_bytes(), Relaxed);
         self.counters.objects.store(log.space.objects, Relaxed);
         self.room.notify_all();
-        if self.is_pressed(log) {
+        if log.is_pressed() {
             self.pressure.notify_one();
         }
         if snapshot::is_due(log) {
             self.snapshot_due.notify_one();
-        }
-    }
-
-    /// Whether `need` fits, if `spare_bytes` of the spare segments may be used too.
-    pub fn fits(&self, log: &Log, need: Need, spare_bytes: u64) -> bool {
-        let bytes = log.space.used_bytes() + need.bytes + SLACK_BYTES;
-        bytes <= self.limits.put_bytes + spare_bytes
-            && (need.items == 0 || log.space.objects + need.items <= self.limits.items)
-    }
-
-    /// Whether to reclaim. A cache stays a segment ahead, so that writers seldom wait.
-    pub fn is_pressed(&self, log: &Log) -> bool {
-        let ahead = if self.limits.evict { self.limits.segment_bytes } else { 0 };
-        !self.fits(log, log.wanted + Need { bytes: ahead, items: 0 }, 0)
-            || log.space.objects > self.limits.items
-    }
-
-    /// Waits until `need` fits, for as long as reclaiming can still make it fit.
-    pub fn make_room(&self, log: &mut MutexGuard<Log>, need: Need, spare_bytes: u64) -> Result<()> {
-        let failures = |log: &Log| log.reclaim_failure.as_ref().map(|(count, _)| *count);
-        let failures_before = failures(log);
-        loop {
-            self.check_writable()?;
-            if self.fits(log, need, spare_bytes) {
-                return Ok(());
-            }
-            if let Some((count, error)) = &log.reclaim_failure
-                && Some(*count) != failures_before
-            {
-                return Err(error.clone());
-            }
-            if reclaim::choose(self, log, true).is_none() {
-                return Err(self.error(ErrorKind::Full, "is full, and has nothing it may evict"));
-            }
-            log.wanted = log.wanted + need;
-            self.pressure.notify_one();
-            self.room.wait(log);
-            log.wanted.bytes -= need.bytes;
-            log.wanted.items -= need.items;
         }
     }
 }

@@ -68,8 +68,9 @@ pub fn verify(path: &Path) -> Result<Option<Report>> {
         return Ok(None);
     }
     let context = Context::new("verify", Arc::new(|| Timestamp(0)), Arc::new(NoSink));
-    let mut store = DiskState::new(context, DiskLimits::new(&options)?, folder);
-    recover::recover(&mut store, &names).map_err(|error| store.folder.error("be read", error))?;
+    let limits = DiskLimits::new(options.capacity, None, false)?;
+    let store = DiskState::new(context, limits, options.objective, folder);
+    recover::recover(&store, &names).map_err(|error| store.folder.error("be read", error))?;
     let store = Arc::new(store);
     let mut check =
         Verifier { store: &store, report: Report::default(), reported: HashSet::default() };
@@ -125,7 +126,7 @@ impl Verifier<'_> {
         let mut lost = std::collections::BTreeMap::<_, u64>::new();
         let segments = self.store.log.lock().space.segments().clone();
         for _ in 0..SHARDS {
-            for at in reader.shard()?.into_iter().map(|(_, place, _)| place.position()) {
+            for at in reader.shard()?.into_iter().map(|entry| entry.address.position()) {
                 let problem = match segments.get(&at.segment) {
                     Some(segment) if segment.length <= at.offset.into() => "is cut short",
                     None if stopped => "is missing",
@@ -147,10 +148,10 @@ impl Verifier<'_> {
         let Some(file) = self.store.folder.file(FileName::Segment(segment))? else { return Ok(()) };
         let start = Position { segment, offset: 0 };
         let length = file.metadata()?.len();
-        let mut scan = Scan::new(file, self.store.folder.seed, start, length);
+        let mut scan = Scan::new(file, self.store.folder.seed(), start, length);
         while let Some(scanned) = scan.next_record()? {
             let header = scanned.header;
-            let at = scanned.place.position();
+            let at = scanned.address.position();
             let is_object = !header.is_dead() && header.kind != RecordKind::Tombstone;
             if is_object && scanned.verify().and_then(Record::contents).is_none() {
                 self.note_record(at);
@@ -166,12 +167,12 @@ impl Verifier<'_> {
     /// Reads each object as a client would, in the order of the log.
     fn objects(&mut self) -> Result<()> {
         let store = self.store;
-        let entries = (0..SHARDS).flat_map(|shard| store.directory.entries(shard));
-        let mut places: Vec<_> = entries.map(|(_, place, _)| place).collect();
-        places.sort_unstable_by_key(|place| place.position());
-        for place in places {
-            let read = |want| store.read(place, want).map_err(|e| store.folder.error("read", e));
-            let at = place.position();
+        let mut addresses: Vec<_> =
+            store.directory.all_entries().map(|entry| entry.address).collect();
+        addresses.sort_unstable_by_key(|address| address.position());
+        for address in addresses {
+            let read = |want| store.read(address, want).map_err(|e| store.folder.error("read", e));
+            let at = address.position();
             let found = read(Want::Whole)?;
             let found = match found {
                 Ok(found) => found,

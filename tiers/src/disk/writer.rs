@@ -5,9 +5,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::log::{Append, Log};
 use super::record::RecordKind;
+use super::room::Need;
 use super::snapshot;
-use super::store::{DiskState, Need};
-use crate::Result;
+use super::store::DiskState;
+use crate::{ErrorKind, Result};
 
 /// The most changes that wait in the queue, and the most taken from it at once.
 pub(super) const QUEUE_JOBS: usize = 512;
@@ -75,7 +76,7 @@ impl WriteBatch {
         let adds = !deletes && change.rewrites.is_none();
         // A full tier still takes deletes, retimes and the record of a body that it has let in.
         let may_use_spare = !adds || change.staged.is_some();
-        let spare_bytes = if may_use_spare { store.limits.segment_bytes } else { 0 };
+        let spare_bytes = if may_use_spare { log.limits.segment_bytes } else { 0 };
         let need = || Need {
             bytes: header.record_bytes() as u64 + 2 * snapshot::ENTRY_BYTES,
             items: u64::from(adds && store.directory.get(header.hash).is_none()),
@@ -98,6 +99,11 @@ impl WriteBatch {
                 self.refused.push(change);
                 return self.answers.push((reply, outcome));
             }
+        }
+        if adds && !change.record.is_hashed_with(store.folder.seed()) {
+            self.refused.push(change);
+            let lost = store.error(ErrorKind::Unavailable, "lost its folder during the write");
+            return self.answers.push((reply, Err(lost)));
         }
         self.need = self.need + at_most;
         self.changes.push(change);

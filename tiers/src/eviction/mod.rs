@@ -2,6 +2,7 @@
 //! bodies, so a simulator can run them as the memory tier does.
 
 mod density;
+mod expiry;
 mod ghost;
 mod lists;
 mod queue;
@@ -9,7 +10,9 @@ mod queue;
 mod tests;
 
 use density::Density;
+pub(crate) use expiry::{ExpiryIndex, NEVER};
 use lists::Lists;
+pub use terrace_reuse::Objective;
 
 /// An eviction algorithm.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -57,9 +60,9 @@ macro_rules! either {
 
 impl Evictor {
     /// An empty order for a cache of about `capacity` bytes.
-    pub fn new(algorithm: Algorithm, capacity: u64) -> Self {
+    pub fn new(algorithm: Algorithm, objective: Objective, capacity: u64) -> Self {
         match algorithm {
-            Algorithm::Auto => Self::Density(Density::default()),
+            Algorithm::Auto => Self::Density(Density::new(objective)),
             _ => Self::Lists(Lists::new(algorithm, capacity)),
         }
     }
@@ -69,6 +72,16 @@ impl Evictor {
         match self {
             Self::Density(order) => Admission::Density(order.admit(hash, size)),
             Self::Lists(order) => Admission::Lists(order.admit(hash, size)),
+        }
+    }
+
+    /// Whether an object is better evicted on arrival than given `share` of the bytes held.
+    pub fn declines(&mut self, admission: Admission, share: f32) -> bool {
+        match (self, admission) {
+            (Self::Density(order), Admission::Density(admission)) => {
+                order.declines(admission, share)
+            }
+            _ => false,
         }
     }
 

@@ -21,7 +21,7 @@ struct Cache {
 impl Cache {
     fn new(algorithm: Algorithm, capacity: u64) -> Self {
         Self {
-            evictor: Evictor::new(algorithm, capacity),
+            evictor: Evictor::new(algorithm, Objective::Requests, capacity),
             held: BTreeMap::new(),
             evicted: Vec::new(),
             keys: BTreeMap::new(),
@@ -175,4 +175,22 @@ fn auto_follows_a_working_set_that_moves() {
     let mut moving = |step| (step / 2000 * 1000 + rng.random_range(0..80), 1);
     let ratio = settled(Algorithm::Auto, 100, &mut moving);
     assert!(ratio > 0.93, "{ratio}, where the most is 0.96");
+}
+
+#[test]
+fn aiming_at_bytes_keeps_the_large_objects_that_are_read_more_often() {
+    let bytes_hit = |objective| {
+        let evictor = Evictor::new(Algorithm::Auto, objective, 500);
+        let mut cache = Cache { evictor, ..Cache::new(Algorithm::Auto, 500) };
+        let mut rng = SmallRng::seed_from_u64(1);
+        let mut bytes = 0;
+        for step in 0..20_000 {
+            let (keys, size) = if step % 8 == 0 { (1000..1020, 25) } else { (0..500, 1) };
+            let key = rng.random_range(keys);
+            bytes += if cache.held.contains_key(&key) { size } else { 0 };
+            cache.read(key, size);
+        }
+        bytes
+    };
+    assert!(bytes_hit(Objective::Bytes) > 2 * bytes_hit(Objective::Requests));
 }

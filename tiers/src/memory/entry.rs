@@ -4,12 +4,12 @@ use bytes::{Buf, BufMut, Bytes};
 use futures::TryStreamExt;
 
 use super::buffer::{Buffer, BufferWriter};
+use crate::eviction::NEVER;
 use crate::{ByteStream, Error, ErrorKind, Head, Key, Labels, Result, Timestamp, Version};
 
 /// What an object costs beside its key, stored head and body: its slots in the index, the entries
 /// and the eviction order, the evicted keys that are followed for it, and the allocator's share.
 const OVERHEAD_BYTES: u64 = 112;
-pub(super) const NEVER: Timestamp = Timestamp(u64::MAX);
 /// The first two bytes hold the key's length less one, and above it these flags.
 const KEY_MASK: u16 = (1 << 12) - 1;
 const _: () = assert!(Key::MAX_BYTES <= 1 << 12);
@@ -19,6 +19,8 @@ const EXPIRES: u16 = 1 << 12;
 /// expiry is the deadline.
 const FULL_HEAD: u16 = 1 << 13;
 const SHORT_HEAD_BYTES: usize = 20;
+/// Where the stored form of a head has the length of the body.
+const STORED_SIZE_OFFSET: usize = 14;
 
 /// What an object counts as.
 pub(crate) fn cost(key_bytes: usize, head: &Head) -> u64 {
@@ -76,6 +78,15 @@ impl MemoryEntry {
 
     pub fn cost(&self) -> u64 {
         self.0.as_ref().len() as u64 + OVERHEAD_BYTES
+    }
+
+    pub fn body_bytes(&self) -> u64 {
+        let deadline_bytes = if self.flags() & EXPIRES == 0 { 0 } else { 8 };
+        let rest = &self.0.as_ref()[2 + self.key().len() + deadline_bytes..];
+        match self.flags() & FULL_HEAD {
+            0 => (rest.len() - SHORT_HEAD_BYTES) as u64,
+            _ => (&rest[STORED_SIZE_OFFSET..]).get_u64_le(),
+        }
     }
 
     pub fn key(&self) -> &[u8] {

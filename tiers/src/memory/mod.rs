@@ -2,10 +2,14 @@
 
 mod buffer;
 mod entry;
+mod resize;
 mod room;
 mod shard;
 #[cfg(test)]
 mod tests;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,14 +17,15 @@ use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::eviction::{Algorithm, Evictor};
+use crate::eviction::{Algorithm, Evictor, NEVER, Objective};
 use crate::lock::SpreadLock;
 use crate::{
     Body, Context, Durability, Head, Key, Listed, Medium, Object, Page, Payload, Profile, Provider,
-    Removal, Result, Retime, Usage, Want,
+    Removal, Resize, Result, Retime, Usage, Want,
 };
+use entry::MemoryEntry;
 pub(crate) use entry::cost;
-use entry::{MemoryEntry, NEVER};
+pub(crate) use room::may_decline;
 use room::{MemoryUsage, PendingPut};
 use shard::MemoryShard;
 
@@ -45,12 +50,20 @@ pub struct MemoryOptions {
     pub max_object_size: Option<u64>,
     /// What to evict when it is full.
     pub eviction: Algorithm,
+    /// The hit ratio that [`Algorithm::Auto`] aims at.
+    pub objective: Objective,
 }
 
 impl MemoryOptions {
     /// The defaults, for `capacity` bytes.
     pub fn new(capacity: u64) -> Self {
-        Self { capacity, max_items: None, max_object_size: None, eviction: Algorithm::default() }
+        Self {
+            capacity,
+            max_items: None,
+            max_object_size: None,
+            eviction: Algorithm::default(),
+            objective: Objective::default(),
+        }
     }
 }
 
@@ -60,9 +73,13 @@ pub(crate) fn max_object_size(capacity: u64, configured: Option<u64>) -> u64 {
 
 /// Objects in this process's memory. Readers share the stored bytes.
 pub struct Memory {
-    options: MemoryOptions,
+    eviction: Algorithm,
+    /// For the task that shrinks it, if it was made by [`shared`](Self::shared).
+    this: Weak<Self>,
     context: Context,
     shards: Box<[SpreadLock<MemoryShard>]>,
+    /// For each shard, a time before which nothing in it expires. It is read without the lock.
+    next_expiry: Box<[AtomicU64]>,
     /// Taken last, and never on a hit.
     usage: CachePadded<Mutex<MemoryUsage>>,
     loads: Semaphore,
@@ -76,17 +93,29 @@ impl Memory {
         let small =
             options.capacity <= SMALL_BYTES || options.max_items.is_some_and(|n| n <= SMALL_ITEMS);
         let count = if small { 1 } else { SHARDS };
-        let shard =
-            |_| MemoryShard::new(Evictor::new(options.eviction, options.capacity / count as u64));
+        let shard = |_| {
+            MemoryShard::new(Evictor::new(
+                options.eviction,
+                options.objective,
+                options.capacity / count as u64,
+            ))
+        };
         let shards = (0..count).map(shard).map(SpreadLock::new).collect();
         Self {
-            options,
+            eviction: options.eviction,
+            this: Weak::new(),
             context,
             shards,
-            usage: Default::default(),
+            next_expiry: (0..count).map(|_| AtomicU64::new(NEVER.0)).collect(),
+            usage: Mutex::new(MemoryUsage::new(&options)).into(),
             loads: Semaphore::new(LOADS_AT_ONCE),
             reserving: Semaphore::new(1),
         }
+    }
+
+    /// An empty tier that shrinks in the background when it is resized.
+    pub fn shared(options: MemoryOptions, context: Context) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self { this: this.clone(), ..Self::new(options, context) })
     }
 
     fn shard_of(&self, key: &Key) -> usize {
@@ -108,7 +137,7 @@ impl Memory {
             drop(shard);
             let mut shard = lock.write();
             if shard.entries[id as usize].as_ref().is_some_and(|stored| stored.is(&entry)) {
-                if live { shard.evictor.touch(id) } else { self.remove(&mut shard, id) }
+                if live { shard.evictor.touch(id) } else { self.remove_expired(&mut shard, id) }
             }
         }
         let (head, body) = opened?;
@@ -119,7 +148,7 @@ impl Memory {
 #[async_trait]
 impl Provider for Memory {
     fn profile(&self) -> Profile {
-        let MemoryOptions { capacity, max_object_size, .. } = self.options;
+        let MemoryUsage { capacity, max_object_size, .. } = *self.usage.lock();
         Profile {
             medium: Medium::Memory,
             capacity: (capacity != u64::MAX).then_some(capacity),
@@ -129,8 +158,15 @@ impl Provider for Memory {
     }
 
     fn usage(&self) -> Usage {
-        let MemoryUsage { bytes, objects, evictions, .. } = *self.usage.lock();
-        Usage { bytes: Some(bytes), objects: Some(objects), evictions, corrupt: 0 }
+        let MemoryUsage { bytes, body_bytes, objects, evictions, expired, .. } = *self.usage.lock();
+        Usage {
+            bytes: Some(bytes),
+            objects: Some(objects),
+            evictions,
+            expired,
+            body_bytes: Some(body_bytes),
+            ..Usage::default()
+        }
     }
 
     fn presence(&self, key: &Key) -> Option<bool> {
@@ -174,6 +210,15 @@ impl Provider for Memory {
             return Ok(false);
         }
         self.store(key, MemoryEntry::new(key, &head, &body)?).await.map(|()| true)
+    }
+
+    async fn resize(&self, limits: Resize) -> Result<bool> {
+        self.set_limits(limits);
+        match (self.this.upgrade(), tokio::runtime::Handle::try_current()) {
+            (Some(this), Ok(runtime)) => drop(runtime.spawn(async move { this.shrink().await })),
+            _ => self.shrink().await,
+        }
+        Ok(true)
     }
 
     /// A cursor is a shard and an id in it, as two big-endian `u32`. An object keeps its id.

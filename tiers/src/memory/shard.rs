@@ -5,9 +5,9 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::entry::{MemoryEntry, NEVER};
+use super::entry::MemoryEntry;
 use crate::Timestamp;
-use crate::eviction::{Admission, Evictor};
+use crate::eviction::{Admission, Evictor, ExpiryIndex};
 
 pub(super) struct MemoryShard {
     index: HashTable<u32>,
@@ -15,9 +15,7 @@ pub(super) struct MemoryShard {
     pub entries: Vec<Option<MemoryEntry>>,
     pub evictor: Evictor,
     hasher: RandomState,
-    sweep_at: usize,
-    /// No entry expires before this.
-    earliest_deadline: Timestamp,
+    pub expiry: ExpiryIndex,
 }
 
 impl MemoryShard {
@@ -27,8 +25,7 @@ impl MemoryShard {
             entries: Vec::new(),
             evictor,
             hasher: RandomState::default(),
-            sweep_at: 0,
-            earliest_deadline: NEVER,
+            expiry: ExpiryIndex::default(),
         }
     }
 
@@ -68,25 +65,13 @@ impl MemoryShard {
         Some(entry)
     }
 
-    /// Looks at the next `steps` entries in turn, and removes those that have expired.
-    pub fn sweep(&mut self, steps: usize, now: Timestamp, mut removed: impl FnMut(MemoryEntry)) {
-        if now < self.earliest_deadline {
-            return;
-        }
-        for _ in 0..steps.min(self.entries.len()) {
-            self.sweep_at = (self.sweep_at + 1) % self.entries.len();
-            if self.entries[self.sweep_at].as_ref().is_some_and(|entry| entry.deadline() <= now) {
-                self.remove(self.sweep_at as u32).into_iter().for_each(&mut removed);
-            }
-        }
-        if steps >= self.entries.len() {
-            let deadlines = self.entries.iter().flatten().map(|entry| entry.deadline());
-            self.earliest_deadline = deadlines.min().unwrap_or(NEVER);
-        }
+    /// The ids of a few entries that have expired, or `None` if no more can have.
+    pub fn take_expired(&mut self, now: Timestamp) -> Option<Vec<u32>> {
+        self.expiry.take_due(now, |id| Some(self.entries.get(id)?.as_ref()?.deadline()))
     }
 
     fn set(&mut self, id: u32, entry: MemoryEntry) {
-        self.earliest_deadline = self.earliest_deadline.min(entry.deadline());
+        self.expiry.note(id, entry.deadline());
         self.entries[id as usize] = Some(entry);
     }
 }

@@ -142,3 +142,61 @@ async fn readers_share_the_stored_body() {
     let second = read(&memory, &key("k")).await;
     assert_eq!(first.unwrap().as_ptr(), second.unwrap().as_ptr());
 }
+
+#[tokio::test]
+async fn expired_objects_go_before_any_live_one_in_any_shard() {
+    let bench = Bench::default();
+    let options = MemoryOptions { max_items: Some(SMALL_ITEMS + 1), ..MemoryOptions::new(1 << 30) };
+    let memory = Memory::new(options, bench.context());
+    memory.resize(Resize { max_items: Some(1000), ..Resize::default() }).await.unwrap();
+    for n in 0..1000 {
+        let mut head = head(n, &body(n, 10));
+        head.expires_at =
+            Some(bench.clock.now().after(Duration::from_secs(if n % 50 == 7 { 1 } else { 99 })));
+        memory.put_now(&key(n.to_string()), &head, &body(n, 10)).unwrap().unwrap();
+    }
+    bench.clock.advance(Duration::from_secs(1));
+    for n in 1000..1020 {
+        put(&memory, &key(n.to_string()), n, &body(n, 10)).await;
+    }
+    let Usage { evictions, expired, body_bytes, .. } = memory.usage();
+    assert_eq!(
+        (memory.shards.len(), evictions, expired, body_bytes),
+        (SHARDS, 0, 20, Some(10_000))
+    );
+}
+
+#[tokio::test]
+async fn a_smaller_budget_takes_puts_at_once_and_demotes_the_excess_behind() {
+    let bench = Bench::default();
+    let memory = Memory::shared(MemoryOptions::new(1 << 20), bench.context());
+    for n in 0..800 {
+        put(&*memory, &key(n.to_string()), n, &body(n, 1000)).await;
+    }
+    memory.resize(Resize { capacity: Some(1 << 17), ..Resize::default() }).await.unwrap();
+    memory.put_now(&key("meanwhile"), &head(1, &body(1, 1000)), &body(1, 1000)).unwrap().unwrap();
+    assert!(memory.usage().evictions <= 2);
+    assert_eq!(memory.profile().max_object_size, 1 << 14);
+    while memory.usage().bytes > Some(1 << 17) {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(memory.usage().objects.unwrap() + bench.sink.demoted().len() as u64, 801);
+    assert!(memory.usage().bytes > Some(1 << 16));
+}
+
+#[tokio::test]
+async fn an_outsized_object_is_demoted_at_once_only_if_it_would_displace_many_that_are_read() {
+    for is_read in [true, false] {
+        let bench = Bench::default();
+        let memory = memory(&bench, 100_000, Algorithm::Auto);
+        for n in 0..2000 {
+            let name = key((n % 80).to_string());
+            if !is_read || read(&memory, &name).await.is_none() {
+                put(&memory, &name, n, &body(n, 1000)).await;
+            }
+        }
+        put(&memory, &key("large"), 1, &body(1, 60_000)).await;
+        assert_eq!(memory.presence(&key("large")), Some(!is_read));
+        assert_eq!(bench.sink.demoted().iter().any(|(name, ..)| *name == key("large")), is_read);
+    }
+}

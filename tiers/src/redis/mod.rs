@@ -114,7 +114,7 @@ impl Provider for Redis {
 
     fn usage(&self) -> Usage {
         let (bytes, objects) = (!self.store.options.read_only).then(|| self.store.total()).unzip();
-        Usage { bytes, objects, evictions: self.store.evictions.load(Relaxed), corrupt: 0 }
+        Usage { bytes, objects, evictions: self.store.evictions.load(Relaxed), ..Usage::default() }
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {

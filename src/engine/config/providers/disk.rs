@@ -8,6 +8,7 @@ use super::EvictionModel;
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
+use crate::engine::config::figures::read_objective;
 
 const DEFAULT_CAPACITY_BYTES: u64 = 4 << 30;
 const MIN_CAPACITY_BYTES: u64 = 512 << 10;
@@ -30,7 +31,8 @@ pub(super) fn read(
     let mut options = DiskOptions::new(path, capacity);
     options.max_items = common.max_items;
     options.evict = super::evicts(section)?;
-    common.eviction = EvictionModel::Disk { evicts: options.evict };
+    options.objective = read_objective(section)?;
+    common.eviction = EvictionModel::Disk { evicts: options.evict, objective: options.objective };
     options.read_only = common.read_only;
     Ok(Box::new(|context| Ok(Arc::new(Disk::open(options, context)?))))
 }

@@ -1,7 +1,5 @@
 //! `type = "memory"`.
 
-use std::sync::Arc;
-
 use terrace_tiers::eviction::Algorithm;
 use terrace_tiers::memory::{Memory, MemoryOptions};
 
@@ -9,6 +7,7 @@ use super::EvictionModel;
 use crate::config::{Result, Section};
 use crate::engine::OpenProvider;
 use crate::engine::config::ProviderSettings;
+use crate::engine::config::figures::read_objective;
 
 pub(crate) const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("auto", Algorithm::Auto),
@@ -28,6 +27,7 @@ pub(super) fn read(
     options.max_items = common.max_items;
     options.max_object_size = common.max_object_size;
     options.eviction = section.choice("eviction", ALGORITHMS)?.unwrap_or_default();
-    common.eviction = EvictionModel::Memory(options.eviction);
-    Ok(Box::new(|context| Ok(Arc::new(Memory::new(options, context)))))
+    options.objective = read_objective(section)?;
+    common.eviction = EvictionModel::Memory(options.eviction, options.objective);
+    Ok(Box::new(|context| Ok(Memory::shared(options, context))))
 }

@@ -151,7 +151,7 @@ fn read_one(
         folder: None,
         eviction: EvictionModel::Remote { evicts: true },
     };
-    let spec = ProviderSpec {
+    let mut spec = ProviderSpec {
         name,
         kind: kind.to_owned(),
         quality,
@@ -168,6 +168,7 @@ fn read_one(
         is_foreign: settings.is_foreign,
     };
     totals.add(section, &settings);
+    spec.figures.objective = settings.eviction.objective();
     let mut volume = Volume::new(&spec.name, kind, quality);
     volume.capacity = settings.capacity;
     volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);

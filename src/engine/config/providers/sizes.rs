@@ -50,7 +50,7 @@ pub(super) struct Totals {
 impl Totals {
     pub fn add(&mut self, section: &Section<'_>, settings: &ProviderSettings) {
         match (settings.eviction, settings.capacity) {
-            (EvictionModel::Memory(algorithm), Some(capacity)) => {
+            (EvictionModel::Memory(algorithm, _), Some(capacity)) => {
                 self.add_memory(section, capacity, algorithm != Algorithm::None);
             }
             _ => self.add_disk(section, settings),

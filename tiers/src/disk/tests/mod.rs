@@ -1,5 +1,6 @@
 //! A disk tier in a temporary folder, and the scenarios that run against it.
 
+mod changes;
 mod format;
 mod model;
 mod recovery;

@@ -262,6 +262,7 @@ async fn a_segment_reclaimed_since_the_snapshot_is_not_counted_as_damage() {
     disk.close().await.unwrap();
     rig.options.capacity = MIB / 2;
     let disk = rig.open();
+    disk.start();
     disk.store.room.wait_while(&mut disk.store.log.lock(), |log| log.space.objects > 0);
     drop(disk);
     let usage = rig.open().usage();

@@ -1,7 +1,8 @@
 //! Replays real traces through `terrace simulate`, and checks eviction and `adaptive` against their
 //! targets. docs/guides/choosing-a-policy.md says what the folder of traces must hold.
 
-#[path = "support/binary.rs"]
+mod agreement;
+#[path = "../support/binary.rs"]
 mod binary;
 
 use std::collections::BTreeMap;
@@ -46,8 +47,12 @@ fn main() -> ExitCode {
         eprintln!("usage: cargo bench --bench placement -- FOLDER");
         return ExitCode::from(2);
     };
-    let (rows, mut targets) = (rows(Path::new(&folder)), Targets::default());
+    let rows = rows(Path::new(&folder), "reference.tsv");
+    let mut targets = Targets::default();
+    default_stack(&rows, &mut targets);
     evictions(&rows, &mut targets);
+    bytes(&self::rows(Path::new(&folder), "reference-bytes.tsv"), &mut targets);
+    agreement::check(&rows, &mut targets);
     for flags in [&["--payload-only"][..], &[]] {
         policies(&rows, flags, &mut targets);
     }
@@ -55,10 +60,10 @@ fn main() -> ExitCode {
     ExitCode::from(u8::from(targets.missed > 0))
 }
 
-fn rows(folder: &Path) -> Vec<Row> {
-    let text = fs::read_to_string(folder.join("reference.tsv")).expect("reference.tsv is readable");
+fn rows(folder: &Path, file: &str) -> Vec<Row> {
+    let text = fs::read_to_string(folder.join(file)).unwrap_or_else(|e| panic!("{file}: {e}"));
     let mut lines = text.lines().map(|line| line.split('\t').collect::<Vec<_>>());
-    let names = lines.next().expect("reference.tsv has a header");
+    let names = lines.next().expect("a reference has a header");
     let row = |cells: Vec<&str>| {
         let ratios = names.iter().zip(&cells).skip(2);
         Row {
@@ -90,6 +95,75 @@ fn one_tier(capacity: u64) -> String {
     format!("[[provider]]\ntype = 'memory'\ncapacity = {capacity}\n")
 }
 
+/// The shape of the default config: a disk under a sixteenth as much memory.
+fn stack(disk: u64, objective: &str) -> String {
+    let ram = disk / 16;
+    format!(
+        "provider = [\n\
+         {{ type = 'memory', quality = 2, capacity = {ram}, objective = '{objective}' }},\n\
+         {{ type = 'disk', quality = 1, capacity = {disk}, objective = '{objective}' }}]\n"
+    )
+}
+
+fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    values.sum::<f64>() / count
+}
+
+/// Prints a table of ratios under `headings`, and gives its means.
+fn table<const N: usize>(headings: &str, rows: &[(&Row, [f64; N])]) -> [f64; N] {
+    let cells = |ratios: &[f64; N]| ratios.map(|ratio| format!(" {ratio:.4} |")).concat();
+    println!("\n| Trace | Bytes | {headings} |\n|{}", "---|".repeat(N + 2));
+    for (row, ratios) in rows {
+        println!("| {} | {} |{}", name(&row.trace), row.capacity, cells(ratios));
+    }
+    let means = std::array::from_fn(|column| mean(rows.iter().map(|(_, ratios)| ratios[column])));
+    println!("| mean | |{}\n", cells(&means));
+    means
+}
+
+/// The default config's shape, at each trace's larger capacity.
+fn default_stack(rows: &[Row], targets: &mut Targets) {
+    let measure = |row: &Row| {
+        let config = stack(row.capacity, "requests");
+        let run = &simulate(&config, &row.trace, "inclusive", &["--payload-only"])["inclusive"];
+        let [ratio, written] = [&run["hit_ratio"], &run["tiers"][1]["write_amplification"]];
+        [
+            row.reference["LRU"],
+            row.reference["S3FIFO"],
+            ratio.as_f64().unwrap(),
+            written.as_f64().unwrap(),
+        ]
+    };
+    let results: Vec<_> = rows.iter().skip(1).step_by(2).map(|row| (row, measure(row))).collect();
+    let [_, _, ratio, _] = table("LRU | S3-FIFO | Default | Written for each byte", &results);
+    let written = results.iter().map(|(_, ratios)| ratios[3]).fold(0.0, f64::max);
+    targets.check(ratio >= 0.554, format!("the default stack averages {ratio:.4} (0.554)"));
+    targets
+        .check(written <= 3.0, format!("its disk writes at most {written:.2} for each byte (3)"));
+}
+
+/// Byte hit ratios, with `objective = "bytes"`.
+fn bytes(rows: &[Row], targets: &mut Targets) {
+    let measure = |row: &Row| {
+        let ratio = |config: String| {
+            let runs = simulate(&config, &row.trace, "inclusive", &["--payload-only"]);
+            runs["inclusive"]["byte_hit_ratio"].as_f64().unwrap()
+        };
+        [
+            row.reference["S3FIFO"],
+            row.reference.values().copied().fold(0.0, f64::max),
+            ratio(one_tier(row.capacity)),
+            ratio(format!("{}objective = 'bytes'", one_tier(row.capacity))),
+            ratio(stack(row.capacity, "bytes")),
+        ]
+    };
+    let results: Vec<_> = rows.iter().map(|row| (row, measure(row))).collect();
+    let [.., ratio, _] =
+        table("S3-FIFO | Best reference | requests | bytes | bytes, over a disk", &results);
+    targets.check(ratio >= 0.281, format!("auto, aiming at bytes, averages {ratio:.4} (0.281)"));
+}
+
 fn name(trace: &Path) -> String {
     trace.file_prefix().unwrap_or_default().display().to_string()
 }
@@ -98,6 +172,7 @@ fn evictions(rows: &[Row], targets: &mut Targets) {
     println!("| Trace | Bytes | lru | arc | sieve | s3fifo | Best reference | auto |");
     println!("|---|---|---|---|---|---|---|---|");
     let (mut sums, mut gaps, mut worst) = ([0.0; 6], [0.0f64; 4], f64::INFINITY);
+    let mut furthest_behind = f64::INFINITY;
     for Row { trace, capacity, reference } in rows {
         let runs =
             simulate(&one_tier(*capacity), trace, "lru,arc,sieve,s3fifo,auto", &["--payload-only"]);
@@ -107,6 +182,7 @@ fn evictions(rows: &[Row], targets: &mut Targets) {
         }
         worst = worst.min(ratio("auto") - reference["LRU"]);
         let best = reference.values().copied().fold(0.0, f64::max);
+        furthest_behind = furthest_behind.min(ratio("auto") - best);
         let ratios = TEXTBOOK.iter().map(|textbook| ratio(textbook.0)).chain([best, ratio("auto")]);
         print!("| {} | {capacity} |", name(trace));
         for (sum, ratio) in sums.iter_mut().zip(ratios) {
@@ -122,6 +198,8 @@ fn evictions(rows: &[Row], targets: &mut Targets) {
     let [.., best, auto] = sums;
     targets.check(auto >= 0.4408, format!("auto averages {auto:.4} (0.4408)"));
     targets.check(auto > best, format!("auto beats the best of each row in hindsight ({best:.4})"));
+    let what = format!("auto's least lead over the best of a row is {furthest_behind:+.4} (-0.03)");
+    targets.check(furthest_behind >= -0.03, what);
     targets.check(worst >= -0.005, format!("auto's least lead over LRU is {worst:+.4} (-0.005)"));
 }
 
