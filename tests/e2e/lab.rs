@@ -267,6 +267,7 @@ fn a_folder_of_logs_is_replayed_in_order_of_time_beside_its_optimum() {
     );
     write("logs/old/access.log.1", &log(1, &[("GET /c", 404), ("GET /c", 200), ("GET /a", 200)]));
     write("logs/empty.log", "");
+    write("logs/error.log", "2026/01/01 00:00:00 [notice] 1#1: start worker processes\n");
     write("logs/.DS_Store", "not a log");
     let result = simulate(dir.path(), "logs --payload-only --compare lru");
     assert_eq!((&result["runs"][0]["requests"], hits(&result["runs"][0])), (&5.into(), vec![1]));
@@ -274,9 +275,22 @@ fn a_folder_of_logs_is_replayed_in_order_of_time_beside_its_optimum() {
     assert_eq!((&optimum["hit_ratio"], &optimum["method"]), (&0.4.into(), &"belady".into()));
     let output = run(dir.path(), "simulate -c terrace.toml -t logs --payload-only --compare");
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    for part in ["(Belady): hit ratio 0.4000", "1 HEAD requests", "1 errors"] {
+    for part in
+        ["(Belady): hit ratio 0.4000", "1 HEAD requests", "1 errors", "error.log is in no known"]
+    {
         assert!(said.contains(part), "{said}");
     }
+}
+
+#[test]
+fn logs_that_overlap_in_time_are_merged() {
+    let dir = tempfile::tempdir().unwrap();
+    let write = |name, text: &str| fs::write(dir.path().join(name), text).unwrap();
+    fs::create_dir(dir.path().join("logs")).unwrap();
+    write("terrace.toml", "[[provider]]\ntype = 'memory'\ncapacity = 4096");
+    write("logs/one", "time,key\n1,a\n3,b\n5,c\n");
+    write("logs/two", "time,key\n2,a\n4,b\n6,c\n");
+    assert_eq!(hits(&simulate(dir.path(), "logs --payload-only")), [3]);
 }
 
 #[test]

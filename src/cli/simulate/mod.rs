@@ -7,13 +7,10 @@ mod report;
 mod runs;
 
 use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::progress;
 use crate::config::Config;
 use crate::console::{Failure, Result};
-use crate::simulation::trace::{Trace, TraceSummary};
 use crate::simulation::{Access, Op, Refills, ReuseIntervals};
 use runs::{Lineup, Replay, Sweep};
 
@@ -71,7 +68,11 @@ pub(super) fn run(args: Args) -> Result {
         reads: 0,
         stride: 1,
     };
-    player.replay(&args.trace)?;
+    files::replay(&args.trace, player.lineup.expires, |access| player.play(access))?;
+    if player.reads == 0 {
+        let name = args.trace.display();
+        return Err(Failure::usage(format_args!("{name} has no reads; record a longer trace")));
+    }
     let intervals = player.intervals;
     #[cfg(feature = "plots")]
     if let Some(path) = &args.plot {
@@ -93,43 +94,6 @@ struct Player<'a> {
 }
 
 impl Player<'_> {
-    fn replay(&mut self, path: &Path) -> Result {
-        let is_stdin = |path: &Path| path == Path::new("-");
-        let files = files::list(path)?;
-        let length = |file: &PathBuf| {
-            file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len())
-        };
-        let bar = progress::bytes(files.iter().map(length).sum());
-        let mut summary = TraceSummary::default();
-        let mut last_warning = None;
-        for file in &files {
-            let input: Box<dyn Read> = match is_stdin(file) {
-                true => Box::new(std::io::stdin().lock()),
-                false => {
-                    Box::new(File::open(file).map_err(|cause| files::unreadable(file, &cause))?)
-                }
-            };
-            let bad = |mistake| Failure::usage(format_args!("{}, {mistake}", file.display()));
-            let mut trace = Trace::open(bar.wrap_read(input), self.lineup.expires).map_err(bad)?;
-            if let Some(warning) =
-                trace.warning.take().filter(|new| Some(new) != last_warning.as_ref())
-            {
-                bar.suspend(|| eprintln!("terrace: {warning}"));
-                last_warning = Some(warning);
-            }
-            while let Some(access) = trace.next_access().map_err(bad)? {
-                self.play(access);
-            }
-            summary.merge(trace.summary);
-        }
-        bar.suspend(|| summary.lines().for_each(|line| eprintln!("terrace: {line}")));
-        if self.reads == 0 {
-            let name = path.display();
-            return Err(Failure::usage(format_args!("{name} has no reads; record a longer trace")));
-        }
-        Ok(())
-    }
-
     fn play(&mut self, mut access: Access<'_>) {
         let Lineup { runs, default_ttl, max_object_size, .. } = &mut *self.lineup;
         access.ttl = access.ttl.or(*default_ttl);

@@ -20,7 +20,8 @@ pub(super) fn is_oracle_general(start: &[u8]) -> bool {
     let is_record = |record: &[u8; RECORD_BYTES]| {
         matches!((&record[16..]).get_i64_le(), -1..0x1_0000_0000_0000 | i64::MAX)
     };
-    !records.is_empty() && records.iter().all(is_record)
+    // A log that was truncated under its writer starts with zeros.
+    records.iter().flatten().any(|&byte| byte != 0) && records.iter().all(is_record)
 }
 
 pub(super) struct OracleGeneral<'a> {

@@ -78,6 +78,9 @@ const STATUS: ColumnNames = ColumnNames {
     others: &[],
 };
 
+/// Beside a `key`, a column with one of these names may well hold something else.
+const VAGUE_NAMES: [&str; 7] = ["ts", "datetime", "length", "verb", "command", "cmd", "maxage"];
+
 pub(super) struct Columns {
     pub key: usize,
     pub time: Option<usize>,
@@ -106,7 +109,8 @@ impl Columns {
         let mut ambiguity = None;
         let mut find = |names: &ColumnNames| {
             names.own.iter().find_map(position).or_else(|| {
-                let mut found = names.others.iter().filter_map(position);
+                let is_safe = |name: &&&str| own_key.is_none() || !VAGUE_NAMES.contains(*name);
+                let mut found = names.others.iter().filter(is_safe).filter_map(position);
                 let first = found.next()?;
                 let Some(second) = found.next() else { return Some(first) };
                 // Beside a `key`, such columns are only warned of, like any that are not read.

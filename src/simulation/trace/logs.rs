@@ -43,7 +43,7 @@ impl LogFormat {
     }
 }
 
-/// What an HTTP request that ended with `status` means to a cache. `size` is the object's.
+/// What an HTTP request that ended with `status` means to a cache.
 pub(super) fn http(time: Duration, op: Op, status: u64, size: Option<u64>) -> Parsed {
     let request = TracedRequest { time, op, size, ttl: None };
     match (status, op, size) {
@@ -51,11 +51,22 @@ pub(super) fn http(time: Duration, op: Op, status: u64, size: Option<u64>) -> Pa
         (304, ..) => Parsed::LeftOut(Remark::NotModified),
         (..200 | 300.., ..) | (204, Op::Read, _) => Parsed::LeftOut(Remark::OtherStatus),
         (_, Op::Read, None) => Parsed::LeftOut(Remark::NoSize),
-        (206, Op::Read, _) => Parsed::Adapted(request, Remark::Partial),
+        (206, Op::Read, _) => Parsed::Part(request),
         (_, Op::Write, None) => {
             Parsed::Adapted(TracedRequest { op: Op::Delete, ..request }, Remark::UnsizedWrite)
         }
         _ => Parsed::Request(request),
+    }
+}
+
+/// What an HTTP method does, and its object's size, in a log that has the bytes `sent` in reply.
+pub(super) fn method(name: &[u8], sent: Option<u64>) -> Result<(Op, Option<u64>), Remark> {
+    match &name.to_ascii_uppercase()[..] {
+        b"GET" => Ok((Op::Read, sent)),
+        b"PUT" => Ok((Op::Write, None)),
+        b"DELETE" => Ok((Op::Delete, None)),
+        b"HEAD" => Err(Remark::Head),
+        _ => Err(Remark::OtherMethod),
     }
 }
 
@@ -66,15 +77,11 @@ fn web(line: &[u8], key: &mut Vec<u8>) -> Option<Parsed> {
     let mut fields = words(rest);
     let status = number(fields.next()?)?;
     let sent = size_or_dash(fields.next()?)?;
-    let (method, target) = split_once(request, b" ").unwrap_or((request, b""));
-    let (op, size) = match method {
+    let (name, target) = split_once(request, b" ").unwrap_or((request, b""));
+    let (op, size) = match method(name, sent) {
         _ if status >= 400 => return Some(Parsed::LeftOut(Remark::Failed)),
-        b"GET" => (Op::Read, sent),
-        // The size is that of the reply.
-        b"PUT" => (Op::Write, None),
-        b"DELETE" => (Op::Delete, None),
-        b"HEAD" => return Some(Parsed::LeftOut(Remark::Head)),
-        _ => return Some(Parsed::LeftOut(Remark::OtherMethod)),
+        Ok(effect) => effect,
+        Err(remark) => return Some(Parsed::LeftOut(remark)),
     };
     let target = &target[..memmem::rfind(target, b" HTTP/").unwrap_or(target.len())];
     let site = words(before).next().filter(|_| words(before).count() == 4);
@@ -119,7 +126,11 @@ fn s3(line: &[u8], key: &mut Vec<u8>) -> Option<Parsed> {
     // It is the key that the S3 endpoint would use, so that rules by prefix apply.
     key.extend([b"s3/", bucket, b"/"].concat());
     key.extend(percent_decode(object));
-    Some(http(time, op, status, size))
+    Some(match http(time, op, status, size) {
+        // Here the size is the whole object's.
+        Parsed::Part(request) => Parsed::Adapted(request, Remark::Partial),
+        parsed => parsed,
+    })
 }
 
 /// `time,key,key size,value size,client,operation,ttl`. A key may hold commas.

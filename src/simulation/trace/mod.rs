@@ -17,6 +17,7 @@ use std::fmt::Display;
 use std::io::Read;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use terrace_tiers::Key;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -34,6 +35,10 @@ const MAX_TITLE_LINES: usize = 100;
 const SHOWN_CHARS: usize = 40;
 /// A log is refused if more than one line in this many cannot be read, and more than one in all.
 const UNREADABLE_SHARE: u64 = 10;
+/// The most sizes that are remembered for partial reads. Beyond that they are learned anew.
+const MAX_SIZES: usize = 1 << 20;
+const UNKNOWN_FORMAT: &str = "no line names a `key` column, and it is no common, combined or S3 log, \
+    Twitter trace or oracleGeneral file; start the trace with a header such as time,key,size";
 
 /// What is wrong with a trace, and where.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,6 +50,10 @@ pub(crate) struct TraceError {
 }
 
 impl TraceError {
+    pub fn is_unknown_format(&self) -> bool {
+        self.cause == UNKNOWN_FORMAT
+    }
+
     fn at_line(number: u64, cause: impl Display) -> Self {
         Self { unit: "line", number, cause: cause.to_string() }
     }
@@ -55,6 +64,7 @@ impl TraceError {
 }
 
 /// A request without its key.
+#[derive(Clone, Copy)]
 struct TracedRequest {
     time: Duration,
     op: Op,
@@ -67,6 +77,8 @@ enum Parsed {
     Request(TracedRequest),
     /// It is replayed as something simpler than it was.
     Adapted(TracedRequest, Remark),
+    /// A read of a part, whose size says nothing of its object's.
+    Part(TracedRequest),
     LeftOut(Remark),
 }
 
@@ -81,6 +93,10 @@ enum TraceFormat<'a> {
 pub(crate) struct Trace<'a> {
     format: TraceFormat<'a>,
     key: Vec<u8>,
+    /// The current request, and the hash of its key.
+    request: Option<(TracedRequest, u64)>,
+    /// For a log that may have partial reads: the sizes that whole ones gave, by hash.
+    sizes: Option<HashMap<u64, u64>>,
     pub summary: TraceSummary,
     /// What may have been misread in the header.
     pub warning: Option<String>,
@@ -102,12 +118,30 @@ impl<'a> Trace<'a> {
             TraceFormat::Log(_, log) => _ = summary.formats.insert(log.name()),
             TraceFormat::Binary(_) => _ = summary.formats.insert("libCacheSim's oracleGeneral"),
         }
-        Ok(Self { format, key: Vec::new(), summary, warning })
+        let has_parts = match &format {
+            TraceFormat::Table(_, table) => table.columns.status.is_some(),
+            format => matches!(format, TraceFormat::Log(_, LogFormat::Web)),
+        };
+        let sizes = has_parts.then(HashMap::default);
+        Ok(Self { format, key: Vec::new(), request: None, sizes, summary, warning })
     }
 
     /// The next request, or `None` at the end.
+    #[cfg(any(test, feature = "fuzzing"))]
     pub fn next_access(&mut self) -> Result<Option<Access<'_>>, TraceError> {
-        let TracedRequest { time, op, size, ttl } = loop {
+        self.advance()?;
+        Ok(self.current())
+    }
+
+    /// Whether its times are its own, and not made up.
+    pub fn has_times(&self) -> bool {
+        !matches!(&self.format, TraceFormat::Table(_, table) if table.columns.time.is_none())
+    }
+
+    /// Moves to the next request, and gives its time.
+    pub fn advance(&mut self) -> Result<Option<Duration>, TraceError> {
+        self.request = None;
+        let request = loop {
             self.key.clear();
             let parsed = match &mut self.format {
                 TraceFormat::Empty => None,
@@ -124,14 +158,36 @@ impl<'a> Trace<'a> {
                     self.summary.count(remark);
                     break request;
                 }
+                Some(Parsed::Part(part)) => {
+                    let size = self.sizes.as_ref().and_then(|sizes| sizes.get(&xxh3_64(&self.key)));
+                    let Some(&size) = size else {
+                        self.summary.count(Remark::UnsizedPart);
+                        continue;
+                    };
+                    self.summary.count(Remark::Partial);
+                    break TracedRequest { size: Some(size), ..part };
+                }
                 Some(Parsed::LeftOut(remark)) => self.summary.count(remark),
             }
         };
+        let hash = xxh3_64(&self.key);
+        if let (Some(sizes), Some(size)) = (&mut self.sizes, request.size) {
+            if sizes.len() >= MAX_SIZES {
+                sizes.clear();
+            }
+            sizes.insert(hash, size);
+        }
+        self.request = Some((request, hash));
+        Ok(Some(request.time))
+    }
+
+    pub fn current(&self) -> Option<Access<'_>> {
+        let (TracedRequest { time, op, size, ttl }, hash) = self.request?;
         let key = match &self.format {
             TraceFormat::Table(_, table) if table.is_access_log => without_block(&self.key),
             _ => &self.key,
         };
-        Ok(Some(Access { time, op, key, hash: xxh3_64(&self.key), size, ttl }))
+        Some(Access { time, op, key, hash, size, ttl })
     }
 }
 
@@ -167,9 +223,7 @@ fn text_format(mut lines: Lines<'_>, expires: bool) -> Result<TraceFormat<'_>, T
         if is_blank && lines.look_ahead(MAX_TITLE_LINES)?.is_none() {
             return Ok(TraceFormat::Empty);
         }
-        let cause = "no line names a `key` column, and it is no common, combined or S3 log, Twitter \
-                     trace or oracleGeneral file; start the trace with a header such as time,key,size";
-        return Err(TraceError::at_line(1, cause));
+        return Err(TraceError::at_line(1, UNKNOWN_FORMAT));
     };
     if let Some(ambiguity) = &table.columns.ambiguity {
         return Err(TraceError::at_line(index as u64 + 1, ambiguity));

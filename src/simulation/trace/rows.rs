@@ -73,6 +73,10 @@ impl<'a> Lines<'a> {
             self.after_return = buffer.get(length) == Some(&b'\r');
             self.text.extend_from_slice(&buffer[..length]);
             self.input.consume(length + usize::from(end.is_some()));
+            // A crash or a truncation leaves a hole of zeros in a log.
+            if self.text.first() == Some(&0) || self.text.len() > MAX_ROW_BYTES {
+                self.text.retain(|&byte| byte != 0);
+            }
             if self.text.len() > MAX_ROW_BYTES {
                 return Err(io::Error::other("the line is longer than 64 KiB"));
             }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Remark {
     Partial,
+    UnsizedPart,
     UnsizedWrite,
     Head,
     NotModified,
@@ -21,6 +22,9 @@ impl Remark {
     fn sentence(self) -> &'static str {
         match self {
             Self::Partial => "partial reads (206), each replayed as a read of its object",
+            Self::UnsizedPart => {
+                "partial reads (206) of objects whose size no 200 had given, left out"
+            }
             Self::UnsizedWrite => "writes of unknown size, each replayed as a delete",
             Self::Head => "HEAD requests, left out since they read no body",
             Self::NotModified => "replies of 304, left out since they send no body",

@@ -118,13 +118,20 @@ impl CsvTable {
         } else if status >= Some(400) {
             return Ok(Parsed::LeftOut(Remark::Failed));
         }
-        let op = value(row, "op", columns.op, values::op)?;
-        let op = op.or(columns.op.is_none().then_some(Op::Read)).ok_or("`op` is empty")?;
         let has_dash = field(columns.size) == b"-";
         let size = value(row, "size", columns.size.filter(|_| !has_dash), |text| {
             values::size(text, *comma)
         })?;
         let size = size.or(columns.size.is_none().then_some(DEFAULT_SIZE));
+        let is_web_log = status.is_some() && columns.op.is_some() && !columns.has_own_key;
+        let (op, size) = match is_web_log.then(|| logs::method(field(columns.op), size)) {
+            Some(Ok(effect)) => effect,
+            Some(Err(remark)) => return Ok(Parsed::LeftOut(remark)),
+            None => {
+                let op = value(row, "op", columns.op, values::op)?;
+                (op.or(columns.op.is_none().then_some(Op::Read)).ok_or("`op` is empty")?, size)
+            }
+        };
         let status = status.or(has_dash.then_some(200));
         // Only a trace that records the writes too can leave out the size of a miss.
         if size.is_none() && status.is_none() && (op == Op::Write || columns.op.is_none()) {
@@ -155,7 +162,7 @@ impl CsvTable {
             Some(status) => logs::http(time, op, status, size),
             None => Parsed::Request(TracedRequest { time, op, size, ttl }),
         };
-        if let Parsed::Request(request) | Parsed::Adapted(request, _) = &mut parsed {
+        if let Parsed::Request(request) | Parsed::Part(request) = &mut parsed {
             request.ttl = ttl;
         }
         Ok(parsed)

@@ -117,7 +117,9 @@ fn a_web_log_keeps_what_moves_objects_and_says_what_became_of_the_rest() {
     let log: String = [
         r#""GET /a.png?v=1 HTTP/1.1" 200 512 "-" "curl/8, key, x""#,
         r#""GET /a b"c HTTP/1.0" 200 7"#,
+        r#""GET /" 200 900"#,
         r#""GET /" 206 100"#,
+        r#""GET /video HTTP/1.1" 206 100"#,
         r#""HEAD /a.png HTTP/1.1" 200 -"#,
         r#""GET /a.png HTTP/1.1" 304 -"#,
         r#""GET /empty HTTP/1.1" 200 -"#,
@@ -134,7 +136,8 @@ fn a_web_log_keeps_what_moves_objects_and_says_what_became_of_the_rest() {
     let expected = [
         "Read a.png?v=1 Some(512)",
         r#"Read a b\"c Some(7)"#,
-        "Read / Some(100)",
+        "Read / Some(900)",
+        "Read / Some(900)",
         "Delete a.png None",
         "Delete b None",
     ];
@@ -151,10 +154,12 @@ fn a_web_log_keeps_what_moves_objects_and_says_what_became_of_the_rest() {
         "1 redirects",
         "1 requests that neither",
         "1 reads with no size",
-        "line 13",
+        "line 15",
+        "no 200 had given",
     ] {
         assert!(said.contains(part), "{part}: {said}");
     }
+    assert_eq!(requests(&["\0".repeat(100_000), log].concat()), expected);
     let hosted = "example.com:443 ::1 - - [01/Jan/2026:00:00:00 +0000] \"GET /a HTTP/1.1\" 200 1";
     assert_eq!(requests(hosted), ["Read example.com/a Some(1)"]);
     let error = read(format!("{hosted}\n1,k,1,1,1,get,0\n2,k,1,1,1,get,0\n")).unwrap_err();
@@ -199,6 +204,11 @@ fn columns_may_have_other_names_unless_two_compete() {
     let table = "Monday\nrequest_method,URL,status,body_bytes_sent\nGET,/a,200,7\nHEAD,/a,200,0\n\
                  GET,/a,304,-\nGET,/b,200,-\n-,-,400,-\n";
     assert_eq!(requests(table), ["Read /a Some(7)"]);
+    assert_eq!(
+        requests("url,method,status,size\n/a,PUT,201,9\n/a,PURGE,200,9"),
+        ["Delete /a None"]
+    );
+    assert_eq!(requests("key,size,cmd\na,10,mget"), ["Read a Some(10)"]);
     assert_eq!(requests("Path\nkey,status\na,hit\n"), ["Read a Some(4096)"]);
     let error = read("url,path,size\n/a,/b,1").unwrap_err();
     assert!(error.contains(r#""url" and "path" could both be `key`"#), "{error}");

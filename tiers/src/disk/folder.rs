@@ -200,7 +200,16 @@ impl DiskFolder {
     }
 
     pub fn create(&self, name: FileName) -> io::Result<File> {
+        self.check_in_place()?;
         self.with_descriptor(|| File::create_new(self.path(name)))
+    }
+
+    /// Fails unless the path leads to the tier's own folder. No file may be made in another.
+    pub fn check_in_place(&self) -> io::Result<()> {
+        match self.whereabouts()? {
+            Whereabouts::InPlace => Ok(()),
+            _ => Err(rustix::io::Errno::NOENT.into()),
+        }
     }
 
     pub fn keep_open(&self, name: FileName, file: File) -> Arc<File> {
@@ -289,12 +298,7 @@ impl DiskFolder {
     pub fn whereabouts(&self) -> io::Result<Whereabouts> {
         let Some(folder) = self.handle() else { return Ok(Whereabouts::InPlace) };
         let identity = |folder: &fs::Metadata| (folder.dev(), folder.ino());
-        let held = match folder.metadata() {
-            Err(error) if error.kind() == io::ErrorKind::StaleNetworkFileHandle => {
-                return Ok(Whereabouts::Removed);
-            }
-            held => held?,
-        };
+        let held = folder.metadata()?;
         Ok(match fs::metadata(&self.path) {
             Ok(found) if identity(&found) == identity(&held) => Whereabouts::InPlace,
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
@@ -304,10 +308,17 @@ impl DiskFolder {
         })
     }
 
-    /// Makes the folder again. It gets a new seed, so that if the old one comes back, it is not
-    /// taken for this one.
+    /// Makes the folder again, empty. It gets a new seed, so that if the old one comes back, it
+    /// is not taken for this one.
     pub fn remake(&self) -> Result<()> {
         let lock = lock(&self.path, false)?;
+        let failed = |error| self.error("open the folder", error);
+        for entry in fs::read_dir(&self.path).map_err(failed)? {
+            if entry.map_err(failed)?.file_name().to_str().and_then(parse_name).is_some() {
+                let cause = "was replaced by a folder that holds a disk tier; restart to use that";
+                return Err(Error::new(ErrorKind::Unavailable, format!("{:?} {cause}", self.path)));
+            }
+        }
         *self.lock.lock() = Some(lock.into());
         self.seed.store(RandomState::new().hash_one(&self.path), Relaxed);
         self.parents_synced.store(false, Relaxed);

@@ -134,6 +134,7 @@ fn fill(
     size: u64,
     sync: bool,
 ) -> io::Result<Vec<u8>> {
+    store.folder.check_in_place()?;
     let (file, adopted) = match body {
         Payload::File(source) if adopt(store, name, source)? => {
             (store.folder.with_descriptor(|| source.file().try_clone())?, true)

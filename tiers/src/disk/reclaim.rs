@@ -184,6 +184,10 @@ impl Reclamation<'_> {
         let header = record.header;
         self.dropped.push((header.hash, address, Loss::Evicted));
         let is_unhurried = self.is_shrinking && store.log.lock().wanted == Need::default();
+        if is_unhurried {
+            // Upkeep waits for the end of this segment, which may be a long way off.
+            store.release_stalled_readers();
+        }
         // If a sink's panic ended this thread, writers would wait for ever.
         catch_unwind(AssertUnwindSafe(|| Self::offer(store, record, address, is_unhurried)))
             .unwrap_or(Ok(()))

@@ -2,7 +2,7 @@
 //!
 //! Three things bound it. The config gives a capacity. The filesystem may have less room than that,
 //! and a cache then takes the room for its capacity. And a cache that is over a new, smaller
-//! capacity may hold the excess for the time being, so that a write need not wait for all of it to
+//! limit may hold the excess for the time being, so that a write need not wait for all of it to
 //! be demoted.
 
 use std::ops::Add;
@@ -148,7 +148,11 @@ impl DiskState {
                 true => !log.space.segments().is_empty(),
                 false => log.compaction(true, self.context.clock.now()).is_some(),
             };
-            if !can_reclaim || !self.keeps_slack(log, need, spare_bytes) {
+            if !self.keeps_slack(log, need, spare_bytes) {
+                let cause = "is full, but for the sixteenth that it needs to reclaim space, and has nothing it may evict";
+                return Err(self.error(ErrorKind::Full, cause));
+            }
+            if !can_reclaim {
                 return Err(self.error(ErrorKind::Full, "is full, and has nothing it may evict"));
             }
             log.wanted = log.wanted + need;
@@ -178,16 +182,19 @@ impl DiskState {
         let Filesystem { spooled_bytes, quota, lowered_at, warned_at } = &mut log.filesystem;
         *quota = quota.filter(|(_, at)| at.elapsed() < QUOTA_MEMORY);
         let own_bytes = log.space.stored_bytes() + *spooled_bytes;
-        let room = self.folder.available_bytes().map(|free| free.saturating_add(own_bytes));
+        let free = self.folder.available_bytes();
+        let is_full =
+            quota.is_some() || free.is_some_and(|free| free < 2 * log.limits.segment_bytes);
+        let room = free.map(|free| free.saturating_add(own_bytes));
         let room = room.into_iter().chain(quota.map(|(bytes, _)| bytes)).min().unwrap_or(u64::MAX);
         let usable = room - (room / FREE_SHARE).min(MOST_FREE_BYTES);
         let capacity = usable.clamp(MIN_CAPACITY_BYTES, configured.capacity);
-        if capacity < log.limits.capacity {
+        let is_lower = capacity < log.limits.capacity;
+        if is_lower {
             if lowered_at.is_some_and(|at| at.elapsed() < SETTLING) {
                 return;
             }
             *lowered_at = Some(Instant::now());
-            log.excess.bytes = 0;
             if warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
                 *warned_at = Some(Instant::now());
                 tracing::warn!(
@@ -199,6 +206,14 @@ impl DiskState {
             }
         }
         log.limits = DiskLimits::scaled_to(capacity, Some(configured.items), true);
+        if is_lower {
+            log.allow_excess();
+        }
+        if is_full {
+            // Writers wait for two segments to go, and not for all that is over the new limit.
+            let most = log.overhang(0).bytes.saturating_sub(2 * log.limits.segment_bytes);
+            log.excess.bytes = log.excess.bytes.min(most);
+        }
     }
 
     /// Hears that the filesystem has refused a write for lack of space.

@@ -12,7 +12,7 @@ use super::store::DiskState;
 use crate::Result;
 
 const INTERVAL: Duration = Duration::from_millis(900);
-/// How long a folder that was moved away is waited for, before another is made.
+/// How long a cache waits for a folder that was moved away, before it makes another.
 const ABSENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct Upkeep {
@@ -55,6 +55,10 @@ impl Upkeep {
         match folder.whereabouts().map_err(failed)? {
             Whereabouts::InPlace => folder.restore_owner(),
             Whereabouts::Away if self.seen_at.elapsed() < ABSENCE => return Ok(()),
+            // A store's objects may have no other copy, so it waits for as long as it takes.
+            Whereabouts::Away | Whereabouts::Replaced if !log.limits.evict => {
+                return folder.check_in_place().map_err(failed);
+            }
             Whereabouts::Away | Whereabouts::Removed | Whereabouts::Replaced => {
                 folder.remake()?;
                 tracing::warn!(

@@ -256,3 +256,44 @@ async fn a_folder_keeps_its_id_until_it_is_removed_and_made_again() {
         assert_eq!((get(&disk, "old").await, get(&disk, "new").await), (None, Some("body".into())));
     }
 }
+
+#[tokio::test]
+async fn a_store_waits_for_its_folder_and_writes_nothing_into_another() {
+    let mut rig = Rig::new(MIB);
+    rig.options.evict = false;
+    rig.options.path.push("tier");
+    let path = &rig.options.path;
+    let away = rig.folder.path().join("away");
+    let disk = rig.open();
+    let id = disk.store_id();
+    put(&disk, "kept", "body").await;
+    fs::rename(path, &away).unwrap();
+    fs::create_dir(path).unwrap();
+    let checked_at = std::time::Instant::now();
+    wait_until(&disk, |_| checked_at.elapsed() > Duration::from_millis(1500));
+    assert!(
+        try_put(&disk, "large", filler(1, 100_000)).await.is_err() && disk.ping().await.is_err()
+    );
+    fs::remove_dir(path).unwrap();
+    fs::rename(away, path).unwrap();
+    put(&disk, "large", filler(1, 100_000)).await;
+    assert_eq!((disk.store_id(), get(&disk, "kept").await), (id, Some("body".into())));
+}
+
+#[tokio::test]
+async fn a_folder_that_holds_a_tier_is_never_made_again() {
+    let mut rig = Rig::new(MIB);
+    rig.options.path.push("tier");
+    let path = &rig.options.path;
+    let away = rig.folder.path().join("away");
+    put(&rig.open(), "old", "body").await;
+    fs::rename(path, &away).unwrap();
+    let disk = rig.open();
+    {
+        let _still = disk.store.log.lock();
+        fs::remove_dir_all(path).unwrap();
+        fs::rename(away, path).unwrap();
+        assert!(disk.store.folder.remake().unwrap_err().to_string().contains("restart"));
+    }
+    assert!(try_put(&disk, "new", "body").await.is_err());
+}
