@@ -324,6 +324,12 @@ impl Gateway {
         Ok(self.engine.copy_job())
     }
 
+    /// Serves again what is hidden in a provider, after it missed a run or its journal filled.
+    pub(crate) async fn trust(&self, caller: &Caller, volume: usize) -> Result<(), Error> {
+        self.check(caller, Action::Admin(None))?;
+        self.engine.trust(volume).await
+    }
+
     /// Waits, for a bounded time, until queued copies and writes are done.
     pub(crate) async fn drain(&self, caller: &Caller) -> Result<(), Error> {
         self.check(caller, Action::Admin(None))?;

@@ -35,6 +35,12 @@ impl IdSet {
         Self(self.0 & other.0)
     }
 
+    /// The indexes in either set.
+    #[doc(hidden)]
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     /// The indexes, lowest first.
     pub fn iter(self) -> impl Iterator<Item = usize> {
         let mut rest = self.0;

@@ -22,7 +22,7 @@ pub struct Volume {
     pub kind: String,
     /// The tag that groups it into a tier.
     pub quality: Option<u32>,
-    /// Its budget in bytes, which is also its weight within the tier.
+    /// Its budget in bytes, which is by default also its weight within the tier.
     pub capacity: Option<u64>,
     /// The largest body that it takes.
     pub max_object_size: u64,
@@ -30,6 +30,9 @@ pub struct Volume {
     pub read_only: bool,
     /// What the operator says that using it costs.
     pub figures: Figures,
+    /// Its weight within the tier, if that is not its capacity.
+    #[doc(hidden)]
+    pub weight: Option<f64>,
 }
 
 /// What a provider, or a miss, costs. Costs are in any one unit, such as dollars.
@@ -67,6 +70,7 @@ impl Volume {
             max_object_size: u64::MAX,
             read_only: false,
             figures: Figures::default(),
+            weight: None,
         }
     }
 
@@ -173,12 +177,37 @@ impl Topology {
         self
     }
 
+    /// The same tiers, where each volume has the id that `ids` gives it, and there are at least
+    /// `count` ids. One that no volume has is in no tier.
+    #[doc(hidden)]
+    pub fn with_ids(mut self, ids: &[usize], count: usize) -> Self {
+        let count = ids.iter().map(|id| id + 1).fold(count, usize::max);
+        let vacant = Volume { read_only: true, max_object_size: 0, ..Volume::new("", "", None) };
+        let mut volumes = vec![vacant; count];
+        let mut tier_of = vec![0; count];
+        for ((volume, tier), &id) in self.volumes.into_iter().zip(self.tier_of).zip(ids) {
+            volumes[id] = volume;
+            tier_of[id] = tier;
+        }
+        for tier in &mut self.tiers {
+            tier.volumes = tier.volumes.iter().map(|place| ids[place]).collect();
+        }
+        Self { volumes, tier_of, tiers: self.tiers, miss: self.miss }
+    }
+
+    /// The names of the providers.
+    #[doc(hidden)]
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.volumes.iter().map(|volume| &*volume.name).filter(|name| !name.is_empty())
+    }
+
     /// What a miss costs the application.
     pub fn miss(&self) -> &Figures {
         &self.miss
     }
 
-    /// The providers, in config order.
+    /// The providers, in config order at first. A provider keeps its index across reloads, so a new
+    /// one comes last, and a removed one leaves a nameless, read-only volume that is in no tier.
     pub fn volumes(&self) -> &[Volume] {
         &self.volumes
     }
@@ -188,34 +217,40 @@ impl Topology {
         &self.tiers
     }
 
-    /// The tier that `volume` belongs to.
+    /// The tier that `volume` belongs to. A volume that is in none counts as in the first.
     pub fn tier_of(&self, volume: usize) -> usize {
-        self.tier_of[volume]
+        self.tier_of.get(volume).copied().unwrap_or(0)
     }
 
     /// The volume of `tier` that the request's key belongs to, among those that it may use.
     ///
     /// This is rendezvous hashing on the volumes' names, weighted by capacity, so adding or
     /// removing a volume moves only that volume's keys. A volume with no capacity weighs as much
-    /// as the tier's largest.
+    /// as the tier's largest. A read-only volume is picked only if there is no other.
     pub fn pick(&self, tier: usize, request: &Request<'_>) -> Option<usize> {
         let members = self.tiers[tier].volumes;
         let open = members.intersection(request.volumes);
         if open.iter().nth(1).is_none() {
             return open.iter().next();
         }
-        let largest = || members.iter().filter_map(|id| self.volumes[id].capacity).max();
+        let writable = open.filter(|id| !self.volumes[id].read_only);
+        let open = if writable.is_empty() { open } else { writable };
+        let weight = |id: usize| {
+            let Volume { weight, capacity, .. } = self.volumes[id];
+            weight.or(capacity.map(|bytes| bytes as f64))
+        };
+        let largest = || members.iter().filter_map(weight).max_by(f64::total_cmp);
         let score = |id: usize| {
             let volume = &self.volumes[id];
             let hash = xxh3_64_with_seed(volume.name.as_bytes(), request.key_hash);
             let uniform = ((hash >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
-            volume.capacity.or_else(largest).unwrap_or(1) as f64 / -uniform.ln()
+            weight(id).or_else(largest).unwrap_or(1.0) / -uniform.ln()
         };
         open.iter().map(|id| (id, score(id))).max_by(|a, b| a.1.total_cmp(&b.1)).map(|(id, _)| id)
     }
 
     /// The volume called `name`.
     pub fn volume_named(&self, name: &str) -> Option<usize> {
-        self.volumes.iter().position(|volume| volume.name == name)
+        self.volumes.iter().position(|volume| volume.name == name && !name.is_empty())
     }
 }

@@ -52,6 +52,7 @@ commands! {
     Explain => client::explain,
     Stats => client::stats,
     Copy => client::copy,
+    Trust => client::trust,
     Migrate => client::migrate,
     Simulate => simulate,
     Generate => generate,

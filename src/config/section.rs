@@ -212,6 +212,17 @@ impl<'a> Section<'a> {
         Ok((outcome, hasher.finish()))
     }
 
+    /// A digest of each written key's value.
+    pub(crate) fn digests(&self) -> std::collections::BTreeMap<String, u64> {
+        let digest = |value: Value<'_>| {
+            let mut hasher = DefaultHasher::new();
+            hash_value(value.get_ref(), &mut hasher);
+            hasher.finish()
+        };
+        let written = self.table.into_iter().flatten();
+        written.map(|(key, value)| (key.get_ref().to_string(), digest(value))).collect()
+    }
+
     pub(super) fn ask(&mut self, key: &str, kind: Kind) -> Option<Value<'a>> {
         self.note(key, kind.clone());
         self.asked.push(Field { key: key.to_owned(), kind });

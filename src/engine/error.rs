@@ -97,13 +97,15 @@ impl From<tokio::task::JoinError> for Error {
     }
 }
 
-/// Why the engine could not start.
+/// Why the engine could not start, or take a changed config.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OpenError {
     #[error("cannot use data_dir {path}: {cause}")]
     DataDir { path: String, cause: std::io::Error },
     #[error("cannot open provider {0}")]
     Provider(Failure),
+    #[error("the cache is stopping")]
+    Stopping,
     #[error(transparent)]
     Topology(#[from] terrace_oracle::TopologyError),
 }

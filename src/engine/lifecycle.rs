@@ -7,25 +7,25 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures::future::join_all;
-use terrace_oracle::{Topology, Volume};
-use terrace_tiers::{Clock, Context, Durability, Medium, Version};
+use terrace_oracle::{IdSet, Volume};
+use terrace_tiers::{Clock, Durability, Medium, Version};
 use tokio::runtime::Handle;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use super::clock::SteadyClock;
-use super::copy::{CopyQueue, DemotionSink};
+use super::copy::CopyQueue;
 use super::fence::Fence;
-use super::journal::{Journal, NodeFile, SAVE_INTERVAL};
+use super::journal::{Journal, NodeFile, SAVE_INTERVAL, StoreRegistry};
 use super::pending_writes::PendingWrites;
 use super::purge::Purges;
+use super::reconfigure::{self, OpenProviders, OpenStore};
 use super::spool::Spool;
 use super::tasks::Tasks;
-use super::volume::{VolumeHandle, Volumes, within};
-use super::{Core, Engine, Error, Failure, OpenError, Policy, Running, Settings};
+use super::{Core, Engine, Error, OpenError, Policy, Running, Settings};
 
-const HEALTH_INTERVAL: Duration = Duration::from_millis(250);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a stop spends on demoting memory and on queued work, together.
+const STOP_TIMEOUT: Duration = Duration::from_secs(50);
 
 impl Engine {
     /// Opens every provider. The current runtime then runs the engine's background work.
@@ -37,14 +37,11 @@ impl Engine {
             opened.await.map_err(|panic| OpenError::DataDir { path, cause: panic.into() })??;
         engine.spawn_background(engine.clone().keep_time());
         engine.spawn_background(engine.clone().sweep_purges());
-        for volume in engine.core().volumes.iter() {
-            engine.spawn_background(engine.clone().check_health(volume.id));
-        }
         Ok(engine)
     }
 
     fn load(settings: Settings, policy: Policy, runtime: Handle) -> Result<Self, OpenError> {
-        let Settings { data_dir, mut providers, miss, limits, wall_clock } = settings;
+        let Settings { data_dir, providers, miss, limits, wall_clock } = settings;
         let bad_dir = |cause| OpenError::DataDir { path: data_dir.display().to_string(), cause };
         let is_all_memory =
             providers.iter().all(|spec| Volume::new("", &spec.kind, None).is_memory());
@@ -63,32 +60,34 @@ impl Engine {
         let folder = node.has_data_dir().then_some(data_dir.as_path());
         let pending_writes = PendingWrites::open(folder, clock.now()).map_err(bad_dir)?;
 
-        let mut stores = Vec::new();
-        let mut sinks = Vec::new();
-        for (id, spec) in providers.iter_mut().enumerate() {
-            let sink = Arc::new(DemotionSink::new(id));
-            let context = Context::new(&spec.name, clock.clone(), sink.clone());
-            let failed = |cause| Failure { provider: spec.name.clone(), cause };
-            let open = std::mem::replace(&mut spec.open, Box::new(|_| Err(super::volume::down())));
-            stores.push(open(context).map_err(failed).map_err(OpenError::Provider)?);
-            sinks.push(sink);
-        }
-        let names: Vec<_> = providers
-            .iter()
-            .zip(&stores)
-            .map(|(spec, store)| (&*spec.name, store.profile().medium == Medium::Remote))
-            .collect();
-        let journal = Journal::open(&data_dir, &node, &names, limits.journal, clock.next_version());
+        let mut registry = match node.has_data_dir() {
+            true => StoreRegistry::open(&data_dir).map_err(bad_dir)?,
+            false => StoreRegistry::empty(&data_dir),
+        };
+        let stores = providers.into_iter().enumerate();
+        let stores = stores.map(|(id, spec)| OpenStore::open(id, spec, &clock));
+        let mut stores = stores.collect::<Result<Vec<_>, _>>()?;
+        let admitted = reconfigure::register(&mut registry, &mut stores, &clock);
+        let is_remote = |store: &OpenStore| store.provider.profile().medium == Medium::Remote;
+        let logs: Vec<_> =
+            admitted.iter().zip(&stores).map(|(it, store)| (&*it.log, is_remote(store))).collect();
+        let journal = Journal::open(&data_dir, &node, &logs, limits.journal, clock.next_version());
         let journal = journal.map_err(bad_dir)?;
-        let handles: Vec<_> = stores
-            .into_iter()
-            .enumerate()
-            .map(|(id, store)| {
-                VolumeHandle::new(id, &providers[id], store, journal.log(id), &purges, limits)
-            })
-            .collect();
-        let topology = Topology::new(handles.iter().map(|volume| volume.info.clone()).collect())?;
-        let volumes = Arc::new(Volumes::new(topology.with_miss(miss), handles));
+        journal.apply(&admitted);
+        if registry.is_new {
+            journal.adopt_unclaimed(&logs);
+        }
+        registry.save_or_warn();
+        journal.follow(&registry);
+        let providers = OpenProviders {
+            data_dir: data_dir.clone(),
+            miss,
+            limits,
+            registry,
+            stores,
+            purges: Arc::clone(&purges),
+        };
+        let volumes = Arc::new(providers.volumes(&journal, None, IdSet::EMPTY)?);
         let tasks = Tasks::new(runtime);
         let core = Core {
             policy: Arc::new(policy),
@@ -107,13 +106,16 @@ impl Engine {
         let engine = Self(Arc::new(Running {
             core: ArcSwap::from_pointee(core),
             topology_version: 0.into(),
+            providers: providers.into(),
+            restart_needed: Default::default(),
             node,
+            data_dir_fault: Default::default(),
             background: Default::default(),
             copy_job: Default::default(),
             stopping: false.into(),
             started: Instant::now(),
         }));
-        sinks.iter().for_each(|sink| sink.connect(&engine));
+        engine.start(engine.0.providers.lock().stores.iter());
         Ok(engine)
     }
 
@@ -125,13 +127,20 @@ impl Engine {
     }
 
     pub(crate) fn ready(&self) -> Result<(), Error> {
-        if self.0.stopping.load(SeqCst) {
-            Err(Error::Unavailable("the cache is stopping".into()))
-        } else if !self.core().volumes.iter().any(|volume| volume.reads.is_closed()) {
-            Err(Error::Unavailable("every tier is down".into()))
+        let core = self.core();
+        let mut writable = core.volumes.iter().filter(|it| !it.info.read_only).peekable();
+        let fault = if self.0.stopping.load(SeqCst) {
+            Some("the cache is stopping".into())
+        } else if !core.volumes.iter().any(|volume| volume.reads.is_closed()) {
+            Some("every tier is down".into())
+        } else if writable.peek().is_some()
+            && writable.all(|volume| !volume.is_remote() && !volume.writes.is_closed())
+        {
+            Some("no tier takes writes".into())
         } else {
-            Ok(())
-        }
+            self.0.data_dir_fault.lock().clone().or(core.journal.obstacle())
+        };
+        fault.map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))
     }
 
     pub(crate) async fn drain(&self) -> Result<(), Error> {
@@ -154,23 +163,26 @@ impl Engine {
 
     /// Demotes what only memory holds, finishes queued work and closes the providers.
     pub(crate) async fn close(&self) {
+        self.close_within(STOP_TIMEOUT).await;
+    }
+
+    pub(super) async fn close_within(&self, limit: Duration) {
         if self.0.stopping.swap(true, SeqCst) {
             return;
         }
-        if timeout(CLOSE_TIMEOUT, self.demote_memory()).await.is_err() {
+        let deadline = tokio::time::Instant::now() + limit;
+        if timeout_at(deadline, self.demote_memory()).await.is_err() {
             tracing::warn!("stopping before everything in memory was demoted");
         }
-        if let Err(error) = self.drain().await {
-            tracing::warn!("stopping although {error}");
+        if !matches!(timeout_at(deadline, self.drain()).await, Ok(Ok(()))) {
+            tracing::warn!(
+                "stopping with work still queued; the journal keeps it from going stale"
+            );
         }
         let mut background = std::mem::take(&mut *self.0.background.lock());
         background.shutdown().await;
-        for volume in self.core().volumes.iter() {
-            if let Err(error) = within(CLOSE_TIMEOUT, volume.provider.close()).await {
-                let cause = error.to_string();
-                tracing::warn!(tier = volume.info.name, cause, "closing failed");
-            }
-        }
+        let core = self.core();
+        reconfigure::close_now(&core, core.volumes.select(|_| true)).await;
         self.save(Durability::Power).await;
         if let Err(error) = self.0.node.unlock() {
             tracing::warn!("cannot unlock data_dir: {error}");
@@ -182,6 +194,8 @@ impl Engine {
             self.core().clock.catch_up();
             self.save(Durability::Process).await;
             sleep(SAVE_INTERVAL).await;
+            let engine = self.clone();
+            let _ = tokio::task::spawn_blocking(move || engine.check_data_dir()).await;
         }
     }
 
@@ -204,26 +218,6 @@ impl Engine {
             && let Err(error) = journal.flush(sync).await
         {
             tracing::warn!("{error}");
-        }
-    }
-
-    /// Takes an unhealthy provider back, and replays the invalidations that it missed.
-    async fn check_health(self, id: usize) {
-        let core = self.core();
-        let volume = core.volumes[id].clone();
-        let fence = Arc::clone(&core.fence);
-        drop(core);
-        if volume.is_remote() {
-            volume.probe().await;
-        }
-        loop {
-            volume.sample_load();
-            sleep(HEALTH_INTERVAL).await;
-            if !volume.is_up() {
-                volume.probe().await;
-            }
-            self.core().retry_writes(id);
-            volume.replay_invalidations(&fence).await;
         }
     }
 }

@@ -10,13 +10,16 @@ mod copy;
 mod error;
 mod fence;
 mod handover;
+mod health;
 mod journal;
 mod lifecycle;
 mod pending_writes;
 mod placement;
 pub(crate) mod purge;
 mod read;
+mod reconfigure;
 mod request;
+mod safeguard;
 mod settings;
 mod spool;
 mod stats;
@@ -44,12 +47,14 @@ pub(crate) use journal::audit;
 pub(crate) use journal::fuzz;
 pub(crate) use pending_writes::{PENDING_WRITE_LIFETIME, UpstreamWrite};
 pub(crate) use purge::PurgeReach;
+pub(crate) use reconfigure::{Assignment, RunningProviders};
 pub(crate) use request::{
     Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl, modified_at,
 };
 pub(crate) use settings::{
-    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, Unreachable,
+    Limits, OpenProvider, Policy, ProviderSpec, ReadMode, Settings, StoreConfig, Unreachable,
 };
+pub(crate) use stats::report::VolumeStats;
 pub(crate) use stats::report::{
     CopyJob, CopyState, CopyStats, Explanation, Listing, Location, OriginCopy, OriginState, Stats,
     TierPlan, TierStats,
@@ -64,7 +69,12 @@ pub(crate) struct Engine(Arc<Running>);
 struct Running {
     core: ArcSwap<Core>,
     topology_version: AtomicU64,
+    providers: Mutex<reconfigure::OpenProviders>,
+    /// The changed keys of the config that only a restart applies.
+    restart_needed: Mutex<Vec<String>>,
     node: Arc<journal::NodeFile>,
+    /// Why `data_dir` could not be made again after it was removed.
+    data_dir_fault: Mutex<Option<String>>,
     /// Health checks and other loops. A stop ends them, and a drain does not wait for them.
     background: Mutex<JoinSet<()>>,
     copy_job: Mutex<Option<CopyJob>>,
@@ -96,7 +106,8 @@ impl Engine {
     }
 
     /// Replaces the policy. Requests in flight finish under the one that they began with.
-    pub(crate) fn set_policy(&self, policy: Policy) {
+    #[cfg(test)]
+    fn set_policy(&self, policy: Policy) {
         let policy = Arc::new(policy);
         self.0.core.rcu(|core| Core { policy: Arc::clone(&policy), ..Core::clone(core) });
     }

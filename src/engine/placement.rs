@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use terrace_oracle::{IdSet, Op, Plan, Request, Topology, View};
+use terrace_oracle::{IdSet, Op, Plan, Request, Topology, Verdict, View};
 use terrace_tiers::{Head, Key, Timestamp};
 
 use super::volume::Volumes;
@@ -18,6 +18,8 @@ pub(super) struct KeyView<'a> {
     pub changing: bool,
     /// Whether to say that every remote volume is healthy.
     as_if_up: bool,
+    /// An evicted object is better written twice than left to a copy that may be hidden.
+    pub demoting: bool,
     /// The volumes that it has said have the key.
     pub holders: Cell<IdSet>,
 }
@@ -28,7 +30,11 @@ impl View for KeyView<'_> {
     }
 
     fn presence(&self, volume: usize) -> Option<bool> {
-        let is_held = self.volumes[volume].presence(self.key)? && !self.changing;
+        let handle = &self.volumes[volume];
+        let Some(is_listed) = handle.presence(self.key) else {
+            return self.demoting.then(|| handle.provider.presence(self.key))?.and(Some(false));
+        };
+        let is_held = is_listed && !self.changing;
         if is_held {
             self.holders.update(|holders| holders.iter().chain([volume]).collect());
         }
@@ -67,7 +73,14 @@ pub(super) fn request(op: Op, key: &Key, scope: IdSet, now: Timestamp) -> Reques
 
 impl Volumes {
     pub fn view<'a>(&'a self, key: &'a Key) -> KeyView<'a> {
-        KeyView { volumes: self, key, changing: false, as_if_up: false, holders: Cell::default() }
+        KeyView {
+            volumes: self,
+            key,
+            changing: false,
+            as_if_up: false,
+            demoting: false,
+            holders: Cell::default(),
+        }
     }
 
     /// A request for the object that `head` describes.
@@ -91,6 +104,24 @@ impl Volumes {
     pub fn scope_for(&self, volatile: bool, scope: IdSet) -> IdSet {
         if volatile { scope.intersection(self.in_memory()) } else { scope }
     }
+
+    /// The volumes of a write, without those that cannot take it while a sibling can.
+    pub fn preferring_healthy(&self, request: &Request) -> IdSet {
+        let can_take = |id: usize| self[id].takes(request.size.unwrap_or(0)) && self[id].is_up();
+        let mut open = request.volumes;
+        for id in self.with_siblings.iter().filter(|&id| !can_take(id)) {
+            if self.siblings(id).intersection(request.volumes).iter().any(can_take) {
+                open.remove(id);
+            }
+        }
+        open
+    }
+
+    /// Whether a writable sibling of `id` within `scope` is known to have the key.
+    pub fn sibling_holds(&self, id: usize, key: &Key, scope: IdSet) -> bool {
+        let holds = |id: usize| !self[id].info.read_only && self[id].presence(key) == Some(true);
+        self.siblings(id).intersection(scope).iter().any(holds)
+    }
 }
 
 impl Core {
@@ -99,7 +130,43 @@ impl Core {
         KeyView { as_if_up: true, ..self.volumes.view(key) }.plan(&self.policy, request)
     }
 
+    /// Where a write or a copy goes. A tier needs only one copy, in any of its volumes.
     pub fn plan(&self, request: &Request, key: &Key) -> Plan {
-        self.volumes.view(key).plan(&self.policy, request)
+        let view = self.volumes.view(key);
+        let mut plan = view.plan(&self.policy, request);
+        if self.volumes.with_siblings.is_empty() {
+            return plan;
+        }
+        if request.op == Op::Read {
+            for tier in plan.order() {
+                let volume = plan.volume(tier);
+                if self.volumes.sibling_holds(volume, key, request.volumes) {
+                    plan.set(tier, Verdict::NoSale, volume);
+                }
+            }
+            return plan;
+        }
+        let mut narrowed = *request;
+        narrowed.volumes = self.volumes.preferring_healthy(request);
+        if narrowed.volumes == request.volumes {
+            return plan;
+        }
+        let mut better = view.plan(&self.policy, &narrowed);
+        // Where a rule allows no sibling, the write must still be seen to miss its volume.
+        for tier in plan.order() {
+            let volume = plan.volume(tier);
+            if !better.verdict(tier).writes() && !narrowed.volumes.contains(volume) {
+                better.set(tier, plan.verdict(tier), volume);
+            }
+        }
+        better
+    }
+
+    /// The volume that takes a write in place of `failed`, which `request` no longer allows.
+    pub fn sibling_for(&self, failed: usize, request: &Request, key: &Key) -> Option<usize> {
+        let siblings = Some(self.volumes.siblings(failed)).filter(|ids| !ids.is_empty())?;
+        let chosen = self.plan(request, key).write_targets().intersection(siblings);
+        let size = request.size.unwrap_or(0);
+        chosen.iter().find(|&id| self.volumes[id].takes(size) && self.volumes[id].is_up())
     }
 }

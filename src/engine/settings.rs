@@ -1,5 +1,6 @@
 //! What the engine is built from.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use crate::simulation::Watcher;
 pub(crate) type OpenProvider =
     Box<dyn FnOnce(Context) -> terrace_tiers::Result<Arc<dyn Provider>> + Send>;
 
-/// What stays the same while the engine runs.
+/// What the engine starts with. A reload can change the providers.
 pub(crate) struct Settings {
     /// Holds the node's state, the journal and the spool.
     pub data_dir: PathBuf,
@@ -33,7 +34,7 @@ pub(crate) struct Limits {
     pub spool: u64,
     /// Memory for the copies and writes that wait for one provider.
     pub queue: u64,
-    /// Memory for one provider's unsettled invalidations.
+    /// Memory for one provider's pending invalidations.
     pub journal: u64,
 }
 
@@ -45,6 +46,7 @@ impl Default for Limits {
 }
 
 /// One `[[provider]]`: the keys that the engine enforces, and how to open the store.
+#[derive(Default)]
 pub(crate) struct ProviderSpec {
     pub name: String,
     pub kind: String,
@@ -64,7 +66,25 @@ pub(crate) struct ProviderSpec {
     pub max_concurrency: Option<usize>,
     pub figures: Figures,
     pub purge_reach: super::PurgeReach,
-    pub open: OpenProvider,
+    /// Its share of its tier, if that is not its capacity.
+    pub weight: Option<f64>,
+    pub store: StoreConfig,
+    /// Taken when the store is opened.
+    pub open: Option<OpenProvider>,
+}
+
+/// What a provider's store is opened with, by which a reload tells it from another.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct StoreConfig {
+    /// A digest of each of the type's own keys.
+    pub keys: BTreeMap<String, u64>,
+    /// A disk's folder.
+    pub folder: Option<PathBuf>,
+    pub limits: terrace_tiers::Resize,
+    /// Whether its type is an embedding program's, of which the engine can assume nothing.
+    pub is_custom: bool,
+    /// Whether its layout stores no version with an object.
+    pub lacks_versions: bool,
 }
 
 /// What a reload replaces, all at once.

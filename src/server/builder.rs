@@ -44,7 +44,7 @@ impl Builder {
     ///
     /// `read` takes its own keys from the `[[provider]]` section, and gives a function that opens
     /// the store. `read` runs again on each reload, so it must open nothing itself. The function
-    /// that it gives runs once, at start-up, and may block.
+    /// that it gives runs once, at start-up or when a reload adds the provider, and may block.
     pub fn provider<R, F, P>(mut self, name: &str, read: R) -> Self
     where
         R: Fn(&mut Section<'_>, &ProviderSettings) -> Result<F, ConfigError>,

@@ -25,21 +25,21 @@ pub(super) struct Reloader {
     /// The settings that need a restart, as they were at start-up.
     fixed: Fixed,
     /// Held across a reload, and so only on the blocking pool.
-    state: Mutex<State>,
-    figures: Mutex<Figures>,
+    state: Mutex<ReloadState>,
+    counts: Mutex<ReloadCounts>,
 }
 
-struct State {
+struct ReloadState {
     oracle: Arc<dyn Oracle>,
     oracle_digest: u64,
-    lab: Watchers,
+    watchers: Watchers,
     is_blank: bool,
     /// What the last load saw, whether or not it was good.
     tried: Snapshot,
 }
 
 #[derive(Default, Clone, Copy)]
-struct Figures {
+struct ReloadCounts {
     applied: u64,
     refused: u64,
     last_refused: bool,
@@ -86,17 +86,17 @@ impl Reloader {
         setup.notes.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let fixed = setup.notes.fixed.clone();
         setup.appliers.drain(..).for_each(|apply| apply());
-        let lab = equip(&mut setup, &Watchers::default(), &config)?;
-        let state = Mutex::new(State {
+        let watchers = start_watchers(&mut setup, &Watchers::default(), &config)?;
+        let state = Mutex::new(ReloadState {
             oracle: Arc::clone(&setup.engine.policy.oracle),
             oracle_digest: setup.engine.oracle_digest,
-            lab,
+            watchers,
             is_blank: text.trim().is_empty(),
             tried: Snapshot::new(Ok(text), setup.notes.files.clone()),
         });
-        let figures = Mutex::default();
+        let counts = Mutex::default();
         Ok((
-            move |engine| Self { config, guard, exposed, features, engine, fixed, state, figures },
+            move |engine| Self { config, guard, exposed, features, engine, fixed, state, counts },
             setup,
         ))
     }
@@ -122,7 +122,7 @@ impl Reloader {
         }
     }
 
-    fn snapshot(&self, state: &State) -> Snapshot {
+    fn snapshot(&self, state: &ReloadState) -> Snapshot {
         let is_pipe = |path: &std::path::Path| path.metadata().is_ok_and(|file| !file.is_file());
         let text = match self.config.file().is_some_and(is_pipe) {
             true => Err(self.config.error("only a regular file can be read again; restart")),
@@ -131,41 +131,47 @@ impl Reloader {
         Snapshot::new(text, state.tried.files())
     }
 
-    fn apply(&self, state: &mut State, snapshot: Snapshot) -> Result<Vec<String>> {
+    fn apply(&self, state: &mut ReloadState, snapshot: Snapshot) -> Result<Vec<String>> {
         state.tried = snapshot;
         let outcome = self.swap(state);
-        let mut figures = self.figures.lock();
-        figures.last_refused = outcome.is_err();
+        let mut counts = self.counts.lock();
+        counts.last_refused = outcome.is_err();
         match &outcome {
             Ok(notices) => {
-                figures.applied += 1;
-                drop(figures);
+                counts.applied += 1;
+                drop(counts);
                 tracing::info!("reloaded the config");
                 notices.iter().for_each(|notice| tracing::warn!("{notice}"));
             }
             Err(mistake) => {
-                figures.refused += 1;
-                drop(figures);
+                counts.refused += 1;
+                drop(counts);
                 tracing::error!("the old config stays in force: {mistake}");
             }
         }
         outcome
     }
 
-    fn swap(&self, state: &mut State) -> Result<Vec<String>> {
+    fn swap(&self, state: &mut ReloadState) -> Result<Vec<String>> {
         let text = state.tried.text.clone()?;
         let is_blank = text.trim().is_empty();
         if is_blank && !state.is_blank {
             return Err(self.config.error("the file is empty; finish writing it"));
         }
-        let mut setup =
-            Setup::parse(&self.config, &text, &self.features, Some(&self.engine.topology()))?;
+        let running = self.engine.running_providers();
+        let mut setup = Setup::parse(&self.config, &text, &self.features, Some(&running))?;
         setup.check_exposure(&self.config, self.exposed)?;
-        state.lab = equip(&mut setup, &state.lab, &self.config)?;
+        let watchers = start_watchers(&mut setup, &state.watchers, &self.config)?;
         if setup.engine.oracle_digest == state.oracle_digest {
             setup.engine.policy.oracle = Arc::clone(&state.oracle);
         }
-        state.oracle = Arc::clone(&setup.engine.policy.oracle);
+        let oracle = Arc::clone(&setup.engine.policy.oracle);
+        let providers = setup.engine.settings.providers;
+        let applied =
+            self.engine.reconfigure(providers, setup.engine.assignment, setup.engine.policy);
+        let mut restart_keys = applied.map_err(|cause| self.config.error(cause.to_string()))?;
+        state.watchers = watchers;
+        state.oracle = oracle;
         state.oracle_digest = setup.engine.oracle_digest;
         state.is_blank = is_blank;
         if !state.tried.files().eq(setup.notes.files.iter().cloned()) {
@@ -173,28 +179,29 @@ impl Reloader {
         }
         self.guard.set(setup.access);
         setup.appliers.into_iter().for_each(|apply| apply());
-        self.engine.set_policy(setup.engine.policy);
 
-        let changed = self.fixed.changes(&setup.notes.fixed).into_iter();
-        let notices: Vec<_> =
-            changed.map(|key| format!("{key} has changed, and needs a restart to apply")).collect();
-        self.figures.lock().restart_needed = !notices.is_empty();
+        restart_keys.extend(self.fixed.changes(&setup.notes.fixed));
+        let notice = |key| format!("{key} has changed, and needs a restart to apply");
+        let notices: Vec<_> = restart_keys.iter().map(notice).collect();
+        self.engine.set_restart_needed(restart_keys);
+        self.counts.lock().restart_needed = !notices.is_empty();
         Ok([notices, setup.notes.warnings].concat())
     }
 }
 
 /// Starts the shadows and the access log of `setup`, or carries them over from `old`.
-fn equip(setup: &mut Setup, old: &Watchers, config: &Config) -> Result<Watchers> {
-    let lab = old.renewed(std::mem::take(&mut setup.engine.simulation), &setup.engine.topology);
-    let lab = lab.map_err(|cause| config.error(cause))?;
-    setup.engine.policy.watchers = lab.watchers();
-    Ok(lab)
+fn start_watchers(setup: &mut Setup, old: &Watchers, config: &Config) -> Result<Watchers> {
+    let watchers =
+        old.renewed(std::mem::take(&mut setup.engine.simulation), &setup.engine.topology);
+    let watchers = watchers.map_err(|cause| config.error(cause))?;
+    setup.engine.policy.watchers = watchers.watchers();
+    Ok(watchers)
 }
 
 impl Collect for Reloader {
     fn collect(&self, scrape: &mut Scrape) {
-        let figures = *self.figures.lock();
-        for (result, count) in [("ok", figures.applied), ("failed", figures.refused)] {
+        let counts = *self.counts.lock();
+        for (result, count) in [("ok", counts.applied), ("failed", counts.refused)] {
             let help = "Reloads of the config.";
             scrape.counter("terrace_config_reloads_total", help, &[("result", result)], count);
         }
@@ -202,13 +209,13 @@ impl Collect for Reloader {
             "terrace_config_last_reload_successful",
             "0 if the last reload was refused, so that an older config is in force.",
             &[],
-            f64::from(!figures.last_refused),
+            f64::from(!counts.last_refused),
         );
         scrape.gauge(
             "terrace_config_restart_needed",
             "1 if the config has a change that only a restart applies.",
             &[],
-            f64::from(figures.restart_needed),
+            f64::from(counts.restart_needed),
         );
     }
 }

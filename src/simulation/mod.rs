@@ -100,8 +100,6 @@ pub(crate) struct SimulationSettings {
 pub(crate) struct Watchers {
     shadows: Option<(u64, Arc<dyn Watcher>)>,
     log: Option<(LogSettings, Arc<dyn Watcher>)>,
-    /// As at start-up, since a reload cannot change the providers.
-    stores: Vec<SimulatedStore>,
 }
 
 impl Watchers {
@@ -112,7 +110,6 @@ impl Watchers {
         topology: &terrace_oracle::Topology,
     ) -> Result<Self, String> {
         let SimulationSettings { stores, trials, trials_digest: digest, log } = settings;
-        let stores = if self.stores.is_empty() { stores } else { self.stores.clone() };
         let log = match (log, &self.log) {
             (Some(new), Some(old)) if new == old.0 => Some(old.clone()),
             (Some(new), _) => Some((new.clone(), access_log::start(new)?)),
@@ -123,7 +120,7 @@ impl Watchers {
             Some(old) if old.0 == digest => Some(old.clone()),
             _ => Some((digest, shadows::start(trials, topology, &stores)?)),
         };
-        Ok(Self { shadows, log, stores })
+        Ok(Self { shadows, log })
     }
 
     pub fn watchers(&self) -> Vec<Arc<dyn Watcher>> {

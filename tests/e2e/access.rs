@@ -57,6 +57,7 @@ fn every_route_but_health_needs_a_token_with_the_permission_and_the_prefix() {
         ("POST /v1/admin/copy?from=ram&to=disk", [403, 403, 202]),
         ("GET /v1/admin/copy", [403, 403, 200]),
         ("POST /v1/admin/drain", [403, 403, 204]),
+        ("POST /v1/admin/trust?provider=ram", [403, 403, 204]),
         ("POST /v1/admin/reload", [403, 403, 200]),
         ("GET /nowhere", [404, 404, 404]),
     ] {

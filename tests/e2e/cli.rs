@@ -82,10 +82,13 @@ fn what_stops_a_command_is_said_in_one_line() {
     assert_fails(
         run(dir, &["--port", "0", "--config", config.to_str().unwrap()]),
         1,
-        &["another Terrace process"],
+        &["another Terrace process", "set another data_dir"],
     );
     fs::write(dir.join("file.toml"), "data_dir = 'file.toml/data'").unwrap();
     assert_fails(run(dir, &["--port", "0", "--config", "file.toml"]), 1, &["data_dir"]);
+    let tls = format!("https://{}", server.address);
+    assert_fails(run(dir, &["stats", "--server", &tls]), 1, &["does not speak TLS"]);
+    assert_fails(run(dir, &["verify", "file.toml"]), 2, &["not a folder"]);
     server.stop("TERM");
     assert_fails(run(dir, &["stats", "--server", &server.url("")]), 1, &[&port]);
 }

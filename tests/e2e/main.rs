@@ -20,6 +20,7 @@ mod openapi;
 mod origins;
 mod prefixes;
 mod prometheus;
+mod providers;
 mod redis;
 mod reliability;
 mod reload;

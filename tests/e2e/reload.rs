@@ -66,7 +66,7 @@ fn a_bad_file_keeps_the_old_config_and_a_fixed_setting_asks_for_a_restart() {
     );
 
     let rule = "[[oracle.rule]]\nkey_prefix = 'video/'\nverdicts = { ram = 'no_sale' }";
-    let (status, notices) = reload(two_tiers("rules", "1MiB", "1GiB") + rule);
+    let (status, notices) = reload(config("rules") + "[limits]\nqueue = 1000000\n" + rule);
     assert!(status == 200 && notices.contains("restart"), "{notices}");
     assert_eq!(server.json("/v1/explain/video/a")["tiers"][0]["verdict"], "NO_SALE");
     server.put("video/a", "v");

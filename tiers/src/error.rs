@@ -21,6 +21,9 @@ pub enum ErrorKind {
     Timeout,
     /// The store is down, refused the call or failed. A write may have landed.
     Unavailable,
+    /// This process has no descriptor to spare. The store itself is well.
+    #[doc(hidden)]
+    Overloaded,
 }
 
 /// A failed provider call. Its message names the cause and never holds a secret.
@@ -61,11 +64,16 @@ impl Error {
     }
 }
 
+/// These are the same on every Unix.
+const ENFILE: i32 = 23;
+const EMFILE: i32 = 24;
+
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         let kind = match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::Full,
             io::ErrorKind::TimedOut => ErrorKind::Timeout,
+            _ if matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) => ErrorKind::Overloaded,
             _ => ErrorKind::Unavailable,
         };
         Self::new(kind, error)

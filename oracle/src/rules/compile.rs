@@ -58,7 +58,7 @@ impl Action {
             demote.push((from_id, to_ids));
         }
         let volume = |name: &String| {
-            let names: Vec<_> = topology.volumes().iter().map(|volume| &*volume.name).collect();
+            let names: Vec<_> = topology.names().collect();
             let why = format!("there is no provider {name:?}; use one of {}", names.join(", "));
             topology.volume_named(name).ok_or_else(|| mistake("providers", why))
         };

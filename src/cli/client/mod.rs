@@ -10,6 +10,7 @@ pub(super) mod migrate;
 pub(super) mod purge;
 pub(super) mod put;
 pub(super) mod stats;
+pub(super) mod trust;
 pub(super) mod warm;
 
 use std::ffi::{OsStr, OsString};

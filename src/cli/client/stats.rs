@@ -9,7 +9,7 @@ use tokio::time::MissedTickBehavior;
 use super::{ClientFlags, Connection};
 use crate::console::Result;
 use crate::console::output::{self, optional, printable};
-use crate::engine::{Stats, TierStats};
+use crate::engine::{Stats, TierStats, VolumeStats};
 use crate::simulation::{ShadowStats, TierScore};
 
 const ROUTE: &str = "/v1/stats";
@@ -104,9 +104,10 @@ fn show(stats: &Stats, period: &Period) -> Result {
     output::print(format_args!(
         "{hits} hits, {misses} misses, hit ratio {ratio}, {writes} writes, {deletes} deletes"
     ))?;
-    let rows = stats.tiers.iter().enumerate().map(|(id, tier)| {
-        let count =
-            |of: fn(&TierStats) -> u64| period.count(stats, |s| s.tiers.get(id).map_or(0, of));
+    let rows = stats.tiers.iter().map(|tier| {
+        let count = |of: fn(&TierStats) -> u64| {
+            period.count(stats, |s| s.tiers.iter().find(|it| it.name == tier.name).map_or(0, of))
+        };
         let hits = count(|t| t.hits);
         [
             tier.name.clone(),
@@ -124,6 +125,9 @@ fn show(stats: &Stats, period: &Period) -> Result {
         ["TIER", "STATE", "OBJECTS", "USED", "CAPACITY", "HITS", "HIT RATIO", "READ", "EVICTIONS"],
         rows,
     )?;
+    if stats.tiers.iter().any(|tier| tier.volumes.len() > 1) {
+        show_volumes(stats, period)?;
+    }
     if !stats.shadows.is_empty() {
         let share = |ratio: f64| format!("{:.1}%", ratio * 100.0);
         let rows = stats.shadows.iter().map(|ShadowStats { score, sample_rate, .. }| {
@@ -139,7 +143,43 @@ fn show(stats: &Stats, period: &Period) -> Result {
     }
     let shadows = stats.shadows.iter().filter(|shadow| !shadow.live);
     let warnings = shadows.filter_map(|shadow| shadow.score.warning());
-    warnings.chain(stats.notes.iter().cloned()).try_for_each(|note| output::print(printable(&note)))
+    let restarts =
+        stats.restart_needed.iter().map(|key| format!("{key} has changed, and needs a restart"));
+    let hiding = volumes(stats).filter(|(_, volume)| volume.hiding).map(|(_, volume)| {
+        let name = &volume.name;
+        format!("{name} hides its older objects, which may be stale; see `terrace trust --help`")
+    });
+    warnings
+        .chain(restarts)
+        .chain(hiding)
+        .chain(stats.notes.iter().cloned())
+        .try_for_each(|note| output::print(printable(&note)))
+}
+
+fn volumes(stats: &Stats) -> impl Iterator<Item = (&TierStats, &VolumeStats)> {
+    stats.tiers.iter().flat_map(|tier| tier.volumes.iter().map(move |volume| (tier, volume)))
+}
+
+fn show_volumes(stats: &Stats, period: &Period) -> Result {
+    let rows = volumes(stats).map(|(tier, volume)| {
+        let count = |of: fn(&VolumeStats) -> u64| {
+            let same =
+                |s: &Stats| volumes(s).find(|(_, it)| it.name == volume.name).map(|it| of(it.1));
+            period.describe(period.count(stats, |s| same(s).unwrap_or(0)))
+        };
+        [
+            volume.name.clone(),
+            tier.name.clone(),
+            if volume.up { "up" } else { "down" }.to_owned(),
+            optional(volume.objects),
+            optional(volume.bytes.map(ByteSize)),
+            optional(volume.capacity_bytes.map(ByteSize)),
+            count(|it| it.hits),
+            count(|it| it.evictions),
+        ]
+    });
+    let headings = ["VOLUME", "TIER", "STATE", "OBJECTS", "USED", "CAPACITY", "HITS", "EVICTIONS"];
+    output::table(headings, rows)
 }
 
 fn percent(part: u64, whole: u64) -> String {

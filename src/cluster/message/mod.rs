@@ -227,6 +227,7 @@ impl Scope {
 
 pub(super) fn names(volumes: IdSet, topology: &Topology) -> Vec<String> {
     let known = volumes.iter().map_while(|volume| topology.volumes().get(volume));
+    let known = known.filter(|volume| !volume.name.is_empty());
     known.map(|volume| volume.name.clone()).collect()
 }
 

@@ -17,7 +17,7 @@ use std::time::SystemTime;
 use terrace_oracle::Topology;
 use terrace_tiers::Timestamp;
 
-use super::{Limits, Policy, Settings};
+use super::{Assignment, Limits, Policy, RunningProviders, Settings};
 use crate::config::{Result, Section};
 use crate::simulation;
 use policies::ReadPolicy;
@@ -45,6 +45,8 @@ impl Default for Catalog {
 /// What a config asks of the engine, checked and not yet opened.
 pub(crate) struct EngineSetup {
     pub settings: Settings,
+    /// Which volume each of the providers is.
+    pub assignment: Assignment,
     pub policy: Policy,
     /// The tiers that policies were built for.
     pub topology: Topology,
@@ -55,32 +57,38 @@ pub(crate) struct EngineSetup {
     pub disks: Vec<PathBuf>,
 }
 
-/// A reload passes the `running` tiers, which it cannot change, and policies are built for those.
+/// A reload passes the `running` providers, so that those which stay keep their ids.
 pub(crate) fn read(
     root: &mut Section<'_>,
     catalog: &Catalog,
-    running: Option<&Topology>,
+    running: Option<&RunningProviders>,
     limits: Limits,
 ) -> Result<EngineSetup> {
     let data_dir = root.path("data_dir")?.unwrap_or_else(|| root.folder().join("terrace-data"));
-    let providers = providers::read(root, catalog, &data_dir)?;
+    let data_dir = running.map_or(data_dir, |running| running.data_dir.clone());
+    let mut providers = providers::read(root, catalog, &data_dir)?;
+    let assignment = providers.assign(running).map_err(|cause| root.error("provider", cause))?;
     let miss = figures::read_miss(root)?;
-    let topology = running.cloned().unwrap_or(providers.topology.with_miss(miss));
+    let topology = providers.topology.with_miss(running.map_or(miss, |running| running.miss));
     let (mut policy, oracle_digest, live) = policies::read(root, catalog, &topology)?;
     policy.origins = crate::origin::config::read(root)?;
+    // An oracle, and what it has learned, is good for one topology.
+    let hasher = BuildHasherDefault::<DefaultHasher>::new();
+    let oracle_digest = hasher.hash_one((oracle_digest, format!("{topology:?}")));
     let (shadows, shadows_digest) = shadows::read(root, catalog, &topology)?;
     let live = live.filter(|_| !shadows.is_empty());
+    let stores = format!("{:?}", providers.stores);
     let simulation = simulation::SimulationSettings {
         stores: providers.stores,
         trials: live.into_iter().chain(shadows).collect(),
-        trials_digest: BuildHasherDefault::<DefaultHasher>::new()
-            .hash_one((shadows_digest, oracle_digest)),
+        trials_digest: hasher.hash_one((shadows_digest, oracle_digest, stores)),
         log: simulation::config::read_access_log(root, &data_dir, &topology)?,
     };
     let wall_clock = Arc::new(|| Timestamp::from(SystemTime::now()));
     let settings = Settings { data_dir, providers: providers.specs, miss, limits, wall_clock };
     Ok(EngineSetup {
         settings,
+        assignment,
         policy,
         topology,
         oracle_digest,

@@ -1,5 +1,6 @@
 //! Catching what providers evict.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -22,12 +23,13 @@ const LIST_PAGE: usize = 256;
 /// One provider's way into the engine, which does not exist yet when the provider opens.
 pub(in crate::engine) struct DemotionSink {
     volume: usize,
+    retired: Arc<AtomicBool>,
     engine: OnceLock<Weak<Running>>,
 }
 
 impl DemotionSink {
-    pub fn new(volume: usize) -> Self {
-        Self { volume, engine: OnceLock::new() }
+    pub fn new(volume: usize, retired: Arc<AtomicBool>) -> Self {
+        Self { volume, retired, engine: OnceLock::new() }
     }
 
     pub fn connect(&self, engine: &Engine) {
@@ -38,7 +40,9 @@ impl DemotionSink {
 impl EvictionSink for DemotionSink {
     fn evicting(&self, key: &Key, head: &Head) -> Option<Box<dyn Demotion>> {
         let core = self.engine.get()?.upgrade()?.core.load_full();
-        Some(Evicted::claim(core, self.volume, key, head)?)
+        let evicted = Evicted::claim(core, self.volume, key, head)?;
+        // After the claim, by which time the id may have passed to another store.
+        if self.retired.load(SeqCst) { None } else { Some(evicted) }
     }
 }
 
@@ -110,17 +114,21 @@ impl Evicted {
         }
         let guard = core.fence.enter(key).read_guard_now();
         let source = &core.volumes[from];
-        if !source.log.trusts(key, head.version)
-            || source.purges.snapshot().hides(key, head.version)
-        {
+        if !source.trusts_head(key, head) || source.purges.snapshot().hides(key, head.version) {
             return None;
         }
-        let request = core.volumes.request_for(Op::Write, key, head, IdSet::ALL, now);
+        let mut request = core.volumes.request_for(Op::Write, key, head, IdSet::ALL, now);
+        request.volumes = core.volumes.preferring_healthy(&request);
         let mut view = core.volumes.view(key);
         view.changing = guard.state.is_changing();
+        view.demoting = true;
         let mut targets = core.policy.oracle.demote(&request, from, &view);
         targets = targets.intersection(core.volumes.select(|volume| volume.takes(head.size)));
         targets.remove(from);
+        if !view.changing {
+            let others = request.volumes.filter(|id| id != from);
+            targets = targets.filter(|id| !core.volumes.sibling_holds(id, key, others));
+        }
         core.policy.observe(&request, Event::Evicted { volume: from, demoted_to: targets });
         core.copies.relying_on(from, key, head).iter().for_each(|volume| targets.insert(volume));
         (!targets.is_empty())
@@ -149,10 +157,12 @@ impl Evicted {
 }
 
 /// Offers `volume`'s copy of a key to the oracle as if it were evicted, and gives its head.
+/// With `waits`, a full queue is waited for, where it would drop the copy.
 async fn offer(
     core: &Arc<Core>,
     volume: usize,
     guard: &ReadGuard,
+    waits: bool,
 ) -> terrace_tiers::Result<Option<Head>> {
     let key = &guard.state.key;
     let Some(Object { head, body }) = core.volumes[volume].get(key, Want::Whole).await? else {
@@ -161,6 +171,9 @@ async fn offer(
     if let Some(mut evicted) = Evicted::claim(Arc::clone(core), volume, key, &head) {
         // The read came before the claim, so only the reader's guard covers it.
         evicted.guard = guard.clone();
+        for id in evicted.targets.iter().filter(|_| waits) {
+            core.volumes[id].queue.room().await;
+        }
         evicted.deliver(body).await;
     }
     Ok(Some(head))
@@ -170,6 +183,9 @@ impl Engine {
     /// Sends down what would otherwise end with the process.
     pub(in crate::engine) async fn demote_memory(&self) {
         let core = self.core();
+        for volume in core.volumes.leaving.iter() {
+            self.evacuate(volume).await;
+        }
         if core.volumes.iter().all(|volume| volume.profile.medium == Medium::Memory) {
             return;
         }
@@ -180,16 +196,16 @@ impl Engine {
             {
                 for listed in page.objects {
                     let guard = core.fence.enter(&listed.key).read_guard().await;
-                    let _ = offer(&core, volume, &guard).await;
-                    // Nothing may be dropped now, so remote queues are waited for too.
-                    join_all(core.volumes.iter().map(|volume| volume.queue.room())).await;
+                    let _ = offer(&core, volume, &guard, true).await;
                 }
                 cursor = page.cursor;
                 if cursor.is_none() {
                     break;
                 }
             }
-            core.tasks.idle().await;
+            // The next volume may be among the targets. A remote queue must not hold it up.
+            let local = core.volumes.iter().filter(|volume| !volume.is_remote());
+            join_all(local.map(|volume| volume.queue.idle())).await;
         }
     }
 
@@ -203,7 +219,9 @@ impl Engine {
             for id in core.volumes.ranked(scope.intersection(core.volumes.writable())) {
                 let volume = &core.volumes[id];
                 let failed = |cause| Error::NotStored(vec![volume.failure(cause)]);
-                if let Some(head) = offer(&core, id, &lock.read_guard()).await.map_err(failed)? {
+                if let Some(head) =
+                    offer(&core, id, &lock.read_guard(), false).await.map_err(failed)?
+                {
                     volume.remove_copy(&state, head.version).await.map_err(failed)?;
                     volume.counters.evicted.add(1);
                     break;

@@ -34,7 +34,7 @@ impl CopyQueue {
 impl VolumeHandle {
     /// Carries out what it can of the pending invalidations.
     pub async fn replay_invalidations(&self, fence: &Arc<Fence>) {
-        while self.writes.is_closed() && !self.info.read_only {
+        while self.writes.is_closed() && !self.info.read_only && !self.is_retired() {
             let due =
                 stream::iter(self.log.due_among(REPLAY_BATCH, |key| !self.backlog.contains(key)))
                     .map(|key| async move {
@@ -59,7 +59,7 @@ impl VolumeHandle {
         let _call = self.background_calls.acquire().await;
         let lock = state.write_lock(self.lock_scope()).await;
         // A later change sees to its own invalidation, which may stand for a write.
-        if self.log.pending(key) != Some(below) {
+        if self.log.pending(key) != Some(below) || self.is_retired() {
             return true;
         }
         // A private store deletes whatever it has, which after a crash may be the new version.
@@ -72,7 +72,7 @@ impl VolumeHandle {
         let is_done = is_current
             || self.remove(&lock, Removal::Below(below), Durability::Process).await.is_ok();
         if is_done {
-            self.log.confirm(key, below);
+            self.confirm(key, below);
         }
         is_done
     }

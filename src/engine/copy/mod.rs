@@ -3,6 +3,7 @@
 mod backlog;
 mod bulk;
 mod demotion;
+mod evacuate;
 mod invalidate;
 mod queue;
 mod write_behind;

@@ -23,6 +23,7 @@ const FILE_COST_BYTES: u64 = 256 << 10;
 /// Says whether a key is this node's to keep copies of.
 type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
 
+#[derive(Clone)]
 pub(in crate::engine) struct CopyQueue {
     pub(super) volumes: Arc<Volumes>,
     pub(super) tasks: Tasks,
@@ -34,6 +35,11 @@ pub(in crate::engine) struct CopyQueue {
 impl CopyQueue {
     pub fn new(volumes: Arc<Volumes>, tasks: Tasks, clock: Arc<SteadyClock>) -> Self {
         Self { volumes, tasks, clock, owns: Arc::default() }
+    }
+
+    /// The same queue, for the volumes of a changed config.
+    pub fn with_volumes(&self, volumes: Arc<Volumes>) -> Self {
+        Self { volumes, ..self.clone() }
     }
 
     /// From now on, a key that `owns` refuses is copied nowhere.
@@ -148,11 +154,12 @@ impl CopyQueue {
     /// and the answer is good only while the lock is held.
     fn admit(&self, copy: &PendingCopy, target: &VolumeHandle, _: &WriteLock) -> Option<Head> {
         let now = self.clock.now();
+        let floor = target.log.floor();
         let mut head = copy.current_head()?;
         if target.is_foreign {
             head = origin::as_plain_object(&copy.state.key, head)?;
         }
-        let head = target.own_head(head, now);
+        let head = self.volumes.head_of_copy(head, copy.source, target, floor, now)?;
         let is_purged = target.purges.reaches(head.version) && copy.state.is_purged(head.version);
         (!head.is_expired(now) && !is_purged).then_some(head)
     }
@@ -198,7 +205,7 @@ pub(super) fn reserve(
 }
 
 fn delivered(copy: &PendingCopy, target: &VolumeHandle, head: &Head) -> Delivery {
-    target.log.confirm(&copy.state.key, head.version);
+    target.confirm(&copy.state.key, head.version);
     copy.state.moved();
     Delivery::Ok
 }

@@ -203,7 +203,8 @@ impl Core {
                 let mut next = Some(first);
                 while let Some(write) = next {
                     core.retry(write, target).await;
-                    next = target.writes.is_closed().then(|| target.backlog.take_due()).flatten();
+                    let goes_on = target.writes.is_closed() && !target.is_retired();
+                    next = goes_on.then(|| target.backlog.take_due()).flatten();
                 }
                 drop(permit);
             });

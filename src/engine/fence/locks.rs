@@ -11,7 +11,7 @@ use super::KeyState;
 pub(super) struct Locks {
     key: Mutex<()>,
     local: Mutex<()>,
-    /// By volume, each made when it is first needed.
+    /// By store, each made when it is first needed.
     remote: parking_lot::Mutex<Vec<(usize, Arc<Mutex<()>>)>>,
 }
 
@@ -20,7 +20,7 @@ pub(super) struct Locks {
 pub(in crate::engine) enum LockScope {
     /// Those in memory and on disk, which a change replaces together.
     Local,
-    /// That in one remote volume, so that a slow store holds up no other.
+    /// That in one remote store, by the number of its log, so that a slow one holds up no other.
     Remote(usize),
 }
 
@@ -73,13 +73,13 @@ impl KeyState {
         }
     }
 
-    fn remote(&self, volume: usize) -> Arc<Mutex<()>> {
+    fn remote(&self, store: usize) -> Arc<Mutex<()>> {
         let mut locks = self.locks.remote.lock();
-        if let Some((_, lock)) = locks.iter().find(|(id, _)| *id == volume) {
+        if let Some((_, lock)) = locks.iter().find(|(id, _)| *id == store) {
             return Arc::clone(lock);
         }
         let lock = Arc::<Mutex<()>>::default();
-        locks.push((volume, Arc::clone(&lock)));
+        locks.push((store, Arc::clone(&lock)));
         lock
     }
 }

@@ -74,6 +74,13 @@ impl Fence {
         self.shards.iter().flat_map(|shard| Vec::from_iter(shard.lock().keys().cloned())).collect()
     }
 
+    /// Waits for the changes that are under way now.
+    pub async fn changes_ended(self: &Arc<Self>) {
+        for key in self.keys() {
+            self.enter(&key).lock().await;
+        }
+    }
+
     #[cfg(test)]
     pub fn len(&self) -> usize {
         self.shards.iter().map(|shard| shard.lock().len()).sum()

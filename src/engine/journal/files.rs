@@ -99,6 +99,11 @@ impl JournalFiles {
         }
     }
 
+    /// Has the next write replace the files.
+    pub fn close(&mut self) {
+        self.open.clear();
+    }
+
     /// Appends `records`, or replaces the files with `everything`, which includes them.
     pub fn write(
         &mut self,

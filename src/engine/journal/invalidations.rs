@@ -79,7 +79,22 @@ impl Invalidations {
     /// The one entry that replaces every invalidation, once they pass `limit` bytes.
     pub fn collapse(&self, limit: u64) -> Option<JournalEntry> {
         let by_key = (self.bytes > limit).then_some(&self.by_key)?;
-        by_key.values().map(|invalidation| invalidation.below).max().map(JournalEntry::Floor)
+        let highest = by_key.values().map(|invalidation| invalidation.below).max()?;
+        // A floor always rises, which voids the marks of the copies made under the one before.
+        let raised = self.floor().map_or(highest, |floor| highest.max(floor.successor()));
+        Some(JournalEntry::Floor(raised))
+    }
+
+    pub fn floor(&self) -> Option<Version> {
+        (self.floor != Version::UNKNOWN).then_some(self.floor)
+    }
+
+    pub fn lift_floor(&mut self) {
+        self.floor = Version::UNKNOWN;
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
     }
 
     pub fn is_clean(&self) -> bool {
@@ -95,13 +110,11 @@ impl Invalidations {
         self.by_key.get(key).map(|invalidation| invalidation.below)
     }
 
-    /// The lowest version of `key` to believe, or `None` to believe none.
+    /// The lowest version of `key` to believe, the floor aside, or `None` to believe none.
     pub fn trusted_from(&self, key: &Key) -> Option<Version> {
         match self.by_key.get(key) {
-            None => Some(self.floor),
-            Some(invalidation) => {
-                invalidation.confirmed.then(|| invalidation.below.max(self.floor))
-            }
+            None => Some(Version::UNKNOWN),
+            Some(invalidation) => invalidation.confirmed.then_some(invalidation.below),
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -43,17 +43,14 @@ pub(in crate::engine) struct NodeState {
 
 pub(in crate::engine) struct NodeFile {
     /// `None` for a node that runs without a `data_dir`.
-    file: Option<File>,
+    file: Mutex<Option<File>>,
     saved: Mutex<NodeState>,
     pub was_damaged: bool,
 }
 
 impl NodeFile {
     pub fn open(data_dir: &Path) -> io::Result<Self> {
-        fs::create_dir_all(data_dir)?;
-        let mut options = File::options();
-        let file = options.read(true).write(true).create(true).open(data_dir.join(NAME))?;
-        file.try_lock().map_err(in_use)?;
+        let file = open_locked(data_dir)?;
         let saved = read(&file)?;
         let was_damaged = saved.is_none() && file.metadata()?.len() > 0;
         if was_damaged {
@@ -61,7 +58,7 @@ impl NodeFile {
         }
         let saved =
             saved.unwrap_or_else(|| NodeState { id: rand::random(), ..NodeState::default() });
-        Ok(Self { file: Some(file), saved: Mutex::new(saved), was_damaged })
+        Ok(Self { file: Some(file).into(), saved: Mutex::new(saved), was_damaged })
     }
 
     /// For a node whose tiers all end with the process, and so need nothing remembered: if
@@ -75,14 +72,26 @@ impl NodeFile {
             {
                 tracing::info!("running without data_dir, which memory tiers do not need: {cause}");
                 let saved = Mutex::new(NodeState { id: rand::random(), ..NodeState::default() });
-                Ok(Self { file: None, saved, was_damaged: false })
+                Ok(Self { file: None.into(), saved, was_damaged: false })
             }
             opened => opened,
         }
     }
 
     pub fn has_data_dir(&self) -> bool {
-        self.file.is_some()
+        self.file.lock().is_some()
+    }
+
+    /// Makes the file again if it is no longer in `data_dir`, and says whether it had to.
+    pub fn restore(&self, data_dir: &Path) -> io::Result<bool> {
+        let own = self.file.lock().as_ref().map(File::metadata).transpose()?;
+        let Some(own) = own.map(|own| own.ino()) else { return Ok(false) };
+        match fs::metadata(data_dir.join(NAME)) {
+            Ok(found) if found.ino() == own => return Ok(false),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ => *self.file.lock() = Some(open_locked(data_dir)?),
+        }
+        self.save(|_| ()).map(|()| true)
     }
 
     pub fn saved(&self) -> NodeState {
@@ -103,16 +112,16 @@ impl NodeFile {
             .into_iter()
             .for_each(|n| stored.put_u64_le(n));
         stored.put_u64_le(Checksum::of(&stored));
-        self.file.as_ref().map_or(Ok(()), |file| file.write_all_at(&stored, 0))
+        self.file.lock().as_ref().map_or(Ok(()), |file| file.write_all_at(&stored, 0))
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.file.as_ref().map_or(Ok(()), File::sync_data)
+        self.file.lock().as_ref().map_or(Ok(()), File::sync_data)
     }
 
     /// Lets another engine have the folder.
     pub fn unlock(&self) -> io::Result<()> {
-        self.file.as_ref().map_or(Ok(()), File::unlock)
+        self.file.lock().as_ref().map_or(Ok(()), File::unlock)
     }
 }
 
@@ -127,6 +136,14 @@ impl NodeState {
     pub fn versions_after(&self) -> Timestamp {
         if self.version > self.time { self.version.after(SAVE_INTERVAL) } else { self.version }
     }
+}
+
+fn open_locked(data_dir: &Path) -> io::Result<File> {
+    fs::create_dir_all(data_dir)?;
+    let mut options = File::options();
+    let file = options.read(true).write(true).create(true).open(data_dir.join(NAME))?;
+    file.try_lock().map_err(in_use)?;
+    Ok(file)
 }
 
 pub(in crate::engine) fn in_use(error: TryLockError) -> io::Error {

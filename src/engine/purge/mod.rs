@@ -67,12 +67,13 @@ impl Purge {
 }
 
 /// What a purge may hide and remove in one volume.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum PurgeReach {
     Everything,
     /// In another program's layout, a copy with no version may have been written after the purge.
     Versioned,
     /// It is a source of objects, like an origin, and not a cache of them.
+    #[default]
     Nothing,
 }
 
@@ -131,12 +132,14 @@ impl Purges {
     /// Writes the pending purges, as they are by then, so that they survive a power cut.
     async fn save(self: &Arc<Self>) -> io::Result<()> {
         let purges = Arc::clone(self);
-        let save = move || {
-            let folder = purges.folder.lock();
-            let pending = purges.pending.lock().clone();
-            folder.as_deref().map_or(Ok(()), |folder| file::save(folder, &pending))
-        };
-        tokio::task::spawn_blocking(save).await?
+        tokio::task::spawn_blocking(move || purges.write()).await?
+    }
+
+    /// The same, blocking.
+    pub fn write(&self) -> io::Result<()> {
+        let folder = self.folder.lock();
+        let pending = self.pending.lock().clone();
+        folder.as_deref().map_or(Ok(()), |folder| file::save(folder, &pending))
     }
 
     pub fn collect(&self, scrape: &mut Scrape) {

@@ -34,6 +34,7 @@ impl Core {
         let search = async move {
             let get = Get { want: Want::Head, ..Get::default() };
             let mut failures = Vec::new();
+            let mut unread = false;
             let volumes = &core.volumes;
             let mut order: Vec<_> = volumes.ranked(IdSet::ALL).collect();
             order.sort_by_key(|&id| volumes[id].info.read_only);
@@ -45,10 +46,16 @@ impl Core {
                 if let Some(found) = found.or_else(|| walk.find_queued(&core, &guard)) {
                     return Ok(Some(found.object.head));
                 }
+                // A local store that lists the key may well have it, whatever `unreachable` says.
+                let is_listed = volumes[id].provider.presence(&guard.state.key) == Some(true);
+                unread |= walk.overload().is_some() || is_listed && !walk.failures.is_empty();
                 failures.append(&mut walk.failures);
             }
             if core.policy.unreachable == Unreachable::Error && !failures.is_empty() {
                 return Err(Error::Unreachable(failures));
+            }
+            if let Some(failure) = failures.first().filter(|_| unread) {
+                return Err(Error::Unavailable(failure.to_string()));
             }
             Ok(None)
         };

@@ -5,9 +5,9 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use terrace_oracle::IdSet;
-use terrace_tiers::{Listed, Object, Want};
+use terrace_tiers::{Key, Listed, Object, Want};
 
-use crate::engine::volume::Volumes;
+use crate::engine::volume::{VolumeHandle, Volumes};
 use crate::engine::{Engine, Error, Listing, Unreachable};
 use crate::origin::{Entry, Kind, block};
 
@@ -39,7 +39,7 @@ impl Engine {
     }
 }
 
-/// Lists the volumes one after another. A cursor is the volume's place in that order, then a
+/// Lists the volumes one after another. A cursor is the volume's id, then a
 /// marker and the provider's own cursor if it has one.
 async fn list(
     volumes: &Volumes,
@@ -49,15 +49,22 @@ async fn list(
     scope: IdSet,
 ) -> Result<Listing, Error> {
     let order: Vec<_> = volumes.ranked(scope).collect();
-    let (mut place, mut inner) = match cursor {
-        None => (0, None),
-        Some(&[place]) if usize::from(place) < order.len() => (place.into(), None),
-        Some(&[place, 1, ref inner @ ..]) if usize::from(place) < order.len() => {
-            (place.into(), Some(inner.to_vec()))
+    let garbage = || Error::Invalid("the cursor is not one that this listing gave".into());
+    let (id, mut inner) = match cursor {
+        None => (None, None),
+        Some(&[id]) => (Some(usize::from(id)), None),
+        Some(&[id, 1, ref inner @ ..]) => (Some(id.into()), Some(inner.to_vec())),
+        Some(_) => return Err(garbage()),
+    };
+    let mut place = match id.map(|id| (id, order.iter().position(|&other| other == id))) {
+        None => 0,
+        Some((_, Some(place))) => place,
+        // A reload removed the volume. Starting again repeats keys, but leaves none out.
+        Some((id, None)) if id < volumes.topology.volumes().len() && volumes[id].is_retired() => {
+            inner = None;
+            0
         }
-        Some(_) => {
-            return Err(Error::Invalid("the cursor is not one that this listing gave".into()));
-        }
+        Some(_) => return Err(garbage()),
     };
     let local = volumes.iter().filter(|volume| !volume.is_remote());
     let emptied = join_all(local.map(|volume| volume.queue.idle()));
@@ -93,8 +100,8 @@ async fn list(
         place += usize::from(inner.is_none());
     }
     listing.cursor = (place < order.len()).then(|| match inner {
-        Some(inner) => [&[place as u8, 1], &inner[..]].concat(),
-        None => vec![place as u8],
+        Some(inner) => [&[order[place] as u8, 1], &inner[..]].concat(),
+        None => vec![order[place] as u8],
     });
     Ok(listing)
 }
@@ -111,16 +118,19 @@ async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -
         (volumes[id].info.read_only, remote, if remote { place } else { -place })
     };
     for &other in order {
-        if rank(other) < rank(id) && volumes[other].holds(&listed.key).await == Some(true) {
+        if rank(other) < rank(id) && serves(&volumes[other], &listed.key).await {
             return None;
         }
     }
-    let listed = volumes[id].log.trusts(&listed.key, listed.version).then_some(listed)?;
-    if listed.size > 0 || volumes[id].is_foreign {
+    let volume = &volumes[id];
+    let is_trusted = volume.log.trusts(&listed.key, listed.version)
+        || volume.log.has_floor() && serves(volume, &listed.key).await;
+    let listed = is_trusted.then_some(listed)?;
+    if listed.size > 0 || volume.is_foreign {
         return Some(listed);
     }
     // An empty body may be that of a manifest, or of a remembered 404.
-    let Ok(Some(Object { head, .. })) = volumes[id].get(&listed.key, Want::Head).await else {
+    let Ok(Some(Object { head, .. })) = volume.get(&listed.key, Want::Head).await else {
         return Some(listed);
     };
     match Entry::of(&head) {
@@ -128,4 +138,10 @@ async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -
         Some(entry) => Some(Listed { size: entry.object_size(&head), ..listed }),
         None => Some(listed),
     }
+}
+
+/// Whether a read would find the key. A directory may still list a copy that has expired.
+async fn serves(volume: &VolumeHandle, key: &Key) -> bool {
+    volume.presence(key) != Some(false)
+        && matches!(volume.get_trusted(key, Want::Head).await, Ok(Some(_)))
 }

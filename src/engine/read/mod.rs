@@ -214,7 +214,9 @@ impl Core {
     /// Counts a hit, and tells the oracle of it unless only the head was read.
     fn count_hit(&self, key: &Key, walk: &Walk, found: &Found, copied_to: IdSet) {
         walk.count(self, Some(found.source));
-        if walk.get.want != Want::Head {
+        // An oracle knows no volume that a reload added after it was built.
+        let is_known = !matches!(found.source, Source::Volume(id) if self.volumes[id].is_retired());
+        if walk.get.want != Want::Head && is_known {
             // A disk would otherwise take the objects that memory serves for unread.
             let others = self.volumes.iter().filter(|it| found.source != Source::Volume(it.id));
             others.for_each(|volume| volume.provider.touch(key));
@@ -241,6 +243,9 @@ impl Core {
     }
 
     fn absent(&self, walk: Walk) -> Result<Lookup, Error> {
+        if let Some(failure) = walk.overload() {
+            return Err(Error::Unavailable(failure.to_string()));
+        }
         if self.policy.unreachable == Unreachable::Error && !walk.failures.is_empty() {
             return Err(Error::Unreachable(walk.failures));
         }

@@ -103,6 +103,8 @@ impl VolumeCounters {
 /// The counts that belong to no volume.
 #[derive(Default)]
 pub(in crate::engine) struct Counters {
+    /// Keeps the total from falling when a reload removes a volume.
+    pub hits_of_removed: Counter,
     pub misses: Counter,
     pub writes: Counter,
     pub deletes: Counter,

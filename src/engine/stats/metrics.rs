@@ -5,7 +5,7 @@ use terrace_oracle::{MAX_VOLUMES, Tier, Verdict};
 use super::counters::{DELIVERIES, OriginCounters};
 use super::{Reason, members, received};
 use crate::engine::volume::{VolumeHandle, Volumes};
-use crate::engine::{CopyStats, Engine, Source, TierStats};
+use crate::engine::{CopyStats, Engine, Source, TierStats, VolumeStats};
 use crate::metrics::{Buckets, Collect, Scrape};
 
 impl Collect for Engine {
@@ -15,6 +15,7 @@ impl Collect for Engine {
         let stats = self.stats_of(&core);
         for (tier, figures) in core.volumes.topology.tiers().iter().zip(&stats.tiers) {
             collect_tier(&core.volumes, tier, figures, scrape);
+            figures.volumes.iter().for_each(|volume| collect_volume(&tier.name, volume, scrape));
         }
         for CopyStats { from, to, reason, ok, failed, dropped, superseded } in &stats.copies {
             for (result, count) in DELIVERIES.into_iter().zip([ok, failed, dropped, superseded]) {
@@ -127,4 +128,27 @@ fn collect_tier(volumes: &Volumes, tier: &Tier, stats: &TierStats, scrape: &mut 
     let help = "Time until a tier answered a read.";
     let times = times.fold(Buckets::default(), Buckets::plus);
     scrape.histogram("terrace_tier_read_seconds", help, &[name], times);
+}
+
+fn collect_volume(tier: &str, volume: &VolumeStats, scrape: &mut Scrape) {
+    let labels = [("tier", tier), ("provider", &*volume.name)];
+    for (metric, help, count) in [
+        ("terrace_volume_hits_total", "Reads that a volume served.", volume.hits),
+        ("terrace_volume_evictions_total", "Objects that a volume evicted.", volume.evictions),
+    ] {
+        scrape.counter(metric, help, &labels, count);
+    }
+    for (metric, help, value) in [
+        ("terrace_volume_bytes", "Bytes that count against a volume's capacity.", volume.bytes),
+        ("terrace_volume_objects", "Objects that a volume holds.", volume.objects),
+        ("terrace_volume_capacity_bytes", "A volume's capacity.", volume.capacity_bytes),
+        ("terrace_volume_up", "Whether a volume takes reads and writes.", Some(volume.up.into())),
+        (
+            "terrace_volume_hiding",
+            "Whether a volume's older objects are hidden.",
+            Some(volume.hiding.into()),
+        ),
+    ] {
+        value.into_iter().for_each(|value| scrape.gauge(metric, help, &labels, value as f64));
+    }
 }

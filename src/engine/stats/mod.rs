@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use terrace_oracle::Tier;
 
 use super::volume::{VolumeHandle, Volumes};
-use super::{CopyStats, Engine, Source, Stats, TierStats};
+use super::{CopyStats, Engine, Source, Stats, TierStats, VolumeStats};
 use crate::origin;
 use counters::COPY_REASONS;
 pub(super) use counters::{Counters, Delivery, ReadResult, Reason, VolumeCounters};
@@ -23,7 +23,8 @@ impl Engine {
         let volumes = &core.volumes;
         let tiers: Vec<_> =
             volumes.topology.tiers().iter().map(|tier| tier_stats(volumes, tier)).collect();
-        let hits = tiers.iter().map(|tier| tier.hits).sum();
+        let hits = volumes.iter().map(|volume| volume.counters.reads(ReadResult::Hit).get());
+        let hits = hits.sum::<u64>() + core.counters.hits_of_removed.get();
         let misses = core.counters.misses.get();
         Stats {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -44,6 +45,7 @@ impl Engine {
             tiers,
             copies: copy_stats(volumes),
             shadows: core.policy.watchers.iter().flat_map(|watcher| watcher.shadows()).collect(),
+            restart_needed: self.0.restart_needed.lock().clone(),
         }
     }
 }
@@ -87,6 +89,22 @@ fn tier_stats(volumes: &Volumes, tier: &Tier) -> TierStats {
             + total(|volume| volume.counters.corrupt.load(Relaxed)),
         queue_bytes: total(|volume| volume.queue.used()),
         journal_notes: total(|volume| volume.log.len() as u64),
+        volumes: members().map(volume_stats).collect(),
+    }
+}
+
+fn volume_stats(volume: &VolumeHandle) -> VolumeStats {
+    let usage = volume.provider.usage();
+    VolumeStats {
+        name: volume.info.name.clone(),
+        up: volume.is_up(),
+        read_only: volume.info.read_only,
+        hiding: volume.log.has_floor(),
+        bytes: usage.bytes,
+        objects: usage.objects,
+        capacity_bytes: volume.profile.capacity,
+        hits: volume.counters.reads(ReadResult::Hit).get(),
+        evictions: usage.evictions + volume.counters.evicted.get(),
     }
 }
 

@@ -100,6 +100,9 @@ pub(crate) struct Stats {
     pub copies: Vec<CopyStats>,
     /// With any shadow, the live policy comes first, scored in the same way.
     pub shadows: Vec<ShadowStats>,
+    /// The changed keys of the config that only a restart applies.
+    #[serde(default)]
+    pub restart_needed: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,6 +130,23 @@ pub(crate) struct TierStats {
     pub corrupt: u64,
     pub queue_bytes: u64,
     pub journal_notes: u64,
+    #[serde(default)]
+    pub volumes: Vec<VolumeStats>,
+}
+
+/// One provider's part of its tier.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct VolumeStats {
+    pub name: String,
+    pub up: bool,
+    pub read_only: bool,
+    /// Whether its older objects are hidden, after a missed run or a full journal.
+    pub hiding: bool,
+    pub bytes: Option<u64>,
+    pub objects: Option<u64>,
+    pub capacity_bytes: Option<u64>,
+    pub hits: u64,
+    pub evictions: u64,
 }
 
 /// The copies from one tier to another for one reason.

@@ -11,7 +11,8 @@ use terrace_tiers::{Layout, Medium, Provider};
 
 use super::rig::{Gated, Rig, policy, ram, spec};
 use crate::engine::{
-    Change, Error, Get, Limits, Lookup, Policy, ProviderSpec, Put, ReadMode, Ttl, Unreachable,
+    Change, Condition, Error, Get, Limits, Lookup, Policy, ProviderSpec, Put, ReadMode, Tags, Ttl,
+    Unreachable,
 };
 
 fn over(far: &Arc<Gated>) -> Vec<ProviderSpec> {
@@ -221,4 +222,21 @@ async fn a_new_expiry_does_not_lift_another_programs_stale_copy_over_the_floor()
     assert!(rig.engine.retime(&key("k"), Ttl::Never, Change::default()).await.unwrap());
     let stored = Get { scope: [1].into_iter().collect(), ..Get::default() };
     assert!(matches!(rig.engine.get(&key("k"), stored).await, Ok(Lookup::Miss(_))));
+}
+
+#[tokio::test]
+async fn a_lack_of_descriptors_is_taken_neither_for_absence_nor_for_a_failed_tier() {
+    let disk = Gated::new(Medium::Disk);
+    let rig = Rig::new(vec![disk.spec("disk", 1)], policy(Inclusive)).await;
+    rig.put("k", "v").await;
+    disk.is_starved.store(true, SeqCst);
+    for _ in 0..5 {
+        let read = rig.engine.get(&key("k"), Get::default()).await;
+        assert!(matches!(read, Err(Error::Unavailable(_))), "{read:?}");
+    }
+    let condition = Condition { if_none_match: Some(Tags::Any), ..Condition::default() };
+    let create = Put { change: Change { condition, ..Change::default() }, ..Put::default() };
+    assert!(matches!(rig.try_put("k", "other", create).await, Err(Error::Unavailable(_))));
+    disk.is_starved.store(false, SeqCst);
+    assert_eq!(rig.read("k").await.unwrap(), "v");
 }

@@ -1,5 +1,6 @@
 //! The engine, with gates and faults on its providers.
 
+mod changes;
 #[path = "../../../tests/e2e/reliability/checker.rs"]
 mod checker;
 mod damage;
@@ -10,4 +11,5 @@ mod origins;
 mod purges;
 mod races;
 mod rig;
+mod rounds;
 mod write_behind;

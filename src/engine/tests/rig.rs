@@ -57,6 +57,8 @@ pub struct Gated {
     pub down: AtomicBool,
     /// Makes a put fail after it has taken effect.
     pub fails_late: AtomicBool,
+    /// Makes a read fail as it does when the process has no descriptor left.
+    pub is_starved: AtomicBool,
 }
 
 impl Gated {
@@ -69,6 +71,7 @@ impl Gated {
             lists: Gate::default(),
             down: false.into(),
             fails_late: false.into(),
+            is_starved: false.into(),
         })
     }
 
@@ -97,6 +100,9 @@ impl Provider for Gated {
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {
+        if self.is_starved.load(SeqCst) {
+            return Err(std::io::Error::from_raw_os_error(24).into());
+        }
         let found = self.store()?.get(key, want).await;
         self.reads.pass().await;
         found
@@ -130,6 +136,10 @@ impl Provider for Gated {
         page
     }
 
+    fn store_id(&self) -> Option<String> {
+        Some(format!("{self:p}"))
+    }
+
     async fn ping(&self) -> Result<()> {
         self.store().map(drop)
     }
@@ -154,7 +164,9 @@ pub fn spec(
         max_concurrency: None,
         figures: Default::default(),
         purge_reach: PurgeReach::Everything,
-        open: Box::new(open),
+        weight: None,
+        store: StoreConfig { is_custom: true, ..StoreConfig::default() },
+        open: Some(Box::new(open)),
     }
 }
 
@@ -188,23 +200,63 @@ impl Rig {
     }
 
     pub async fn limited(providers: Vec<ProviderSpec>, policy: Policy, limits: Limits) -> Self {
-        Self::open(Arc::new(tempfile::tempdir().unwrap()), providers, policy, limits).await
+        Self::open(
+            Arc::new(tempfile::tempdir().unwrap()),
+            Arc::default(),
+            providers,
+            policy,
+            limits,
+        )
+        .await
     }
 
     /// A new engine on this one's files, as they are: nothing is flushed or closed.
     pub async fn crash(&self, providers: Vec<ProviderSpec>, policy: Policy) -> Self {
         self.engine.0.background.lock().abort_all();
         self.engine.0.node.unlock().unwrap();
-        Self::open(Arc::clone(&self.dir), providers, policy, Limits::default()).await
+        Self::open(Arc::clone(&self.dir), Arc::default(), providers, policy, Limits::default())
+            .await
+    }
+
+    /// Stops cleanly, runs `meanwhile`, and starts on the same files.
+    pub async fn restart(
+        &self,
+        meanwhile: impl FnOnce(),
+        providers: Vec<ProviderSpec>,
+        policy: Policy,
+    ) -> Self {
+        self.engine.close().await;
+        meanwhile();
+        let wall = Arc::clone(&self.wall);
+        Self::open(Arc::clone(&self.dir), wall, providers, policy, Limits::default()).await
+    }
+
+    /// Changes the providers as a reload does, and gives the keys that need a restart.
+    pub async fn reload(&self, mut providers: Vec<ProviderSpec>, policy: Policy) -> Vec<String> {
+        let engine = self.engine.clone();
+        let reload = tokio::task::spawn_blocking(move || {
+            let assignment = engine.running_providers().assign(&mut providers).unwrap();
+            engine.reconfigure(providers, assignment, policy).unwrap()
+        });
+        reload.await.unwrap()
+    }
+
+    /// What one provider alone serves.
+    pub async fn read_in(&self, provider: &str, name: &str) -> Option<Bytes> {
+        let scope = self.engine.topology().volume_named(provider).into_iter().collect();
+        match self.engine.get(&key(name), Get { scope, ..Get::default() }).await.unwrap() {
+            Lookup::Hit(hit) => Some(hit.body.into_bytes().await.unwrap()),
+            Lookup::Miss(_) => None,
+        }
     }
 
     async fn open(
         dir: Arc<TempDir>,
+        wall: Arc<ManualClock>,
         providers: Vec<ProviderSpec>,
         policy: Policy,
         limits: Limits,
     ) -> Self {
-        let wall = Arc::new(ManualClock::default());
         let settings = Settings {
             data_dir: dir.path().into(),
             providers,

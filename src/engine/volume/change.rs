@@ -5,7 +5,7 @@ use terrace_tiers::{
 };
 
 use super::VolumeHandle;
-use super::ranges::{self, BLOCK_SUMS};
+use super::{marks, ranges};
 use crate::engine::fence::{KeyState, WriteLock};
 
 impl VolumeHandle {
@@ -33,6 +33,11 @@ impl VolumeHandle {
             return result;
         }
         let key = self.key(lock);
+        // A shared store would keep its hidden copy of the same version, which has no mark.
+        let is_below_floor = self.log.floor().is_some_and(|floor| head.version < floor);
+        if is_below_floor && !self.is_private() {
+            self.remove(lock, Removal::Copy(head.version), Durability::Process).await?;
+        }
         let summed = match self.provider.presence(key) {
             None => Some(Box::pin(ranges::with_block_sums(head, body)).await?),
             Some(_) => None,
@@ -56,6 +61,17 @@ impl VolumeHandle {
             return Ok(());
         }
         self.call_to_write(0, self.provider.delete(key, which, sync)).await
+    }
+
+    /// Records that the store holds nothing of `key` below `version`. True if a flush is needed.
+    ///
+    /// A retired volume's log may have passed to another store, which has yet to hear of the change.
+    pub fn confirm(&self, key: &Key, version: Version) -> bool {
+        if self.is_retired() && self.is_remote() {
+            self.log.invalidate_behind(key, version);
+            return true;
+        }
+        self.log.confirm(key, version)
     }
 
     /// Removes the copy if it is still `version`.
@@ -127,6 +143,7 @@ impl VolumeHandle {
 }
 
 fn is_same_object(a: &Head, b: &Head) -> bool {
-    let [theirs, ours] = [a, b].map(|head| head.labels.iter().filter(|(id, _)| *id != BLOCK_SUMS));
+    let [theirs, ours] =
+        [a, b].map(|head| head.labels.iter().filter(|(id, _)| !marks::is_mark(*id)));
     (a.size, a.checksum) == (b.size, b.checksum) && theirs.eq(ours)
 }

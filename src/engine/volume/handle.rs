@@ -1,7 +1,7 @@
 //! One provider, behind a deadline, a concurrency cap and a breaker.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -49,6 +49,7 @@ pub(in crate::engine) struct VolumeHandle {
     write_timeout: Option<Duration>,
     max_ttl: Option<Duration>,
     default_ttl: Option<Duration>,
+    max_calls: usize,
     calls: Arc<Semaphore>,
     /// Queued work gets half of the calls at most, so that reads are not starved.
     pub background_calls: Arc<Semaphore>,
@@ -67,6 +68,8 @@ pub(in crate::engine) struct VolumeHandle {
     pub counters: Arc<VolumeCounters>,
     pub load: Arc<Load>,
     last_failure: Arc<LastFailure>,
+    /// Set when a reload removes it. It then misses changes, so nothing in it is believed.
+    pub retired: Arc<AtomicBool>,
 }
 
 #[derive(Default)]
@@ -92,6 +95,7 @@ impl VolumeHandle {
             profile.max_object_size.min(spec.max_object_size.unwrap_or(u64::MAX));
         info.read_only = spec.read_only;
         info.figures = spec.figures;
+        info.weight = spec.weight;
         let calls = spec.max_concurrency.unwrap_or(if remote { 64 } else { 1024 });
         let calls = calls.clamp(1, Semaphore::MAX_PERMITS);
         Self {
@@ -105,6 +109,7 @@ impl VolumeHandle {
             write_timeout: spec.write_timeout,
             max_ttl: spec.max_ttl,
             default_ttl: spec.default_ttl,
+            max_calls: calls,
             calls: Arc::new(Semaphore::new(calls)),
             background_calls: Arc::new(Semaphore::new(calls.div_ceil(2))),
             reads: Arc::default(),
@@ -118,7 +123,44 @@ impl VolumeHandle {
             counters: Arc::default(),
             load: Arc::default(),
             last_failure: Arc::default(),
+            retired: Arc::default(),
         }
+    }
+
+    /// Shares the queues, breakers and counts of the same store's handle from before a reload.
+    pub fn inherit(&mut self, earlier: &Self) {
+        if self.max_calls == earlier.max_calls {
+            self.calls = Arc::clone(&earlier.calls);
+            self.background_calls = Arc::clone(&earlier.background_calls);
+        }
+        self.reads = Arc::clone(&earlier.reads);
+        self.writes = Arc::clone(&earlier.writes);
+        self.queue = Arc::clone(&earlier.queue);
+        self.queued_files = Arc::clone(&earlier.queued_files);
+        self.counters = Arc::clone(&earlier.counters);
+        self.backlog = Arc::clone(&earlier.backlog);
+        self.shapes = Arc::clone(&earlier.shapes);
+        self.load = Arc::clone(&earlier.load);
+        self.last_failure = Arc::clone(&earlier.last_failure);
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(SeqCst)
+    }
+
+    /// Whether only this process changes it. Others may share a folder of files, or SQLite.
+    pub(super) fn is_private(&self) -> bool {
+        !self.is_remote() && !self.info.read_only && !matches!(&*self.info.kind, "file" | "sqlite")
+    }
+
+    /// Its `max_ttl`, if it keeps copies on this machine.
+    pub(super) fn local_ttl(&self) -> Option<Duration> {
+        self.max_ttl.filter(|_| !self.is_remote() && !self.info.read_only)
+    }
+
+    /// Whether the copy with this head is believed here.
+    pub fn trusts_head(&self, key: &Key, head: &Head) -> bool {
+        self.log.trusts_head(key, head) && !self.is_retired()
     }
 
     pub fn is_remote(&self) -> bool {
@@ -135,7 +177,7 @@ impl VolumeHandle {
 
     /// Which of a key's write locks guards this provider.
     pub fn lock_scope(&self) -> LockScope {
-        if self.is_remote() { LockScope::Remote(self.id) } else { LockScope::Local }
+        if self.is_remote() { LockScope::Remote(self.log.number) } else { LockScope::Local }
     }
 
     pub fn failure(&self, mut cause: Error) -> Failure {
@@ -172,19 +214,19 @@ impl VolumeHandle {
     /// The journal is asked before the read as well as after it. Otherwise a read could fetch an
     /// old copy just before it is removed, and find the invalidation confirmed by the time it asks.
     pub async fn get_trusted(&self, key: &Key, want: Want) -> Result<Option<Object>> {
-        if !self.log.may_trust(key) {
+        if !self.log.may_trust(key) || self.is_retired() {
             return Ok(None);
         }
         let purged = self.purges.snapshot().owned();
         let found = self.get(key, want).await?;
-        let is_good = |version| self.log.trusts(key, version) && !purged.hides(key, version);
-        Ok(found.filter(|found| is_good(found.head.version)))
+        let is_good = |head: &Head| self.trusts_head(key, head) && !purged.hides(key, head.version);
+        Ok(found.filter(|found| is_good(&found.head)))
     }
 
     /// Does [`get_trusted`](Self::get_trusted) if that takes no waiting, and the provider vouches
     /// for its bytes.
     pub fn get_trusted_now(&self, key: &Key, want: Want) -> Option<Result<Option<Object>>> {
-        if !self.log.may_trust(key) {
+        if !self.log.may_trust(key) || self.is_retired() {
             return Some(Ok(None));
         }
         let purged = self.purges.snapshot();
@@ -193,16 +235,18 @@ impl VolumeHandle {
             let range = want.resolve(head.size);
             if matches!(body, Body::Stream(_)) && range.end - range.start <= COLLECT_BYTES {
                 return None;
-            } else if !self.log.trusts(key, head.version) || purged.hides(key, head.version) {
+            } else if !self.trusts_head(key, head) || purged.hides(key, head.version) {
                 return Some(Ok(None));
             }
         }
         Some(result.inspect_err(|error| self.log_failure(error)))
     }
 
-    /// Whether its directory lists a copy that may be current, or `None` if it has no directory.
+    /// Whether its directory lists a copy that may be current, or `None` if only a read could tell:
+    /// it has no directory, or the copy may be a hidden one.
     pub fn presence(&self, key: &Key) -> Option<bool> {
-        Some(self.provider.presence(key)? && self.log.may_trust(key))
+        let is_listed = self.provider.presence(key)? && self.log.may_trust(key);
+        (!is_listed || !self.log.has_floor()).then_some(is_listed)
     }
 
     /// Whether it has a good copy of `key`, or `None` if it does not answer.

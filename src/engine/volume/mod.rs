@@ -4,30 +4,67 @@ mod breaker;
 mod change;
 mod handle;
 mod load;
+mod marks;
 mod ranges;
+mod vacant;
 mod verify;
 
 use std::ops::Index;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use terrace_oracle::{IdSet, Topology};
 use terrace_tiers::Medium;
 
+use super::purge::Purges;
+use super::safeguard::Safeguard;
 pub(super) use handle::{VolumeHandle, down, within};
+pub(super) use marks::is_stored_after;
 
 /// The volumes under one config, by id, and the tiers that they form.
 pub(super) struct Volumes {
     pub topology: Arc<Topology>,
-    handles: Vec<VolumeHandle>,
+    handles: Vec<Option<VolumeHandle>>,
+    vacant: VolumeHandle,
+    /// Memory that has left the config, and is in no tier while it is emptied.
+    pub leaving: IdSet,
+    /// The volumes that share their tier.
+    pub with_siblings: IdSet,
+    /// The longest `max_ttl` of the local tiers, if every memory and disk has one.
+    local_ttl: Option<Duration>,
+    successor: OnceLock<Arc<Volumes>>,
 }
 
 impl Volumes {
-    pub fn new(topology: Topology, handles: Vec<VolumeHandle>) -> Self {
-        Self { topology: Arc::new(topology), handles }
+    pub fn new(
+        topology: Topology,
+        volumes: Vec<VolumeHandle>,
+        leaving: IdSet,
+        purges: &Arc<Purges>,
+    ) -> Self {
+        let mut private = volumes.iter().filter(|volume| volume.is_private());
+        let is_bound = private.all(|volume| volume.local_ttl().is_some());
+        let longest = volumes.iter().filter_map(VolumeHandle::local_ttl).max();
+        let shared = topology.tiers().iter().filter(|tier| tier.volumes.iter().count() > 1);
+        let with_siblings = shared.flat_map(|tier| tier.volumes.iter()).collect();
+        let mut handles = vec![None; topology.volumes().len()];
+        for volume in volumes {
+            let id = volume.id;
+            handles[id] = Some(volume);
+        }
+        Self {
+            topology: Arc::new(topology),
+            handles,
+            vacant: vacant::handle(purges),
+            leaving,
+            with_siblings,
+            local_ttl: longest.filter(|_| is_bound && Safeguard::TtlBound.is_on()),
+            successor: OnceLock::new(),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &VolumeHandle> {
-        self.handles.iter()
+        self.handles.iter().flatten()
     }
 
     /// The ids of the volumes that pass `keep`.
@@ -43,13 +80,38 @@ impl Volumes {
         self.select(|volume| volume.profile.medium == Medium::Memory)
     }
 
-    /// `volumes`, best tier first.
+    /// `volumes`, best tier first, after any that are leaving.
     pub fn ranked(&self, volumes: IdSet) -> impl Iterator<Item = usize> {
-        self.topology.tiers().iter().flat_map(move |tier| tier.volumes.intersection(volumes).iter())
+        let tiers = self.topology.tiers().iter().map(|tier| tier.volumes);
+        std::iter::once(self.leaving)
+            .chain(tiers)
+            .flat_map(move |ids| ids.intersection(volumes).iter())
+    }
+
+    /// The other volumes of `id`'s tier.
+    pub fn siblings(&self, id: usize) -> IdSet {
+        if !self.with_siblings.contains(id) {
+            return IdSet::EMPTY;
+        }
+        self.topology.tiers()[self.topology.tier_of(id)].volumes.filter(|other| other != id)
     }
 
     pub fn tier_name(&self, volume: usize) -> &str {
         &self.topology.tiers()[self.topology.tier_of(volume)].name
+    }
+
+    /// Call it before any request can use `next`.
+    pub fn supersede_with(&self, next: Arc<Self>) {
+        self.successor.get_or_init(|| next);
+    }
+
+    /// The volumes of the latest config, if a reload has replaced these.
+    pub fn newer(&self) -> Option<&Self> {
+        let mut latest: &Self = self.successor.get()?;
+        while let Some(later) = latest.successor.get() {
+            latest = later;
+        }
+        Some(latest)
     }
 }
 
@@ -57,6 +119,6 @@ impl Index<usize> for Volumes {
     type Output = VolumeHandle;
 
     fn index(&self, id: usize) -> &VolumeHandle {
-        &self.handles[id]
+        self.handles.get(id).and_then(Option::as_ref).unwrap_or(&self.vacant)
     }
 }

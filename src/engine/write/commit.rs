@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use terrace_oracle::{Event, IdSet, Op};
+use terrace_oracle::{Event, IdSet, Op, Request};
 use terrace_tiers::{
     Clock, Durability, ErrorKind, Head, Key, Payload, Removal, Result, Version, Want,
 };
@@ -65,6 +65,7 @@ pub(super) async fn put(
 
     // One volume goes first, alone, so that a refusal leaves the old version as it was.
     let mut possibly_written = IdSet::EMPTY;
+    let mut passed_over = Vec::new();
     let first_written = loop {
         let plan = core.plan(&request, key);
         volumes.count_verdicts(&plan);
@@ -90,14 +91,19 @@ pub(super) async fn put(
         if may_have_landed {
             possibly_written.insert(first);
         }
-        commit.failures.push(volumes[first].failure(cause));
         request.volumes.remove(first);
+        if core.sibling_for(first, &request, key).is_some() {
+            passed_over.push(volumes[first].failure(cause));
+            continue;
+        }
+        commit.failures.push(volumes[first].failure(cause));
         if !remote && kind != ErrorKind::TooLarge && !put.change.best_effort {
             break None;
         }
     };
     let Some(first_written) = first_written else {
-        let refusal = refusal(std::mem::take(&mut commit.failures));
+        passed_over.append(&mut commit.failures);
+        let refusal = refusal(passed_over);
         match volumes.ranked(possibly_written).last() {
             // That volume has the old version or the new. No other may disagree with it.
             Some(kept) => {
@@ -115,6 +121,9 @@ pub(super) async fn put(
     }
     commit.excluded.insert(first_written);
     commit.spread(Some((&placed, Source::Volume(first_written))), version).await;
+    if !commit.failures.is_empty() {
+        Box::pin(commit.retry_on_siblings(&mut placed, &mut request)).await;
+    }
     if put.change.best_effort {
         missed.append(&mut commit.failures);
     }
@@ -182,7 +191,7 @@ async fn replace(
         Some((head, payload)) => volume.store(lock, &head, &payload, sync).await?,
         None => volume.remove(lock, Removal::Below(below), sync).await?,
     }
-    Ok(volume.log.confirm(lock.key, below))
+    Ok(volume.confirm(lock.key, below))
 }
 
 impl<'a> Commit<'a> {
@@ -250,16 +259,31 @@ impl<'a> Commit<'a> {
         let is_missed = |id| placed.is_some_and(|placed| placed.missed.contains(id));
         core.copies.cancel_writes(&self.state.key);
         let rest = self.reach();
-        let waited = rest.filter(|id| {
-            !core.volumes[id].is_remote() || self.sync == Durability::Power && !is_missed(id)
-        });
-        let behind = rest.filter(|id| !waited.contains(id));
-        behind.iter().for_each(|id| self.invalidate_later(id, below));
+        let must_confirm =
+            |id| !core.volumes[id].is_remote() || self.sync == Durability::Power && !is_missed(id);
+        let needed = rest.filter(must_confirm);
+        // A store that answers but is far behind slows its writers, so that its log never fills.
+        let is_behind =
+            |id| core.volumes[id].writes.is_closed() && core.volumes[id].log.is_crowded();
+        let waited = rest.filter(|id| needed.contains(id) || is_behind(id));
+        let mut behind = rest.filter(|id| !waited.contains(id));
+        for id in behind.iter() {
+            let volume = &core.volumes[id];
+            match volume.writes.is_closed() {
+                true => volume.log.invalidate_behind(&self.state.key, below),
+                false => volume.log.invalidate(&self.state.key, below),
+            }
+            self.journalled = true;
+        }
 
         let results = join_all(waited.iter().map(|id| self.replace(id, placed, below))).await;
         for (id, result) in waited.iter().zip(results) {
             match result {
                 Ok(journalled) => self.journalled |= journalled,
+                Err(_) if !needed.contains(id) => {
+                    self.invalidate_later(id, below);
+                    behind.insert(id);
+                }
                 Err(cause) => {
                     self.invalidate_later(id, below);
                     core.copies.invalidate_soon(self.state, id);
@@ -292,6 +316,24 @@ impl<'a> Commit<'a> {
         }
     }
 
+    /// Gives the new version to a sibling of each target that failed, and forgets that failure.
+    async fn retry_on_siblings(&mut self, placed: &mut Placed, request: &mut Request<'_>) {
+        for failure in std::mem::take(&mut self.failures) {
+            let failed = self.core.volumes.topology.volume_named(&failure.provider);
+            failed.iter().for_each(|&id| request.volumes.remove(id));
+            let sibling = failed.and_then(|id| self.core.sibling_for(id, request, &self.state.key));
+            if let Some(sibling) = sibling {
+                placed.targets.insert(sibling);
+                let version = placed.head.version;
+                if let Ok(journalled) = self.replace(sibling, Some(&*placed), version).await {
+                    self.journalled |= journalled;
+                    continue;
+                }
+            }
+            self.failures.push(failure);
+        }
+    }
+
     /// Records in the journal that `volume` may still hold the key below `below`.
     pub fn invalidate_later(&mut self, volume: usize, below: Version) {
         self.core.volumes[volume].log.invalidate(&self.state.key, below);
@@ -299,6 +341,9 @@ impl<'a> Commit<'a> {
     }
 
     pub async fn finish(self) -> Result<(), Error> {
+        if let Some(obstacle) = self.core.journal.obstacle() {
+            return Err(Error::Unavailable(obstacle));
+        }
         if self.journalled {
             self.core.journal.flush(self.sync).await.map_err(Error::Unavailable)?;
         }

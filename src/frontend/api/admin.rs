@@ -49,6 +49,15 @@ impl Call<'_> {
         Ok(HttpResponse::Ok().json(self.gateway.copy_job(&self.caller)?.ok_or_else(none)?))
     }
 
+    pub(super) async fn trust(&self) -> Reply {
+        let missing = || Problem::bad_request("name the provider, as in ?provider=disk");
+        let name = self.text_parameter("provider")?.ok_or_else(missing)?;
+        for volume in self.providers(&name)?.iter() {
+            self.gateway.trust(&self.caller, volume).await?;
+        }
+        Ok(HttpResponse::NoContent().finish())
+    }
+
     pub(super) async fn drain(&self) -> Reply {
         self.gateway.drain(&self.caller).await?;
         Ok(HttpResponse::NoContent().finish())

@@ -114,7 +114,7 @@ impl Call<'_> {
     pub(crate) fn providers(&self, names: &str) -> Result<IdSet, Problem> {
         let topology = self.gateway.topology();
         let unknown = |name: &str| {
-            let known: Vec<_> = topology.volumes().iter().map(|volume| &*volume.name).collect();
+            let known: Vec<_> = topology.names().collect();
             Problem::bad_request(format!("there is no provider {name:?}; use {}", known.join(", ")))
         };
         let names = names.split(',').map(str::trim);

@@ -226,6 +226,7 @@ impl Call<'_> {
                 .and_then(|()| self.warm_job(method == Method::DELETE)),
             "/v1/objects" if method == Method::DELETE => self.purge().await,
             "/v1/objects" => only("GET, HEAD, DELETE").map(|()| self.list())?.await,
+            "/v1/admin/trust" => only("POST").map(|()| self.trust())?.await,
             "/v1/admin/drain" => only("POST").map(|()| self.drain())?.await,
             "/v1/admin/reload" => only("POST").map(|()| self.reload())?.await,
             "/v1/admin/migration" => only(READ).map(|()| self.migration())?.await,

@@ -219,6 +219,19 @@ paths:
         "200": { $ref: "#/components/responses/WarmJob" }
         4XX: { $ref: "#/components/responses/Refused" }
 
+  /v1/admin/trust:
+    post:
+      tags: [operating]
+      operationId: trust
+      summary: Serve again what is hidden in a provider
+      description: After it missed a run, or its journal filled. Whatever changed meanwhile is then served stale.
+      parameters:
+        - { name: provider, in: query, required: true, schema: { type: string } }
+      responses:
+        "204": { description: Nothing in it is hidden. }
+        4XX: { $ref: "#/components/responses/Refused" }
+        5XX: { $ref: "#/components/responses/Failed" }
+
   /v1/admin/drain:
     post:
       tags: [operating]
@@ -794,6 +807,7 @@ components:
               description: Requests by operation, and then by result.
               additionalProperties: { type: object, additionalProperties: { $ref: "#/components/schemas/Count" } }
         shadows: { type: array, items: { $ref: "#/components/schemas/Shadow" } }
+        restart_needed: { $ref: "#/components/schemas/Texts" }
     Shadow:
       type: object
       description: A policy's score on live traffic. The row that is `live` scores the policy in force alike.
@@ -880,6 +894,20 @@ components:
         corrupt: { $ref: "#/components/schemas/Count" }
         queue_bytes: { $ref: "#/components/schemas/Count" }
         journal_notes: { $ref: "#/components/schemas/Count" }
+        volumes: { type: array, items: { $ref: "#/components/schemas/Volume" } }
+    Volume:
+      type: object
+      required: [name, up, read_only, hiding, bytes, objects, capacity_bytes, hits, evictions]
+      properties:
+        name: { type: string }
+        up: { type: boolean }
+        read_only: { type: boolean }
+        hiding: { type: boolean }
+        bytes: { $ref: "#/components/schemas/CountIfKnown" }
+        objects: { $ref: "#/components/schemas/CountIfKnown" }
+        capacity_bytes: { $ref: "#/components/schemas/CountIfKnown" }
+        hits: { $ref: "#/components/schemas/Count" }
+        evictions: { $ref: "#/components/schemas/Count" }
     Copies:
       type: object
       required: [from, to, reason, ok, failed, dropped, superseded]

@@ -7,14 +7,12 @@ mod tests;
 
 use std::net::SocketAddr;
 
-use terrace_oracle::Topology;
-
 use super::front_ends;
 use crate::access::{self, Access};
 use crate::cluster;
 use crate::config::{Config, Notes, Result, Section};
 use crate::engine::config::{Catalog, EngineSetup};
-use crate::engine::{self, Limits};
+use crate::engine::{self, Limits, RunningProviders};
 use crate::frontend::{self, FrontEnd, Listener, api};
 use crate::net::ClientLimits;
 
@@ -46,13 +44,13 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    /// Checks `text`, opening no store. A reload passes the `running` tiers, which it cannot
-    /// change, and policies are then built for those. It may block on I/O.
+    /// Checks `text`, opening no store. A reload passes the `running` providers, so that those
+    /// which stay keep their ids. It may block on I/O.
     pub(crate) fn parse(
         config: &Config,
         text: &str,
         features: &Features,
-        running: Option<&Topology>,
+        running: Option<&RunningProviders>,
     ) -> Result<Self> {
         let (mut setup, notes) = config.parse(text, |root| Self::read(root, features, running))?;
         setup.notes = notes;
@@ -72,7 +70,7 @@ impl Setup {
     pub(super) fn read(
         root: &mut Section<'_>,
         features: &Features,
-        running: Option<&Topology>,
+        running: Option<&RunningProviders>,
     ) -> Result<Self> {
         let (engine_limits, limits) =
             root.table("limits", |keys| Ok((Limits::read(keys)?, ClientLimits::read(keys)?)))?;

@@ -10,6 +10,7 @@ mod damage;
 mod disk_faults;
 mod histories;
 mod power;
+mod providers;
 mod soak;
 mod workload;
 

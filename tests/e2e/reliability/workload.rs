@@ -2,6 +2,7 @@
 
 use rand::Rng;
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 use reqwest::blocking::Client;
 
 use crate::support::{Terrace, body, client};
@@ -40,6 +41,10 @@ pub struct Writer {
     /// The chance that a change asks to survive a power cut.
     pub sync_share: f64,
     pub sizes: &'static [usize],
+    /// If there are any, each write has one of them. None may pass during a test.
+    pub ttls: &'static [&'static str],
+    /// Whether any read may miss just now, since a disk is being taken away.
+    pub may_lose: bool,
 }
 
 impl Writer {
@@ -55,6 +60,8 @@ impl Writer {
             certain: 0,
             sync_share: 0.05,
             sizes: &[0, 100, 3000, 20_000, 50_000, 200_000],
+            ttls: &[],
+            may_lose: false,
         }
     }
 
@@ -71,7 +78,11 @@ impl Writer {
             0..20 => {
                 self.writes += 1;
                 let size = self.sizes[self.random.random_range(0..self.sizes.len())];
-                (client.put(url).body(value(&key, self.writes, size)), Some(self.writes))
+                let mut put = client.put(url).body(value(&key, self.writes, size));
+                if let Some(ttl) = self.ttls.choose(&mut self.random) {
+                    put = put.header("x-terrace-ttl", *ttl);
+                }
+                (put, Some(self.writes))
             }
             20..25 => (client.delete(url), None),
             25..27 => return client.patch(url).header("x-terrace-ttl", "1000h").send().map(drop),
@@ -84,7 +95,8 @@ impl Writer {
                 // A server that is stopping may answer with an error.
                 if matches!(reply.status().as_u16(), 200 | 404) {
                     let found = number_in(&key, reply)?;
-                    assert!(self.keys[index].after_kill.contains(&found), "{key} is {found:?}");
+                    let is_right = self.keys[index].after_kill.contains(&found);
+                    assert!(is_right || self.may_lose && found.is_none(), "{key} is {found:?}");
                 }
                 return Ok(());
             }
@@ -114,6 +126,17 @@ impl Writer {
             allowed.after_kill = allowed.after_power_cut.clone();
         }
         undone
+    }
+
+    /// The cache as a whole must have what was acknowledged, or after a loss nothing.
+    pub fn check_cache(&mut self, server: &Terrace, round: u64, is_lossy: bool) {
+        for (index, Allowed { after_kill: allowed, .. }) in self.keys.iter_mut().enumerate() {
+            allowed.extend(is_lossy.then_some(None));
+            let key = format!("{}/{index}", self.id);
+            let found = number_in(&key, server.object("GET", &key, &[]).send().unwrap()).unwrap();
+            assert!(allowed.contains(&found), "round {round}: {key} is {found:?}, not {allowed:?}");
+            self.certain += u64::from(allowed.len() == 1);
+        }
     }
 
     /// The disk must have what was acknowledged, and no tier anything older.

@@ -25,13 +25,16 @@ mod sql {
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use terrace_oracle::{Topology, Volume};
+use terrace_oracle::{Topology, TopologyError, Volume};
+use terrace_tiers::Resize;
 use terrace_tiers::model::{EvictionModel, ModelOptions};
 
 pub(crate) use self::memory::ALGORITHMS;
 use super::{Catalog, choices};
 use crate::config::{Config, Result, Section};
-use crate::engine::{OpenProvider, ProviderSpec, PurgeReach};
+use crate::engine::{
+    Assignment, OpenProvider, ProviderSpec, PurgeReach, RunningProviders, StoreConfig,
+};
 use crate::simulation::SimulatedStore;
 
 /// Reads one type's own keys, and opens nothing. It may fill in the type's default capacity.
@@ -47,6 +50,27 @@ const TYPES: &[(&str, Read)] = &[
     ("s3", blob::read_s3),
     ("sqlite", sql::read_sqlite),
     ("swift", blob::read_swift),
+];
+
+/// The keys that the engine applies or enforces itself. The others say how a store is opened.
+const ENGINE_KEYS: &[&str] = &[
+    "capacity",
+    "default_ttl",
+    "latency",
+    "max_concurrency",
+    "max_items",
+    "max_object_size",
+    "max_ttl",
+    "name",
+    "quality",
+    "read_cost",
+    "read_only",
+    "timeout",
+    "type",
+    "weight",
+    "write_cost",
+    "write_cost_per_gib",
+    "write_timeout",
 ];
 
 const DEFAULT_PROVIDERS: &str = r#"provider = [
@@ -96,6 +120,27 @@ pub(super) struct Providers {
     pub disks: Vec<PathBuf>,
 }
 
+impl Providers {
+    /// Gives the providers their ids, and puts the topology and the simulated stores in that order.
+    pub fn assign(
+        &mut self,
+        running: Option<&RunningProviders>,
+    ) -> Result<Assignment, TopologyError> {
+        let Some(running) = running else { return Ok(Assignment::in_order(self.specs.len())) };
+        let assignment = running.assign(&mut self.specs)?;
+        let mut volumes = self.topology.volumes().to_vec();
+        volumes.iter_mut().zip(&self.specs).for_each(|(it, spec)| it.read_only = spec.read_only);
+        self.topology = Topology::new(volumes)?.with_ids(&assignment.ids, assignment.id_count);
+        let eviction = EvictionModel::Remote { evicts: false };
+        let options =
+            ModelOptions { eviction, capacity: None, max_items: None, max_object_size: None };
+        let mut stores = vec![SimulatedStore { options, max_ttl: None }; assignment.id_count];
+        assignment.ids.iter().zip(&self.stores).for_each(|(&id, store)| stores[id] = *store);
+        self.stores = stores;
+        Ok(assignment)
+    }
+}
+
 pub(super) fn read(
     root: &mut Section<'_>,
     catalog: &Catalog,
@@ -104,6 +149,7 @@ pub(super) fn read(
     let (mut volumes, mut stores, mut disks) = (Vec::new(), Vec::new(), Vec::new());
     let mut topology = None;
     let mut totals = sizes::Totals::default();
+    root.reloadable("provider");
     let specs = root.tables("provider", |section| {
         let (spec, store, volume, folder) = read_one(section, catalog, data_dir, &mut totals)?;
         let is_repeat = volumes.iter().any(|earlier: &Volume| earlier.name == volume.name);
@@ -164,7 +210,9 @@ fn read_one(
         max_concurrency: section.integer("max_concurrency", 1..=1 << 20)?,
         figures: super::figures::read_figures(section)?,
         purge_reach: purge_reach(section, kind, settings.read_only),
-        open: read_type(section, &mut settings)?,
+        weight: weight(section)?,
+        store: StoreConfig::default(),
+        open: Some(read_type(section, &mut settings)?),
         is_foreign: settings.is_foreign,
     };
     totals.add(section, &settings);
@@ -174,6 +222,8 @@ fn read_one(
     volume.max_object_size = settings.max_object_size.unwrap_or(u64::MAX);
     volume.read_only = settings.read_only;
     volume.figures = spec.figures;
+    volume.weight = spec.weight;
+    spec.store = store_config(section, kind, &settings);
     let ProviderSettings { eviction, capacity, max_items, max_object_size, folder, .. } = settings;
     let options = ModelOptions { eviction, capacity, max_items, max_object_size };
     let store = SimulatedStore { options, max_ttl: spec.max_ttl };
@@ -188,6 +238,29 @@ fn purge_reach(section: &Section<'_>, kind: &str, read_only: bool) -> PurgeReach
         ("peer", _) | (_, Some("raw")) => PurgeReach::Nothing,
         (_, Some("till" | "shardcache")) => PurgeReach::Versioned,
         _ => PurgeReach::Everything,
+    }
+}
+
+/// A number, or a size for where a sibling goes by its capacity.
+fn weight(section: &mut Section<'_>) -> Result<Option<f64>> {
+    section.number("weight").or_else(|mistake| {
+        Ok(section.size("weight").map_err(|_| mistake)?.map(|bytes| bytes as f64))
+    })
+}
+
+fn store_config(section: &Section<'_>, kind: &str, settings: &ProviderSettings) -> StoreConfig {
+    let mut keys = section.digests();
+    // A disk's path is compared as a folder, however it is written.
+    keys.retain(|key, _| !ENGINE_KEYS.contains(&&**key) && (kind, &**key) != ("disk", "path"));
+    let is_custom = kind != "peer" && TYPES.iter().all(|(name, _)| *name != kind);
+    let layout = section.peek("layout").unwrap_or_default();
+    let ProviderSettings { capacity, max_items, max_object_size, .. } = *settings;
+    StoreConfig {
+        keys,
+        folder: settings.folder.clone(),
+        limits: Resize { capacity, max_items, max_object_size },
+        is_custom,
+        lacks_versions: layout.trim().eq_ignore_ascii_case("shardcache"),
     }
 }
 

@@ -26,7 +26,7 @@ pub(crate) struct Sample {
     tiers: Vec<TierSample>,
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Default, Serialize)]
 struct TierSample {
     hits: u64,
     bytes: Option<u64>,
@@ -52,9 +52,14 @@ impl History {
         let started = Instant::now();
         let mut ticks = tokio::time::interval(Duration::from_secs(1));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut tiers = Vec::new();
         for tick in 0.. {
             ticks.tick().await;
             if let Ok(stats) = gateway.stats(&Caller::TRUSTED).map(|stats| stats.node) {
+                let names: Vec<_> = stats.tiers.iter().map(|tier| tier.name.clone()).collect();
+                if names != tiers {
+                    self.rearrange(&std::mem::replace(&mut tiers, names), &tiers);
+                }
                 let time = (epoch + started.elapsed()).as_millis() as u64;
                 self.record(tick, &Sample::new(time, stats));
             }
@@ -65,6 +70,15 @@ impl History {
     pub(crate) fn samples(&self, span: &str, after: u64) -> Option<Vec<Sample>> {
         let span = SPANS.iter().position(|(name, ..)| *name == span)?;
         Some(self.0.lock()[span].iter().filter(|sample| sample.time > after).cloned().collect())
+    }
+
+    /// Makes the samples so far list the tiers that a reload has left, in their order.
+    fn rearrange(&self, before: &[String], after: &[String]) {
+        for sample in self.0.lock().iter_mut().flatten() {
+            let earlier =
+                |name| sample.tiers.get(before.iter().position(|it| it == name)?).cloned();
+            sample.tiers = after.iter().map(|name| earlier(name).unwrap_or_default()).collect();
+        }
     }
 
     fn record(&self, tick: u64, sample: &Sample) {

@@ -117,6 +117,7 @@ impl TillCall<'_> {
         let topology = self.gateway.topology();
         let volumes = topology.volumes();
         let named = scope.iter().filter_map(|volume| volumes.get(volume));
+        let named = named.filter(|volume| !volume.name.is_empty());
         let mut statuses: Map<_, _> =
             named.map(|volume| (volume.name.clone(), rest.clone())).collect();
         for failure in failures {

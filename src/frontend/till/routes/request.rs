@@ -106,7 +106,10 @@ impl TillCall<'_> {
     pub(super) fn volumes_where(&self, keep: impl Fn(&terrace_oracle::Volume) -> bool) -> IdSet {
         let topology = self.gateway.topology();
         let volumes = topology.volumes().iter().enumerate();
-        volumes.filter(|(_, volume)| keep(volume)).map(|(id, _)| id).collect()
+        volumes
+            .filter(|(_, volume)| !volume.name.is_empty() && keep(volume))
+            .map(|(id, _)| id)
+            .collect()
     }
 
     /// The volumes that the request may use: those that it names, or else those that take `key`.

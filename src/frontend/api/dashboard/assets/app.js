@@ -24,7 +24,9 @@ let timer;
  * from the stats. Until there are two polls, it is the mean since the start.
  */
 function period(stats) {
-  if (stats.uptime_seconds < polls.at(-1)?.stats.uptime_seconds) {
+  const last = polls.at(-1)?.stats ?? stats;
+  const tiers = (of) => of.tiers.map((tier) => tier.name).join();
+  if (stats.uptime_seconds < last.uptime_seconds || tiers(stats) !== tiers(last)) {
     polls = [];
     forgetHistory();
   }

@@ -61,6 +61,12 @@ export function troubles(stats, recent) {
         `Copies to ${tier.name} are failing or being dropped, at ${rate(recent.rate(lost))}.`,
       ]);
     }
+    for (const { name } of tier.volumes.filter((volume) => volume.hiding)) {
+      found.push([
+        "warn",
+        `${name} missed changes, so its older objects are hidden. "terrace trust ${name}" serves them again.`,
+      ]);
+    }
     if (tier.corrupt > 0) {
       found.push([
         "warn",
@@ -68,6 +74,9 @@ export function troubles(stats, recent) {
       ]);
     }
   });
+  if (stats.restart_needed.length > 0) {
+    found.push(["warn", `A restart is needed to apply ${stats.restart_needed.join(", ")}.`]);
+  }
   for (const { label, health } of stats.cluster?.nodes ?? []) {
     if (health === "down") found.push(["bad", `Node ${label} is down.`]);
     if (health === "disagrees")

@@ -67,6 +67,7 @@ function row(tier, id, flows, reads, rateOf) {
       tier.up ? badge("good", "Up") : badge("bad", "Down"),
     ),
     fill(tier, id),
+    tier.volumes.length > 1 && volumes(tier, rateOf),
     html(
       "dl",
       {},
@@ -95,4 +96,21 @@ function fill({ bytes: used, capacity_bytes: capacity, objects }, id) {
       objects !== null && html("span.quiet", {}, ` · ${countOf(objects, "object")}`),
     ),
   );
+}
+
+function volumes(tier, rateOf) {
+  const rows = tier.volumes.map((volume) => {
+    const recent = (of) =>
+      rateOf((t) => of(t.volumes.find(({ name }) => name === volume.name) ?? {}));
+    const state = volume.up ? (volume.read_only ? " (read-only)" : "") : " (down)";
+    return [
+      volume.name + state,
+      bytes(volume.bytes),
+      percent((volume.bytes ?? NaN) / (volume.capacity_bytes ?? NaN)),
+      rate(recent((v) => v.hits ?? 0)),
+      rate(recent((v) => v.evictions ?? 0)),
+    ];
+  });
+  const headings = ["Volume", "Used", "Full", "Hits", "Evicted"];
+  return html("div.volumes.scrolls", { tabindex: 0 }, table(headings, rows));
 }
