@@ -42,7 +42,7 @@ struct State {
 }
 
 struct Entry {
-    write: PendingWrite,
+    write: QueuedWrite,
     /// `None` while it is being sent.
     due: Option<Instant>,
     body: Option<KeptBody>,
@@ -50,7 +50,7 @@ struct Entry {
 
 /// One key's write. The body is looked for anew at each attempt.
 #[derive(Clone)]
-pub(super) struct PendingWrite {
+pub(super) struct QueuedWrite {
     pub key: Key,
     /// Tells it from a later write of the same key.
     id: u64,
@@ -70,7 +70,7 @@ pub(super) struct KeptBody {
     pub _room: [Lease; 2],
 }
 
-impl PendingWrite {
+impl QueuedWrite {
     pub fn new(key: Key, version: Version, cause: Option<(Source, Reason)>) -> Self {
         Self { key, id: 0, version, cause, failures: 0, was_refused: false }
     }
@@ -83,10 +83,10 @@ fn cost(key: &Key) -> u64 {
 impl State {
     fn insert(
         &mut self,
-        mut write: PendingWrite,
+        mut write: QueuedWrite,
         due: Option<Instant>,
         body: Option<KeptBody>,
-    ) -> PendingWrite {
+    ) -> QueuedWrite {
         self.last_id += 1;
         write.id = self.last_id;
         self.bytes += cost(&write.key);
@@ -102,7 +102,7 @@ impl State {
         Some(entry)
     }
 
-    fn has(&self, write: &PendingWrite) -> bool {
+    fn has(&self, write: &QueuedWrite) -> bool {
         self.entries.get(&write.key).is_some_and(|entry| entry.write.id == write.id)
     }
 }
@@ -111,8 +111,8 @@ impl State {
 pub(super) enum Added {
     /// It is in the backlog, in place of this waiting one if there was any.
     New {
-        write: PendingWrite,
-        replaced: Option<PendingWrite>,
+        write: QueuedWrite,
+        replaced: Option<QueuedWrite>,
     },
     /// That version or a later one is there already.
     Known,
@@ -126,7 +126,7 @@ impl Backlog {
         if let Some(log) = earlier {
             for key in log.due(usize::MAX) {
                 let version = log.pending(&key).unwrap_or_default();
-                state.insert(PendingWrite::new(key, version, None), Some(Instant::now()), None);
+                state.insert(QueuedWrite::new(key, version, None), Some(Instant::now()), None);
             }
         }
         Self {
@@ -152,14 +152,14 @@ impl Backlog {
     }
 
     /// Whether `write` is still wanted.
-    pub(super) fn has(&self, write: &PendingWrite) -> bool {
+    pub(super) fn has(&self, write: &QueuedWrite) -> bool {
         self.state.lock().has(write)
     }
 
     /// Adds a write that the caller is about to send, or else one that is due at once.
     pub(super) fn add(
         &self,
-        write: PendingWrite,
+        write: QueuedWrite,
         is_being_sent: bool,
         body: Option<KeptBody>,
     ) -> Added {
@@ -182,7 +182,7 @@ impl Backlog {
 
     /// Forgets the write of `key`, and gives it unless it is being sent, in which case its sender
     /// counts it.
-    pub(super) fn cancel(&self, key: &Key) -> Option<PendingWrite> {
+    pub(super) fn cancel(&self, key: &Key) -> Option<QueuedWrite> {
         let entry = self.state.lock().remove(key)?;
         entry.due.map(|_| entry.write)
     }
@@ -197,7 +197,7 @@ impl Backlog {
 
     /// The next write that is due. The caller must [`finish`](Self::finish) or
     /// [`postpone`](Self::postpone) it.
-    pub(super) fn take_due(&self) -> Option<PendingWrite> {
+    pub(super) fn take_due(&self) -> Option<QueuedWrite> {
         let mut state = self.state.lock();
         let key =
             state.waiting.first_entry().filter(|first| first.key().0 <= Instant::now())?.remove();
@@ -206,7 +206,7 @@ impl Backlog {
         Some(entry.write.clone())
     }
 
-    pub(super) fn finish(&self, write: &PendingWrite) {
+    pub(super) fn finish(&self, write: &QueuedWrite) {
         let mut state = self.state.lock();
         if state.has(write) {
             state.remove(&write.key);
@@ -216,7 +216,7 @@ impl Backlog {
     /// Has `write` tried again after `pause`, and says whether it is still wanted.
     pub(super) fn postpone(
         &self,
-        write: PendingWrite,
+        write: QueuedWrite,
         pause: Duration,
         body: Option<KeptBody>,
     ) -> bool {

@@ -17,7 +17,7 @@ use futures::future::join_all;
 use terrace_oracle::{IdSet, Op};
 use terrace_tiers::{Clock, Error, ErrorKind, Head, Key, Medium, Object, Result, Want};
 
-use super::backlog::{Added, KeptBody, PendingWrite};
+use super::backlog::{Added, KeptBody, QueuedWrite};
 use super::queue::{costs, reserve};
 use super::{CopyQueue, PendingCopy};
 use crate::engine::fence::ReadGuard;
@@ -43,7 +43,7 @@ impl CopyQueue {
         reason: Reason,
     ) -> bool {
         let target = &self.volumes[volume];
-        let write = PendingWrite::new(
+        let write = QueuedWrite::new(
             copy.state.key.clone(),
             copy.head.version,
             Some((copy.source, reason)),
@@ -107,7 +107,7 @@ impl CopyQueue {
     /// The body for the backlog to keep, unless a disk has it or there is no room.
     fn keep(
         &self,
-        write: &PendingWrite,
+        write: &QueuedWrite,
         copy: &Arc<PendingCopy>,
         target: &VolumeHandle,
     ) -> Option<KeptBody> {
@@ -126,7 +126,7 @@ impl CopyQueue {
         })
     }
 
-    async fn attempt(&self, write: PendingWrite, copy: &Arc<PendingCopy>, target: &VolumeHandle) {
+    async fn attempt(&self, write: QueuedWrite, copy: &Arc<PendingCopy>, target: &VolumeHandle) {
         let cause = match self.try_deliver(copy, target).await {
             // The breaker is open, so the store was not asked.
             Ok(Delivery::Dropped) => None,
@@ -139,7 +139,7 @@ impl CopyQueue {
 
     fn postpone(
         &self,
-        mut write: PendingWrite,
+        mut write: QueuedWrite,
         target: &VolumeHandle,
         cause: Option<Error>,
         body: Option<KeptBody>,
@@ -168,12 +168,12 @@ impl CopyQueue {
     }
 
     /// A write that has not landed leaves its pending invalidation, which removes the old version.
-    fn finish(&self, write: &PendingWrite, target: &VolumeHandle, delivery: Delivery) {
+    fn finish(&self, write: &QueuedWrite, target: &VolumeHandle, delivery: Delivery) {
         target.backlog.finish(write);
         self.count_write(write, target, delivery);
     }
 
-    fn count_write(&self, write: &PendingWrite, target: &VolumeHandle, delivery: Delivery) {
+    fn count_write(&self, write: &QueuedWrite, target: &VolumeHandle, delivery: Delivery) {
         if let Some((source, reason)) = write.cause {
             self.count(source, target.id, reason, delivery);
         }
@@ -244,7 +244,7 @@ impl Core {
         join_all(self.volumes.select(VolumeHandle::is_remote).iter().map(finish)).await;
     }
 
-    async fn retry(&self, mut write: PendingWrite, target: &VolumeHandle) {
+    async fn retry(&self, mut write: QueuedWrite, target: &VolumeHandle) {
         let guard = self.fence.enter(&write.key).read_guard().await;
         // A change cancels the write while it holds the key's lock, so what is read under this guard
         // is the write's own object.
@@ -269,7 +269,7 @@ impl Core {
 
     async fn find_body(
         &self,
-        write: &PendingWrite,
+        write: &QueuedWrite,
         guard: &ReadGuard,
         target: &VolumeHandle,
     ) -> Result<Found> {

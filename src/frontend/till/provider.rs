@@ -1,6 +1,6 @@
 //! The `peer` provider: other servers as a tier.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,6 +38,8 @@ pub(crate) struct TillPeer {
     options: PeerOptions,
     /// The keys being searched for, and whether each has been found.
     searches: Mutex<HashMap<Key, watch::Receiver<bool>>>,
+    /// The servers that the last request to them did not reach.
+    unreachable: Mutex<HashSet<Address>>,
 }
 
 struct Search<'a> {
@@ -53,7 +55,8 @@ impl Drop for Search<'_> {
 }
 
 fn failure(address: &Address, cause: Error) -> Error {
-    Error::new(cause.kind(), format_args!("{address}: {cause}"))
+    let error = Error::new(cause.kind(), format_args!("{address}: {cause}"));
+    if cause.concerns_one_key() { error.of_one_key() } else { error }
 }
 
 fn peer_error(status: StatusCode) -> Error {
@@ -63,7 +66,9 @@ fn peer_error(status: StatusCode) -> Error {
         StatusCode::GATEWAY_TIMEOUT => ErrorKind::Timeout,
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, format_args!("the peer answered {status}"))
+    let error = Error::new(kind, format_args!("the peer answered {status}"));
+    // The peer's access rules may refuse one prefix and allow the rest.
+    if status == StatusCode::FORBIDDEN { error.of_one_key() } else { error }
 }
 
 pub(super) async fn read_at_most(mut response: Response, limit: usize) -> Result<Bytes> {
@@ -130,7 +135,7 @@ impl TillPeer {
     /// It may block.
     pub(crate) fn open(till: Arc<Till>, options: PeerOptions) -> Result<Self> {
         till.configure(&options.servers, options.read_only)?;
-        Ok(Self { till, options, searches: Mutex::default() })
+        Ok(Self { till, options, searches: Mutex::default(), unreachable: Mutex::default() })
     }
 
     /// Less than the tier's own deadline, so that one hung peer does not make the whole tier unhealthy.
@@ -176,13 +181,22 @@ impl TillPeer {
         };
         while let Some(owner) = self.servers().max_by_key(score) {
             let sent = finish(self.request(method.clone(), owner, key)?).send().await;
-            let response = sent.map_err(|cause| failure(owner, http_failure(cause)))?;
+            let response = sent.map_err(|cause| self.not_reached(owner, http_failure(cause)))?;
+            self.unreachable.lock().remove(owner);
             if response.status() != StatusCode::LOOP_DETECTED {
                 return Ok(response);
             }
             self.till.mark_own(owner);
         }
         Err(Error::new(ErrorKind::Unavailable, "`servers` names no server but this one"))
+    }
+
+    /// One dead server fails its own keys, and the tier only if the others are dead too.
+    fn not_reached(&self, server: &Address, cause: Error) -> Error {
+        let mut unreachable = self.unreachable.lock();
+        unreachable.insert(server.clone());
+        let is_any_left = self.servers().any(|other| !unreachable.contains(other));
+        if is_any_left { failure(server, cause).of_one_key() } else { failure(server, cause) }
     }
 
     /// Makes a change, and says whether it found what it needed.

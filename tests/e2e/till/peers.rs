@@ -196,6 +196,17 @@ fn writes_are_spread_over_the_peers_by_key_with_a_token() {
         204
     );
     assert_eq!(holders("k"), [0, 0]);
+
+    let [dead, _alive] = stores;
+    drop(dead);
+    let (lost, kept): (Vec<_>, Vec<_>) = keys.iter().zip(held).partition(|(_, it)| *it == [1, 0]);
+    for (keys, status) in [(lost, 404), (kept, 200)] {
+        for (key, _) in keys {
+            let read = front.object("GET", key, &[("x-terrace-providers", "peers")]);
+            assert_eq!(read.send().unwrap().status(), status);
+        }
+    }
+    assert!(!front.log().contains("answers again"), "one dead peer opened the breaker");
 }
 
 #[test]

@@ -129,9 +129,7 @@ impl S3 {
         // The refusal of a HEAD has no body, so only a GET can say why.
         if needs_no_body(want) && matches!(refusal.status.as_u16(), 400 | 403) {
             refusal = match self.fetch(key, FIRST_BYTE, accepts_gzip).await? {
-                Ok(_written_meanwhile) => {
-                    return Ok(self.fetch(key, want, accepts_gzip).await?.ok());
-                }
+                Ok(response) => return Ok(Some(response)),
                 Err(explained) => explained,
             };
         }
