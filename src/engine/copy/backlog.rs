@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use terrace_tiers::{Key, Version};
+use terrace_tiers::{Key, Timestamp, Version};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::PendingCopy;
@@ -29,6 +29,8 @@ pub(in crate::engine) struct Backlog {
     /// The memory of the bodies that are kept for a retry.
     pub(super) bodies: Arc<Budget>,
     pub(super) retries: Arc<Semaphore>,
+    /// Half of the retries, so that small writes do not wait behind uploads that wait for a turn.
+    pub(super) large_retries: Semaphore,
     uploads: [Semaphore; 2],
 }
 
@@ -59,7 +61,12 @@ pub(super) struct QueuedWrite {
     /// What it is counted as. `None` for a pending invalidation from an earlier run, which may have
     /// been a write or a delete.
     pub cause: Option<(Source, Reason)>,
+    /// The body's size, or 0 until that is known.
+    pub size: u64,
+    pub expires_at: Option<Timestamp>,
     pub failures: u32,
+    /// Since when the store has said that it is full.
+    pub full_since: Option<Instant>,
     /// Whether the store last refused this very write, and was not failing as a whole.
     pub was_refused: bool,
 }
@@ -72,7 +79,21 @@ pub(super) struct KeptBody {
 
 impl QueuedWrite {
     pub fn new(key: Key, version: Version, cause: Option<(Source, Reason)>) -> Self {
-        Self { key, id: 0, version, cause, failures: 0, was_refused: false }
+        Self {
+            key,
+            id: 0,
+            version,
+            cause,
+            size: 0,
+            expires_at: None,
+            failures: 0,
+            full_since: None,
+            was_refused: false,
+        }
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.size > SIZE_CLASSES[1]
     }
 }
 
@@ -134,6 +155,7 @@ impl Backlog {
             limit_bytes: limits.queue / 2,
             bodies: Budget::new(limits.queue),
             retries: Arc::new(Semaphore::new(RETRIES_AT_ONCE)),
+            large_retries: Semaphore::new(RETRIES_AT_ONCE / 2),
             uploads: SIZE_CLASSES.map(|_| Semaphore::new(UPLOADS_OF_A_CLASS)),
         }
     }

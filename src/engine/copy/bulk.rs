@@ -115,8 +115,12 @@ impl BulkCopy {
         let guard = lock.read_guard();
         // A read-only source still has the versions that were replaced since.
         let current = core.stored_head(&lock, IdSet::EMPTY).await;
-        let Some(current) = current.map_err(|error| error.to_string())? else { return Ok(false) };
         drop(lock);
+        let Some(current) = current.map_err(|error| error.to_string())? else {
+            // A source that refuses the object also reads as a miss.
+            let asked = source.get(key, Want::Head).await;
+            return asked.map(|_| false).map_err(|cause| source.failure(cause).to_string());
+        };
         let unanswered = || format!("{} does not answer", target.info.name);
         if current.volatile || target.holds(key).await.ok_or_else(unanswered)? {
             return Ok(false);

@@ -18,6 +18,7 @@ use super::spool::Spooled;
 pub(super) use backlog::Backlog;
 pub(super) use demotion::DemotionSink;
 pub(super) use queue::CopyQueue;
+pub(super) use write_behind::pending_mark;
 
 /// An object on its way to some tiers. Readers can have it until the last of them has.
 pub(super) struct PendingCopy {

@@ -5,17 +5,19 @@
 //! body back from a local tier. The backlog keeps the body itself only if no disk has it, or once
 //! that copy is evicted.
 //!
-//! The backlog is in memory, but the journal has a pending invalidation for each of its writes. So
-//! after a restart each of those is checked against the local tiers: if one has that version, and
-//! the oracle wants it in the volume, it was a write and is sent. Otherwise it is carried out as a
-//! delete.
+//! The backlog is in memory, but the journal has a pending invalidation for each of its writes. That
+//! of a write is for the versions below the one just before its own, whereas a delete, or a write
+//! that was not meant for the volume, has its own version there. So after a restart, a local copy
+//! that is later than its key's pending invalidation is a write that has yet to be sent.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use terrace_oracle::{IdSet, Op};
-use terrace_tiers::{Clock, Error, ErrorKind, Head, Key, Medium, Object, Result, Want};
+use terrace_tiers::{
+    Clock, Error, ErrorKind, Head, Key, Medium, Object, Result, Timestamp, Version, Want,
+};
 
 use super::backlog::{Added, KeptBody, QueuedWrite};
 use super::queue::{costs, reserve};
@@ -29,10 +31,17 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A write that the store has refused waits longer, since that seldom passes quickly.
 const LONGEST_PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(30);
-/// A store that stays full for this many attempts, about a minute, is taken to be full for good.
-const ATTEMPTS_WHILE_FULL: u32 = 9;
-/// How often a failing local tier is asked whether an earlier run's change was a write.
-const ATTEMPTS_TO_RECOVER: u32 = 4;
+/// A store that stays full for this long is taken to be full for good.
+const PATIENCE_WHILE_FULL: Duration = Duration::from_secs(60);
+
+/// What the journal is told to invalidate below, for a write of `version` that is yet to be sent.
+/// No other write has the version between the two, short of a clash of both time and node id.
+pub(in crate::engine) fn pending_mark(version: Version) -> Version {
+    match version.node.checked_sub(1) {
+        Some(node) => Version { node, ..version },
+        None => Version { time: Timestamp(version.time.0.saturating_sub(1)), node: u32::MAX },
+    }
+}
 
 impl CopyQueue {
     /// Takes on a write or demotion to a remote volume, and says whether there was room to.
@@ -43,11 +52,10 @@ impl CopyQueue {
         reason: Reason,
     ) -> bool {
         let target = &self.volumes[volume];
-        let write = QueuedWrite::new(
-            copy.state.key.clone(),
-            copy.head.version,
-            Some((copy.source, reason)),
-        );
+        let cause = Some((copy.source, reason));
+        let mut write = QueuedWrite::new(copy.state.key.clone(), copy.head.version, cause);
+        write.size = copy.head.size;
+        write.expires_at = copy.head.expires_at;
         // If the key is there already, all that is wanted of this copy is its body.
         let is_rescue = reason == Reason::Demote && target.backlog.contains(&write.key);
         let room = reserve(copy, target, reason).filter(|_| !is_rescue);
@@ -66,7 +74,10 @@ impl CopyQueue {
             return is_known;
         };
         replaced.inspect(|replaced| self.count_write(replaced, target, Delivery::Superseded));
-        if let Some(room) = room {
+        // A change that came while the body was being spooled found nothing here to cancel.
+        if copy.current_head().is_none() {
+            self.finish(&write, target, Delivery::Superseded);
+        } else if let Some(room) = room {
             let queue = Arc::clone(self);
             let copy = Arc::clone(copy);
             self.tasks.spawn(async move {
@@ -127,9 +138,12 @@ impl CopyQueue {
     }
 
     async fn attempt(&self, write: QueuedWrite, copy: &Arc<PendingCopy>, target: &VolumeHandle) {
+        let before = copy.state.read_guard_now();
         let cause = match self.try_deliver(copy, target).await {
             // The breaker is open, so the store was not asked.
             Ok(Delivery::Dropped) => None,
+            // The change that fenced it off may yet be refused and undone. If not, it cancels this.
+            Ok(Delivery::Superseded) if copy.state.is_changing() || before.is_overtaken() => None,
             Ok(delivery) => return self.finish(&write, target, delivery),
             Err(cause) => Some(cause),
         };
@@ -144,13 +158,15 @@ impl CopyQueue {
         cause: Option<Error>,
         body: Option<KeptBody>,
     ) {
-        let mut pause = Duration::ZERO;
+        let mut pause = FIRST_PAUSE;
         if let Some(cause) = cause {
             write.failures += 1;
             let is_full = cause.kind() == ErrorKind::Full;
             let can_never_land =
                 matches!(cause.kind(), ErrorKind::TooLarge | ErrorKind::UnknownFormat);
-            if can_never_land || is_full && write.failures >= ATTEMPTS_WHILE_FULL {
+            write.full_since = is_full.then(|| write.full_since.unwrap_or_else(Instant::now));
+            let stays_full = write.full_since.is_some_and(|it| it.elapsed() >= PATIENCE_WHILE_FULL);
+            if can_never_land || stays_full {
                 return self.finish(&write, target, Delivery::Failed);
             }
             write.was_refused = is_full || cause.concerns_one_key();
@@ -245,6 +261,13 @@ impl Core {
     }
 
     async fn retry(&self, mut write: QueuedWrite, target: &VolumeHandle) {
+        let place = write.is_large().then(|| target.backlog.large_retries.try_acquire());
+        if matches!(place, Some(Err(_))) {
+            if !target.backlog.postpone(write.clone(), FIRST_PAUSE, None) {
+                self.copies.count_write(&write, target, Delivery::Superseded);
+            }
+            return;
+        }
         let guard = self.fence.enter(&write.key).read_guard().await;
         // A change cancels the write while it holds the key's lock, so what is read under this guard
         // is the write's own object.
@@ -255,6 +278,7 @@ impl Core {
         match found {
             Ok(Found::Body(copy)) => {
                 write.cause.get_or_insert((copy.source, Reason::WriteBehind));
+                write.size = copy.head.size;
                 self.copies.attempt(write, &copy, target).await;
             }
             Ok(Found::Nothing(delivery)) => self.copies.finish(&write, target, delivery),
@@ -274,9 +298,18 @@ impl Core {
         target: &VolumeHandle,
     ) -> Result<Found> {
         let key = &write.key;
-        let is_it = |head: &Head| {
-            head.version >= write.version
-                && (write.cause.is_some() || self.wants(target, key, head))
+        let is_it = |head: &Head| match write.cause {
+            _ if head.volatile => false,
+            Some(_) => head.version >= write.version,
+            // A later version has had its expiry changed since, so only the oracle can tell.
+            None => {
+                head.version == write.version.successor()
+                    || head.version > write.version && self.wants(target, key, head)
+            }
+        };
+        let has_ended = || {
+            write.expires_at.is_some_and(|end| end <= self.clock.now())
+                || self.volumes.iter().any(|it| it.purges.snapshot().hides(key, write.version))
         };
         let pending = || {
             let mut copies = guard.state.pending_copies().into_iter();
@@ -319,12 +352,9 @@ impl Core {
         }
         match (pending(), failure) {
             (Some(copy), _) => Ok(Found::Body(copy)),
-            (None, Some(error))
-                if write.cause.is_some() || write.failures < ATTEMPTS_TO_RECOVER =>
-            {
-                Err(error)
-            }
+            (None, Some(error)) => Err(error),
             _ if guard.is_overtaken() => Ok(Found::Later),
+            _ if has_ended() => Ok(Found::Nothing(Delivery::Superseded)),
             _ => Ok(Found::Nothing(Delivery::Dropped)),
         }
     }

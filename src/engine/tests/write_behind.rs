@@ -57,13 +57,15 @@ async fn a_write_on_disk_holds_no_body_and_survives_a_crash() {
     far.down.store(true, SeqCst);
     rig.put("k", "v").await;
     rig.delete("deleted").await;
+    let only_disk = Change { scope: [0].into_iter().collect(), ..Change::default() };
+    rig.try_put("confined", "v", Put { change: only_disk, ..Put::default() }).await.unwrap();
     rig.drain().await;
     assert_eq!(kept_bodies(&rig, "k"), 0);
 
     let rig = rig.crash(providers(), policy(Inclusive)).await;
     recover(&rig, &far, 1).await;
     assert_eq!(stored(&far, "k").await.unwrap(), "v");
-    assert!(!far.has("deleted"));
+    assert!(!far.has("deleted") && !far.has("confined"));
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use terrace_tiers::{
     Clock, Durability, ErrorKind, Head, Key, Payload, Removal, Result, Version, Want,
 };
 
-use crate::engine::copy::PendingCopy;
+use crate::engine::copy::{PendingCopy, pending_mark};
 use crate::engine::fence::{KeyLock, KeyState, LockScope, WriteLock};
 use crate::engine::placement::request;
 use crate::engine::spool::Spooled;
@@ -85,7 +85,10 @@ pub(super) async fn put(
         let remote = volumes[first].is_remote();
         let may_have_landed = match kind {
             ErrorKind::Timeout => true,
-            ErrorKind::Unavailable if remote => true,
+            // A store that has answered with a refusal can be asked what it now holds.
+            ErrorKind::Unavailable if remote => {
+                !cause.concerns_one_key() || Box::pin(may_hold(&volumes[first], key, version)).await
+            }
             _ => !remote && Box::pin(may_hold(&volumes[first], key, version)).await,
         };
         if may_have_landed {
@@ -265,13 +268,14 @@ impl<'a> Commit<'a> {
         // A store that answers but is far behind slows its writers, so that its log never fills.
         let is_behind =
             |id| core.volumes[id].writes.is_closed() && core.volumes[id].log.is_crowded();
-        let waited = rest.filter(|id| needed.contains(id) || is_behind(id));
+        let waited = rest.filter(|id| needed.contains(id) || is_behind(id) && !is_missed(id));
         let mut behind = rest.filter(|id| !waited.contains(id));
+        let mark = |id| if is_target(id) || is_missed(id) { pending_mark(below) } else { below };
         for id in behind.iter() {
             let volume = &core.volumes[id];
             match volume.writes.is_closed() {
-                true => volume.log.invalidate_behind(&self.state.key, below),
-                false => volume.log.invalidate(&self.state.key, below),
+                true => volume.log.invalidate_behind(&self.state.key, mark(id)),
+                false => volume.log.invalidate(&self.state.key, mark(id)),
             }
             self.journalled = true;
         }
@@ -281,7 +285,7 @@ impl<'a> Commit<'a> {
             match result {
                 Ok(journalled) => self.journalled |= journalled,
                 Err(_) if !needed.contains(id) => {
-                    self.invalidate_later(id, below);
+                    self.invalidate_later(id, mark(id));
                     behind.insert(id);
                 }
                 Err(cause) => {

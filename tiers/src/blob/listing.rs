@@ -74,7 +74,18 @@ impl Objects {
                 size,
                 version: Version::UNKNOWN,
             }),
-            None => self.pass_over(&name, self.look_up(&name).await)?,
+            None => match self.look_up(&name).await {
+                // It is listed by its name, so that a copy or a purge knows that it is not done.
+                Err(error) if error.concerns_one_key() && !name.starts_with(naming::RESERVED) => {
+                    let size = size.unwrap_or(0);
+                    naming::foreign_key(&name, self.options.layout).map(|key| Listed {
+                        key,
+                        size,
+                        version: Version::UNKNOWN,
+                    })
+                }
+                found => found?,
+            },
         };
         Ok(listed.filter(|Listed { key, .. }| {
             key.as_bytes().starts_with(prefix) && self.name(key) == name

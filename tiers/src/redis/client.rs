@@ -91,10 +91,15 @@ impl Servers {
         }
         crate::net::install_tls_provider();
         match self.clone() {
-            Self::Single(url) => deadpool_redis::Config::from_url(url)
-                .create_pool(None)
-                .map(Pool::Single)
-                .map_err(unavailable),
+            Self::Single(url) => {
+                // The defaults are a second or less, whatever the provider's `timeout` is.
+                let config = redis::AsyncConnectionConfig::new()
+                    .set_connection_timeout(Some(RESPONSE_TIMEOUT))
+                    .set_response_timeout(Some(RESPONSE_TIMEOUT));
+                let manager = deadpool_redis::Manager::new_with_config(url.as_str(), config);
+                let pool = deadpool_redis::Pool::builder(manager.map_err(unavailable)?).build();
+                pool.map(Pool::Single).map_err(unavailable)
+            }
             // By default the client would go on trying a dead shard for minutes.
             Self::Cluster(urls) => cluster::ClusterClientBuilder::new(urls)
                 .retries(6)

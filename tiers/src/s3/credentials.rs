@@ -1,6 +1,6 @@
 //! The credential chain: which source applies, and keeping its keys fresh.
 
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use object_store::aws::{
 };
 use object_store::{Certificate, ClientOptions, RetryConfig};
 use serde::Deserialize;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, timeout};
 
 use super::profile::Profile;
@@ -51,7 +51,9 @@ pub(super) enum Source {
 
 pub(super) struct Renewed {
     issuer: Issuer,
-    cached: Arc<Mutex<Option<Cached>>>,
+    cached: parking_lot::Mutex<Option<Cached>>,
+    /// Held while new keys are fetched.
+    renewing: Arc<Mutex<()>>,
 }
 
 enum Issuer {
@@ -152,8 +154,13 @@ impl Chain<'_> {
     fn of_profile(&self, name: &str, depth: usize) -> Result<Option<Source>> {
         let files = self.environment.profile_files();
         let missing = |why| Ok(Some(Source::Missing(format!("the AWS profile `{name}` {why}"))));
-        let renewed =
-            |issuer| Source::Renewed(Arc::new(Renewed { issuer, cached: Arc::default() }));
+        let renewed = |issuer| {
+            Source::Renewed(Arc::new(Renewed {
+                issuer,
+                cached: Default::default(),
+                renewing: Arc::default(),
+            }))
+        };
         let Some(profile) = files.read(name) else {
             return if name == "default" { Ok(None) } else { missing("does not exist") };
         };
@@ -256,32 +263,57 @@ impl Source {
 }
 
 impl Renewed {
-    /// The fetch is a task of its own, so that it ends even if its caller's deadline is shorter.
-    /// The future is boxed because a role's source is another `Source`.
+    /// The keys if they are still valid, and whether they are due to be renewed.
+    fn current(&self) -> Option<(Arc<AwsCredential>, bool)> {
+        let cached = self.cached.lock();
+        let valid =
+            cached.as_ref().filter(|it| it.expires_at.is_none_or(|end| Utc::now() < end))?;
+        Some((Arc::clone(&valid.keys), valid.renew_at <= Instant::now()))
+    }
+
+    /// Keys that are still valid are given at once, and renewed behind. The fetch is a task of its
+    /// own, so that it ends even if its caller's deadline is shorter. The future is boxed because
+    /// a role's source is another `Source`.
     fn keys(self: &Arc<Self>) -> futures::future::BoxFuture<'_, Result<Arc<AwsCredential>>> {
         Box::pin(async move {
-            let mut cached = Arc::clone(&self.cached).lock_owned().await;
-            if let Some(fresh) = cached.as_ref().filter(|it| Instant::now() < it.renew_at) {
-                return Ok(Arc::clone(&fresh.keys));
-            }
-            let this = Arc::clone(self);
-            let renew = tokio::spawn(async move {
-                let late = |_| Err(unavailable("the source of S3 credentials did not answer"));
-                let issued = timeout(FETCH_TIMEOUT, this.issuer.issue()).await.unwrap_or_else(late);
-                let is_valid =
-                    |old: &&mut Cached| old.expires_at.is_none_or(|end| Utc::now() < end);
-                match issued {
-                    Ok(issued) => Ok(Arc::clone(&cached.insert(issued.into()).keys)),
-                    Err(error) => {
-                        let old = cached.as_mut().filter(is_valid).ok_or(error)?;
-                        old.renew_at = Instant::now() + RECHECK;
-                        Ok(Arc::clone(&old.keys))
-                    }
+            if let Some((keys, is_due)) = self.current() {
+                if is_due && let Ok(turn) = Arc::clone(&self.renewing).try_lock_owned() {
+                    tokio::spawn(Arc::clone(self).renew(turn));
                 }
-            });
-            renew.await.map_err(unavailable)?
+                return Ok(keys);
+            }
+            let turn = Arc::clone(&self.renewing).lock_owned().await;
+            match self.current() {
+                Some((keys, _)) => Ok(keys),
+                None => tokio::spawn(Arc::clone(self).renew(turn)).await.map_err(unavailable)?,
+            }
         })
     }
+
+    async fn renew(self: Arc<Self>, _turn: OwnedMutexGuard<()>) -> Result<Arc<AwsCredential>> {
+        let late = |_| Err(unavailable("the source of S3 credentials did not answer"));
+        let issued = timeout(FETCH_TIMEOUT, self.issuer.issue()).await.unwrap_or_else(late);
+        let mut cached = self.cached.lock();
+        if let Some(old) = cached.as_mut() {
+            old.renew_at = Instant::now() + RECHECK;
+        }
+        Ok(Arc::clone(&cached.insert(issued?.into()).keys))
+    }
+}
+
+/// Runs a command that prints little, and kills it after `limit`. It blocks.
+fn run_within(mut command: Command, limit: Duration) -> std::io::Result<Output> {
+    let mut child = command.stdout(Stdio::piped()).spawn()?;
+    let started = std::time::Instant::now();
+    while child.try_wait()?.is_none() {
+        if started.elapsed() >= limit {
+            child.kill()?;
+            child.wait()?;
+            return Err(std::io::ErrorKind::TimedOut.into());
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    child.wait_with_output()
 }
 
 impl From<Issued> for Cached {
@@ -312,7 +344,7 @@ impl Issuer {
             Self::Process(line) => {
                 let mut command = Command::new("sh");
                 command.args(["-c", line]).stdin(Stdio::null()).stderr(Stdio::inherit());
-                let run = tokio::task::spawn_blocking(move || command.output());
+                let run = tokio::task::spawn_blocking(move || run_within(command, FETCH_TIMEOUT));
                 let output = run.await.map_err(unavailable)??;
                 // What it printed may hold a secret, so the parser's message is left out.
                 let issued = serde_json::from_slice(&output.stdout).ok();
