@@ -99,6 +99,10 @@ impl Gateway {
         if path.len() < key.len() && self.has_queries(path) { path } else { key }
     }
 
+    pub(crate) fn has_origin(&self, key: &Key) -> bool {
+        self.engine.origin_for(key.as_bytes()).is_some()
+    }
+
     /// Whether the query of a request for `path` is part of its key.
     pub(crate) fn has_queries(&self, path: &[u8]) -> bool {
         self.engine.origin_for(path).is_some_and(|origin| origin.keys_have_queries)

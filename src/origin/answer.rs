@@ -135,6 +135,12 @@ impl Origin {
                 {
                     want = FIRST_BYTE;
                 }
+                // Nor does every server ignore a `Range` that it does not know.
+                (status, Want::Range(_))
+                    if is_plain && matches!(status.as_u16(), 400 | 405 | 406 | 501) =>
+                {
+                    want = Want::Whole;
+                }
                 (StatusCode::OK, _) => {
                     let content = self.content(question, reply, size, None)?;
                     return Ok(content.into_answer(needs_body));
@@ -275,6 +281,9 @@ impl Origin {
             let end = if redirect.forbids_storing { asked } else { own };
             if end < freshness.fresh_until {
                 freshness = freshness.ending_at(end);
+            }
+            if redirect.forbids_storing || redirect.forbids_stale {
+                freshness = Freshness::until(freshness.fresh_until);
             }
         }
         if is_missing { Freshness::until(freshness.fresh_until) } else { freshness }

@@ -38,6 +38,9 @@ const MAX_CODE_CHARS: usize = 64;
 const IDLE_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
 /// Requests to S3 are retried, so a host that does not answer is given up early.
 const S3_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Those of the signed URLs of S3, CloudFront, Google and Azure.
+const SIGNATURE_PARAMETERS: &str = "awsaccesskeyid expires googleaccessid jwt key-pair-id policy \
+    se sig signature ske skoid sks skt sktid skv sp spr sr st sv";
 const AGENT: &str = concat!("terrace/", env!("CARGO_PKG_VERSION"));
 
 /// Says where a request goes. It is asked again when a bucket turns out to be in another region.
@@ -190,8 +193,7 @@ impl Origin {
             let is_redirect = matches!(reply.status.as_u16(), 301..=303 | 307 | 308);
             let location = reply.headers.get(LOCATION).filter(|_| is_redirect);
             let Some(location) = location.filter(|_| !self.is_transparent) else {
-                let path = uri.path().as_bytes();
-                let target = if redirects.is_empty() { 0 } else { Checksum::of(path) };
+                let target = if redirects.is_empty() { 0 } else { digest(&uri) };
                 let Parts { status, headers, .. } = reply;
                 return Ok(Some(Reply { status, headers, body, target, redirects, permit: None }));
             };
@@ -277,6 +279,18 @@ impl Origin {
     }
 }
 
+/// A digest of which object `uri` names. A signature changes with each redirect, and names none.
+fn digest(uri: &Uri) -> u64 {
+    let is_signature = |pair: &str| {
+        let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
+        ["x-amz-", "x-goog-"].iter().any(|start| name.starts_with(start))
+            || SIGNATURE_PARAMETERS.split(' ').any(|known| known == name)
+    };
+    let place = [uri.authority().map_or("", |authority| authority.as_str()), uri.path()];
+    let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !is_signature(pair));
+    Checksum::of(place.into_iter().chain(pairs).collect::<Vec<_>>().join("&").as_bytes())
+}
+
 fn is_outage(status: StatusCode) -> bool {
     matches!(status.as_u16(), 408 | 429 | 500 | 502..=599)
 }
@@ -356,6 +370,16 @@ mod tests {
             assert!(!same("http://a.test/", other), "{other}");
         }
         assert!(!same("https://a.test/", "http://a.test/"));
+    }
+
+    #[test]
+    fn a_target_is_told_by_all_of_its_url_but_the_signature() {
+        let of = |uri: &str| digest(&uri.parse().unwrap());
+        let first = of("http://a.test/get?id=1&X-Amz-Date=1&sig=a");
+        assert_eq!(first, of("http://a.test/get?sig=b&id=1&X-Amz-Date=2"));
+        for other in ["http://a.test/get?id=2", "http://b.test/get?id=1", "http://a.test/?id=1"] {
+            assert_ne!(first, of(other), "{other}");
+        }
     }
 
     #[test]

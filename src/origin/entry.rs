@@ -27,11 +27,11 @@ const KEPT_STALE: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(crate) struct Entry {
     pub kind: Kind,
     pub freshness: Freshness,
-    /// The time of the version that it was stored as. Only a client's PATCH gives it another.
+    /// The time of the version that it was stored as. A client's PATCH gives it another.
     pub stored_at: Timestamp,
     /// A digest of the origin's URL, and of the configured headers if the reply varies by any.
     pub source: u64,
-    /// A digest of the path that redirects led to, or 0. A validator means nothing at another.
+    /// A digest of the URL that redirects led to, or 0. A validator means nothing at another.
     pub target: u64,
     /// Whether the origin can be asked if the object has changed.
     pub has_validator: bool,
@@ -116,7 +116,7 @@ impl Entry {
     /// The entry in `head`, unless it has none that this release can read.
     pub(crate) fn of(head: &Head) -> Option<Self> {
         let mut entry = Self::decode(head.labels.get(Label::ORIGIN_ENTRY)?)?;
-        if entry.stored_at != head.version.time {
+        if entry.stored_at != head.version.time && entry.expiry() != head.expires_at {
             // A client has set the expiry, which is absolute.
             entry.freshness = Freshness::until(head.expires_at.unwrap_or(NEVER));
         }

@@ -57,7 +57,7 @@ pub(super) struct Stated {
     pub lifetime: Option<Duration>,
     /// How old it was on arrival.
     pub age: Duration,
-    forbids_stale: bool,
+    pub forbids_stale: bool,
     /// `s-maxage` implies `proxy-revalidate`, yet origins send it beside their own leave to serve
     /// stale. So it overrules the config, and not them.
     has_shared_lifetime: bool,

@@ -38,7 +38,7 @@ use crate::metrics::Counter;
 /// What an origin is called where a tier's name would stand.
 pub(crate) const NAME: &str = "origin";
 const MAX_BACKGROUND_FETCHES: usize = 256;
-/// After so many broken transfers in a row, an object is cached whole for [`WHOLE_FOR`].
+/// After so many [`Breaks`], an object is cached whole for [`WHOLE_FOR`].
 const MAX_BREAKS: u8 = 2;
 const WHOLE_FOR: Duration = Duration::from_secs(600);
 const MAX_UNSTEADY_KEYS: usize = 4096;
@@ -69,8 +69,16 @@ pub(crate) struct Origin {
     /// Digests of the URL, and of the URL with the configured headers. See [`Entry::source`].
     sources: [u64; 2],
     background: Arc<Semaphore>,
-    /// By the key's hash: its broken transfers in a row, and the time of the last.
-    unsteady: Mutex<HashMap<u64, (u8, Instant)>>,
+    /// By the key's hash.
+    unsteady: Mutex<HashMap<u64, Breaks>>,
+}
+
+/// The generations in a row of one object that ended under a transfer.
+#[derive(Clone, Copy)]
+struct Breaks {
+    count: u8,
+    last_generation: u64,
+    last_at: Instant,
 }
 
 /// The traffic to all origins. It outlives a reload.
@@ -103,6 +111,11 @@ impl Origin {
         self.sources.contains(&entry.source)
     }
 
+    /// Whether `other` sends the same requests to the same place.
+    pub(crate) fn asks_as(&self, other: &Self) -> bool {
+        self.sources == other.sources
+    }
+
     /// A place among the fetches that no client waits for, if one is free.
     pub(crate) fn admit_background(&self) -> Option<OwnedSemaphorePermit> {
         Arc::clone(&self.background).try_acquire_owned().ok()
@@ -110,14 +123,17 @@ impl Origin {
 
     /// Records that the object changed under a transfer. Servers behind one name may each give it
     /// a validator of their own, and then no transfer by blocks would ever finish.
-    pub(crate) fn note_break(&self, key: &Key) {
+    pub(crate) fn note_break(&self, key: &Key, generation: u64) {
         let mut unsteady = self.unsteady.lock();
         if unsteady.len() >= MAX_UNSTEADY_KEYS {
             unsteady.clear();
         }
-        let earlier = unsteady.get(&key.stable_hash()).filter(|(_, at)| at.elapsed() < WHOLE_FOR);
-        let breaks = earlier.map_or(1, |(breaks, _)| breaks.saturating_add(1));
-        unsteady.insert(key.stable_hash(), (breaks, Instant::now()));
+        let earlier =
+            unsteady.get(&key.stable_hash()).filter(|it| it.last_at.elapsed() < WHOLE_FOR);
+        let is_new = |earlier: &Breaks| u8::from(earlier.last_generation != generation);
+        let count = earlier.map_or(1, |earlier| earlier.count.saturating_add(is_new(earlier)));
+        let breaks = Breaks { count, last_generation: generation, last_at: Instant::now() };
+        unsteady.insert(key.stable_hash(), breaks);
     }
 
     /// Records that a transfer of several requests came to its end.
@@ -127,6 +143,6 @@ impl Origin {
 
     fn is_unsteady(&self, key: &Key) -> bool {
         let breaks = self.unsteady.lock().get(&key.stable_hash()).copied();
-        breaks.is_some_and(|(breaks, at)| breaks >= MAX_BREAKS && at.elapsed() < WHOLE_FOR)
+        breaks.is_some_and(|it| it.count >= MAX_BREAKS && it.last_at.elapsed() < WHOLE_FOR)
     }
 }

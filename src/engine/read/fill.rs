@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -22,6 +23,7 @@ const MAX_CHUNKS: usize = 1024;
 const FILE_READ_BYTES: u64 = 128 << 10;
 /// How far a relay lets its fastest reader get ahead of its slowest.
 const RELAYED_CHUNKS: usize = 4;
+const RELAY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The readers, until they are sent elsewhere.
 type Followers = Arc<Mutex<Option<Vec<Follower>>>>;
@@ -257,9 +259,9 @@ impl Filler {
         self.progress.send_modify(|now| now.end = Some(End::Elsewhere));
         while !readers.is_empty() {
             let next = rest.try_next().await;
-            join_all(readers.iter().map(|reader| reader.send(next.clone()))).await;
+            readers = hand_over(readers, &next).await;
             match next {
-                Ok(Some(_)) => readers.retain(|reader| !reader.is_closed()),
+                Ok(Some(_)) => {}
                 Ok(None) => break,
                 Err(error) => return Filled::Failed(error),
             }
@@ -297,6 +299,22 @@ impl Filler {
             *now = Progress { end, final_size: now.final_size, ..Progress::default() };
         });
         true
+    }
+}
+
+/// Sends `next` to `readers`, and gives those that took it. One that keeps another waiting for
+/// [`RELAY_PATIENCE`] is left behind, which breaks its transfer.
+async fn hand_over<T: Clone>(mut readers: Vec<mpsc::Sender<T>>, next: &T) -> Vec<mpsc::Sender<T>> {
+    loop {
+        let sends = readers.iter().map(|reader| reader.send_timeout(next.clone(), RELAY_PATIENCE));
+        let took: Vec<_> = join_all(sends).await.iter().map(|sent| sent.is_ok()).collect();
+        if took.contains(&true) {
+            return readers.into_iter().zip(took).filter(|it| it.1).map(|it| it.0).collect();
+        }
+        readers.retain(|reader| !reader.is_closed());
+        if readers.is_empty() {
+            return readers;
+        }
     }
 }
 

@@ -160,11 +160,21 @@ pub(super) async fn delete(
 }
 
 impl Engine {
-    /// Removes an origin's outdated entry as a delete at `version` would, but uncounted.
-    pub(in crate::engine) async fn remove_entry(&self, lock: &KeyLock<'_>, version: Version) {
+    /// Removes an origin's outdated entry as a delete at `version` would, but uncounted. A volatile
+    /// one is removed from memory alone.
+    pub(in crate::engine) async fn remove_entry(
+        &self,
+        lock: &KeyLock<'_>,
+        version: Version,
+        is_volatile: bool,
+    ) {
         let local = lock.state.write_lock(LockScope::Local).await;
         let _changing = lock.begin_change(version);
-        let mut commit = Commit::new(self, lock, &local, &Change::default());
+        // Other programs' stores hold no entries, and what they have under the key may be theirs.
+        let core = self.core();
+        let holders = core.volumes.scope_for(is_volatile, core.volumes.select(|it| !it.is_foreign));
+        let excluded = IdSet::ALL.filter(|id| !holders.contains(id));
+        let mut commit = Commit::new(self, lock, &local, &Change { excluded, ..Change::default() });
         commit.spread(None, version).await;
         // A read must not fail for this. If the journal is not written, a crash can bring back an
         // entry that is stale or that its origin refuses, and that is then removed again.

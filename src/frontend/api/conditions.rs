@@ -83,6 +83,11 @@ impl Call<'_> {
         }
     }
 
+    /// Whether the client wants the object only if it has changed.
+    pub(super) fn has_copy(&self) -> bool {
+        self.option(&IF_NONE_MATCH).is_some() || self.option(&IF_MODIFIED_SINCE).is_some()
+    }
+
     /// 412 or 304, if the conditions of a read call for one.
     pub(super) fn unmet_condition(&self, head: &Head) -> Option<StatusCode> {
         let mut required = self.condition();

@@ -114,6 +114,13 @@ impl Call<'_> {
             Method::HEAD => Want::Head,
             _ => self.range().map_or(Want::Whole, Want::Range),
         };
+        // A client that has a copy most likely needs no bytes, so none are fetched to find out.
+        if want != Want::Head && self.has_copy() && self.gateway.has_origin(&key) {
+            let hit = Box::pin(self.find(&key, Want::Head)).await?;
+            if self.unmet_condition(&hit.head).is_some() {
+                return self.respond(hit, Want::Head);
+            }
+        }
         let found = self.find(&key, want).await;
         if let Want::Range(range) = want {
             let is_ignored = match &found {

@@ -54,11 +54,15 @@ fn a_change_in_mid_transfer_breaks_it_and_the_next_read_gets_the_new_version() {
     part(&server, "o/a", 0..11 * MIB);
     server.admin("drain");
     web.serve(tagged(&new, "2"));
-    let mut response = get(&server, "o/a", &[]);
-    let mut received = Vec::new();
-    assert_eq!(header(&response, "etag"), Some("\"1\""));
-    assert!(response.read_to_end(&mut received).is_err());
-    assert!(old.starts_with(&received));
+    for mut response in [(); 2].map(|()| get(&server, "o/a", &[])) {
+        let mut received = Vec::new();
+        let is_old = header(&response, "etag") == Some("\"1\"");
+        assert_eq!(response.read_to_end(&mut received).is_err(), is_old);
+        assert!(if is_old { old.starts_with(&received) } else { new == received });
+    }
+    assert!(server.log().contains("the object changed while it was read"));
+    assert!(part(&server, "o/a", 0..9) == new[..9]);
+    assert!(!web.take_ranges().contains(&"GET".to_owned()), "one change must not end blocks");
     assert!(server.read("o/a").unwrap() == new);
 }
 
@@ -100,6 +104,15 @@ fn a_wrong_or_ignored_range_yields_no_wrong_byte() {
             assert!(server.read(&key).unwrap() == data, "{key}");
         }
     }
+}
+
+#[test]
+fn an_origin_that_refuses_a_range_is_asked_without_one() {
+    let web = Web::start(|request| match request.header("range") {
+        Some(_) => Reply::new(501, ""),
+        None => Reply::new(200, "whole"),
+    });
+    assert_eq!(in_front_of(&web, "").read("o/a").unwrap(), "whole");
 }
 
 #[test]

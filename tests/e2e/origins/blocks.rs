@@ -72,6 +72,7 @@ fn a_head_an_empty_object_and_a_range_beyond_the_end_cost_no_bytes() {
         let head = server.object("HEAD", "o/a", &[]).send().unwrap();
         assert_eq!(header(&head, "content-length"), Some(&*data.len().to_string()));
     }
+    assert_eq!(get(&server, "o/a", &[("if-none-match", "\"1\"")]).status(), 304);
     assert_eq!(web.take_ranges(), ["HEAD"]);
     let beyond = get(&server, "o/b", &[("range", &format!("bytes={}-", 9 * BLOCK))]);
     assert_eq!(beyond.status(), 416);

@@ -187,3 +187,23 @@ fn a_copy_that_varies_by_a_header_does_not_outlast_that_header() {
     server.request("POST", "/v1/admin/reload").send().unwrap().error_for_status().unwrap();
     assert_eq!(read(), ["fr", "en"]);
 }
+
+#[test]
+fn a_redirect_that_may_not_be_stored_is_followed_again_at_each_read() {
+    let answer = |latest: &'static str| {
+        move |request: &super::web::Request| match &*request.path {
+            "/base/a" => {
+                Reply::new(302, "").with("location", latest).with("cache-control", "no-store")
+            }
+            path => tagged(&path.to_owned().into(), "same")
+                .with("cache-control", "max-age=600, stale-while-revalidate=600")
+                .fitted_to(request),
+        }
+    };
+    let web = Web::start(answer("/one"));
+    let server = in_front_of(&web, "");
+    assert_eq!(server.read("o/a").unwrap(), "/one");
+    server.admin("drain");
+    web.set(answer("/two"));
+    assert_eq!(server.read("o/a").unwrap(), "/two");
+}

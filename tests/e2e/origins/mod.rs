@@ -7,6 +7,7 @@ mod freshness;
 mod model;
 mod parquet;
 mod requests;
+mod stores;
 mod web;
 
 use bytes::Bytes;

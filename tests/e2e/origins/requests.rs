@@ -106,17 +106,17 @@ fn five_redirects_are_followed_and_no_more() {
 #[test]
 fn blocks_of_two_targets_are_not_mixed_though_their_validators_are_equal() {
     let answer = |latest: &'static str| {
-        move |request: &super::web::Request| match request.path.strip_prefix("/v") {
+        move |request: &super::web::Request| match request.path.strip_prefix("/get?id=") {
             Some(version) => {
                 tagged(&body(version.parse().unwrap(), 2 * BLOCK), "same").fitted_to(request)
             }
             None => redirect(latest),
         }
     };
-    let web = Web::start(answer("/v1"));
+    let web = Web::start(answer("/get?id=1"));
     let server = in_front_of(&web, "");
     part(&server, "o/latest", 0..1);
-    web.set(answer("/v2"));
+    web.set(answer("/get?id=2"));
     assert!(server.read("o/latest").unwrap() == body(2, 2 * BLOCK));
 }
 

@@ -291,3 +291,17 @@ fn what_origins_and_other_front_ends_stored() {
         assert_eq!(response.text().unwrap(), "v");
     }
 }
+
+#[test]
+#[ignore = "needs the release; run tests/upgrade"]
+fn the_release_never_serves_a_manifest_from_a_store_that_it_shares() {
+    let origin = Terrace::standard();
+    origin.put("page", body(1, LARGE));
+    let folder = tempfile::tempdir().unwrap();
+    let store = provider("file", "terrace", &format!("path = {:?}", folder.path()));
+    let config = format!("{store}[[origin]]\nurl = '{}'", origin.url("/v1/objects/"));
+    let new = Terrace::start(&config);
+    assert!(new.read("page") == Some(body(1, LARGE)));
+    new.admin("drain");
+    assert!(start_old(&config).get("page") == Some(("origin".into(), body(1, LARGE))));
+}

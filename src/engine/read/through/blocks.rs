@@ -341,8 +341,10 @@ impl BlockObject {
         let state = core.fence.enter(key);
         let lock = state.lock().await;
         let stored = core.stored_entry(&lock, IdSet::EMPTY).await;
-        if stored.ok().flatten().and_then(|head| manifest_in(&head)) == Some(self.manifest) {
-            engine.remove_entry(&lock, core.clock.next_version()).await;
+        if let Some(head) =
+            stored.ok().flatten().filter(|it| manifest_in(it) == Some(self.manifest))
+        {
+            engine.remove_entry(&lock, core.clock.next_version(), head.volatile).await;
             sweep(core, key, self.manifest);
         }
     }

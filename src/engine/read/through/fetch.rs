@@ -15,14 +15,14 @@ use tokio::sync::{oneshot, watch};
 
 use super::blocks::{BlockObject, FIRST_RUN_BYTES, PendingBlock, RUN_BYTES};
 use super::store::{self, Writer};
-use super::{Read, is_empty};
+use super::{Read, Standing, is_empty};
 use crate::engine::fence::{Generation, ReadGuard};
 use crate::engine::read::Search;
 use crate::engine::read::fill::{Fill, Filled};
 use crate::engine::read::reread::release_spool;
 use crate::engine::spool::Spooler;
 use crate::engine::{Get, Hit, Lookup};
-use crate::origin::{Answer, Content, Description, Entry, Fault, Kind, Known, Manifest};
+use crate::origin::{Answer, Content, Description, Entry, Fault, Kind, Known, Manifest, Origin};
 
 /// The fetch that is under way for each key.
 #[derive(Default)]
@@ -32,6 +32,8 @@ pub(super) struct Fetches(Mutex<HashMap<Key, Flight>>);
 struct Flight {
     /// Only a reader for whom the key has not changed since may join.
     generation: Arc<AtomicCell<Generation>>,
+    /// A reload may give the key another origin while this one is asked.
+    origin: Arc<Origin>,
     outcome: watch::Receiver<Option<Outcome>>,
 }
 
@@ -66,8 +68,11 @@ pub(super) struct Fetch {
 /// The first reader's end of a fetch.
 struct Publisher {
     read: Read,
-    /// The head of the entry that the tiers have, and whether the origin may confirm it.
-    old: Option<(Head, bool)>,
+    /// The head of the entry that the tiers have.
+    old: Option<Head>,
+    /// Whether the origin may confirm that.
+    is_stale: bool,
+    is_in_doubt: bool,
     generation: Arc<AtomicCell<Generation>>,
     outcome: watch::Sender<Option<Outcome>>,
     client: Option<oneshot::Sender<Hit>>,
@@ -92,19 +97,14 @@ impl Flight {
             Some(Outcome::Confirmed(_, head)) => is_fresh(head),
             Some(_) => false,
         };
-        is_usable && self.generation.load() == guard.generation
+        is_usable && self.origin.asks_as(&read.origin) && self.generation.load() == guard.generation
     }
 }
 
 impl Read {
     /// Joins the fetch under way, or prepares one. It gives `None` if the tiers may have got the
-    /// entry since `guard` was taken. `old` is what they had.
-    pub(super) fn join_fetch(
-        &self,
-        guard: &ReadGuard,
-        old: Option<&Head>,
-        is_stale: bool,
-    ) -> Option<Fetch> {
+    /// entry since `guard` was taken, which was before `search`.
+    pub(super) fn join_fetch(&self, guard: &ReadGuard, search: &Search) -> Option<Fetch> {
         let is_shared = self.get.scope == IdSet::ALL;
         let mut fetches = self.core.reads.through.fetches.0.lock();
         let running =
@@ -117,20 +117,29 @@ impl Read {
         let (sender, outcome) = watch::channel(None);
         let generation = Arc::new(AtomicCell::new(guard.generation));
         if is_shared {
-            let flight = Flight { generation: Arc::clone(&generation), outcome: outcome.clone() };
+            let flight = Flight {
+                generation: Arc::clone(&generation),
+                origin: Arc::clone(&self.origin),
+                outcome: outcome.clone(),
+            };
             fetches.insert(self.key.clone(), flight);
         }
-        let old = old.map(|head| (head.clone(), is_stale));
-        let first =
-            Publisher { read: self.clone(), old, generation, outcome: sender, client: None };
+        let first = Publisher {
+            read: self.clone(),
+            old: search.head().cloned(),
+            is_stale: matches!(Standing::of(&self.core, search, &self.origin), Standing::Stale(_)),
+            is_in_doubt: self.is_in_doubt(search),
+            generation,
+            outcome: sender,
+            client: None,
+        };
         Some(Fetch { outcome, first: Some(Box::new(first)) })
     }
 
     /// Has the origin confirm or replace a stale entry, while the client is served from it.
     pub(super) fn revalidate_behind(&self, guard: &ReadGuard, search: &Search) {
         if let Some(place) = self.origin.admit_background()
-            && let Some(Fetch { first: Some(first), .. }) =
-                self.join_fetch(guard, search.head(), true)
+            && let Some(Fetch { first: Some(first), .. }) = self.join_fetch(guard, search)
         {
             let guard = guard.clone();
             self.core.tasks.spawn(async move {
@@ -147,9 +156,7 @@ impl Read {
         };
         let want = if self.get.want == Want::Head { Want::Whole } else { self.get.want };
         let read = Self { get: Get { want, ..self.get }, ..self.clone() };
-        let is_stale =
-            matches!(super::Standing::of(search, &self.origin), super::Standing::Stale(_));
-        let fetch = read.join_fetch(&guard, search.head(), is_stale);
+        let fetch = read.join_fetch(&guard, search);
         let Some(fetch) = fetch.filter(|fetch| fetch.first.is_some()) else { return };
         self.core.tasks.spawn(async move {
             if let Joined::Shared(Outcome::Blocks(head, first)) = fetch.start(guard).await
@@ -214,13 +221,12 @@ impl Drop for Publisher {
 impl Leader {
     async fn run(publisher: Box<Publisher>, guard: ReadGuard) {
         let read = publisher.read.clone();
-        let old = publisher.old.clone();
+        let stale = publisher.old.clone().filter(|_| publisher.is_stale);
         let generation = Arc::clone(&publisher.generation);
-        let old_head = old.as_ref().map(|(head, _)| head);
-        let writer = Writer::new(&read, guard, old_head, generation).await;
+        let old = publisher.old.as_ref();
+        let writer = Writer::new(&read, guard, old, publisher.is_in_doubt, generation).await;
         let mut leader = Self { publisher, writer };
 
-        let stale = old.filter(|(_, is_stale)| *is_stale).map(|(head, _)| head);
         let entry = stale.as_ref().and_then(Entry::of);
         let stale = stale.as_ref().zip(entry.as_ref());
         let known = stale.map(|(head, entry)| Known::new(head, entry));
@@ -287,7 +293,7 @@ impl Leader {
         self.publisher.publish(Outcome::Confirmed(old.version, head.clone()), None);
         if !description.is_storable {
             self.writer.replace(None).await;
-        } else if description.entry.freshness.end() > self.publisher.read.core.clock.now() {
+        } else if is_worth_renewing(&self.publisher.read, description, old.size) {
             self.writer.store_again(old.version, head).await;
         }
         self.close();
@@ -352,9 +358,11 @@ impl Leader {
         }
         let size = content.size.unwrap_or(0);
         let head = store::head(&content.description, Kind::Whole, self.writer.version, size);
-        // Readers share one fetch even of an object that no tier wants.
+        // Readers that are already waiting share one fetch even of an object that no tier wants.
+        // The table of fetches and the first reader have a receiver each.
+        let is_awaited = self.publisher.outcome.receiver_count() > 2;
         let is_worth = is_needed
-            || is_whole_wanted && content.is_whole()
+            || is_awaited && is_whole_wanted && content.is_whole()
             || !core.origin_targets(&read.key, &head, read.get.scope).is_empty();
         let fits = is_worth && size <= core.policy.max_object_size;
         let spooler = if fits { core.spool.reserve(content.size).await } else { None };
@@ -376,7 +384,10 @@ impl Leader {
         let own = own.map(|chunks| read.origin_hit(head.clone(), Body::Stream(chunks), size));
         self.publisher.publish(Outcome::Filling(head.clone(), fill), own);
         let limit = read.core.policy.max_object_size;
-        match filler.pump(spooler, chunks.into_stream(), limit).await {
+        // A body of unknown length may outgrow the spool, and then goes at its readers' pace.
+        let chunks =
+            if size.is_some() { chunks.into_stream() } else { chunks.into_client_stream() };
+        match filler.pump(spooler, chunks, limit).await {
             Filled::Spooled(body) => {
                 head.size = body.size;
                 head.checksum = Some(body.checksum);
@@ -390,6 +401,17 @@ impl Leader {
             Filled::Failed(cause) => read.count_failure(&cause),
         }
     }
+}
+
+/// Renewing an entry rewrites its body. A large one stays stale, and so is confirmed at each read,
+/// unless it would be fresh and enough of it has been read.
+fn is_worth_renewing(read: &Read, description: &Description, size: u64) -> bool {
+    let now = read.core.clock.now();
+    if size <= read.origin.block_size {
+        return description.entry.freshness.end() > now;
+    }
+    description.entry.is_fresh(now)
+        && read.core.reads.ranges_read.earn_copy(&read.key, read.get.want, size)
 }
 
 fn is_in_blocks(read: &Read, description: &Description, size: u64) -> bool {

@@ -23,7 +23,7 @@ use super::fill::{Fill, cut};
 use super::walk::{Found, Walk};
 use super::{Search, hit};
 use crate::engine::fence::ReadGuard;
-use crate::engine::{Core, Engine, Error, Failure, Get, Hit, Lookup, Source};
+use crate::engine::{Core, Engine, Error, Failure, Get, Hit, Lookup, Source, Unreachable};
 use crate::origin::{self, Answer, Entry, Fault, FaultKind, Kind, Mode, Origin};
 use blocks::{BlockObject, PendingBlock};
 use fetch::{Joined, Outcome};
@@ -60,6 +60,8 @@ enum Standing {
     Stale(Entry),
     /// There is an entry, but of no use to this read.
     Useless,
+    /// It was fetched while a tier was failing, and that tier may have an object that it hides.
+    Provisional,
     Absent,
 }
 
@@ -67,10 +69,14 @@ enum Standing {
 type Attempt = Result<Option<Lookup>, Error>;
 
 impl Standing {
-    fn of(search: &Search, origin: &Origin) -> Self {
+    fn of(core: &Core, search: &Search, origin: &Origin) -> Self {
         let Some(head) = search.head() else { return Self::Absent };
         if !origin::is_entry(head) {
             return Self::Stored;
+        } else if head.volatile
+            && core.volumes.iter().all(|it| it.info.read_only || it.reads.is_closed())
+        {
+            return Self::Provisional;
         }
         let Some(entry) = Entry::of(head).filter(|entry| origin.is_source_of(entry)) else {
             return Self::Useless;
@@ -92,7 +98,7 @@ impl Core {
     #[inline]
     pub(super) fn needs_origin(&self, key: &Key, search: &Search) -> bool {
         self.policy.origin_for(key).is_some_and(|origin| {
-            let standing = Standing::of(search, origin);
+            let standing = Standing::of(self, search, origin);
             !matches!(standing, Standing::Stored | Standing::Fresh(Entry { kind: Kind::Whole, .. }))
         })
     }
@@ -148,7 +154,7 @@ impl Read {
     /// `unlocked` is what the tiers had, if they could say so at once.
     pub async fn run(self, unlocked: Option<Search>) -> Result<Lookup, Error> {
         if let Some(search) = unlocked
-            && let Standing::Fresh(entry) = Standing::of(&search, &self.origin)
+            && let Standing::Fresh(entry) = Standing::of(&self.core, &search, &self.origin)
             && let Some(lookup) = self.serve(entry, search).await?
         {
             return Ok(lookup);
@@ -170,13 +176,25 @@ impl Read {
             return self.pass_through().await.map(Some);
         }
         let search = core.search_fenced(guard.clone(), self.get).await?;
-        let standing = Standing::of(&search, &self.origin);
+        let standing = Standing::of(&self.core, &search, &self.origin);
         let stale = match standing {
             Standing::Stored => return core.conclude(&self.key, search).map(Some),
             Standing::Fresh(entry) => return self.serve(entry, search).await,
             Standing::Stale(entry) => Some(entry),
+            Standing::Provisional => {
+                self.withdraw(&guard, search.head().cloned()).await;
+                return Ok(None);
+            }
             Standing::Useless | Standing::Absent => None,
         };
+        if self.is_in_doubt(&search) {
+            if core.policy.unreachable == Unreachable::Error && !search.walk.failures.is_empty() {
+                return core.miss(&self.key, search.walk).map(Some);
+            } else if core.volumes.in_memory().is_empty() && self.origin.mode == Mode::Wait {
+                core.count_miss(&self.key, &search.walk);
+                return self.pass_through().await.map(Some);
+            }
+        }
         let now = search.walk.now;
         if !self.may_fetch(&guard).await {
             return core.miss(&self.key, search.walk).map(Some);
@@ -194,6 +212,24 @@ impl Read {
             return core.miss(&self.key, search.walk).map(Some);
         }
         self.wait_for_origin(guard, search, stale).await
+    }
+
+    /// Whether a tier that did not answer may hold an object that a client stored. The origin's is
+    /// then kept as volatile, so that it overwrites nothing, and only until every tier is up.
+    fn is_in_doubt(&self, search: &Search) -> bool {
+        let has_failed = !search.walk.failed.intersection(self.core.volumes.writable()).is_empty();
+        search.head().map_or(has_failed, |head| head.volatile)
+    }
+
+    /// Removes a provisional entry, unless the key has changed since `guard`.
+    async fn withdraw(&self, guard: &ReadGuard, head: Option<Head>) {
+        let lock = guard.state.lock().await;
+        if let Some(head) = head.filter(|_| guard.state.generation() == guard.generation) {
+            self.engine.remove_entry(&lock, self.core.clock.next_version(), true).await;
+            if let Some(manifest) = sweep::manifest_in(&head) {
+                sweep::sweep(&self.core, &self.key, manifest);
+            }
+        }
     }
 
     /// A read that is kept to some volumes must not put the origin's copy over what the others
@@ -219,7 +255,7 @@ impl Read {
         stale: Option<Entry>,
     ) -> Attempt {
         let core = &self.core;
-        let Some(fetch) = self.join_fetch(&guard, search.head(), stale.is_some()) else {
+        let Some(fetch) = self.join_fetch(&guard, &search) else {
             return Ok(None);
         };
         // The oracle must hear of the miss before it hears that the object is stored.
@@ -278,7 +314,11 @@ impl Read {
         let has_blocks = matches!(entry.kind, Kind::Blocks(_)) && self.get.want != Want::Head;
         if has_blocks {
             // Each block counts as a read. The oracle alone hears of the manifest, to keep it.
-            if let Source::Volume(volume) = found.source {
+            if let Source::Volume(volume) = found.source
+                && !core.volumes[volume].is_retired()
+            {
+                let others = core.volumes.iter().filter(|it| it.id != volume);
+                others.for_each(|other| other.provider.touch(&self.key));
                 let head = &found.object.head;
                 let request =
                     core.volumes.request_for(Op::Read, &self.key, head, self.get.scope, walk.now);

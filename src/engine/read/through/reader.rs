@@ -120,7 +120,7 @@ impl Reader {
             let (_, body) = next.map_err(|fault| {
                 let read = &self.object.read;
                 if fault.kind == FaultKind::Changed {
-                    read.origin.note_break(&read.key);
+                    read.origin.note_break(&read.key, self.object.manifest.generation);
                 }
                 fault.cause
             })?;

@@ -77,6 +77,8 @@ pub(super) struct Writer {
     generation: Arc<AtomicCell<Generation>>,
     /// If an older entry may be stored: the version that removes it, and its manifest.
     old: Option<(Version, Option<Manifest>)>,
+    /// See [`Read::is_in_doubt`].
+    is_in_doubt: bool,
     pub version: Version,
 }
 
@@ -86,6 +88,7 @@ impl Writer {
         read: &Read,
         guard: ReadGuard,
         old: Option<&Head>,
+        is_in_doubt: bool,
         generation: Arc<AtomicCell<Generation>>,
     ) -> Self {
         // Drawn under the key lock, so that a write which overlaps the fetch has a higher version.
@@ -96,7 +99,7 @@ impl Writer {
         // The volumes that the read did not look in may have a stale entry.
         let may_be_stored = old.is_some() || read.get.scope != IdSet::ALL;
         let old = may_be_stored.then(|| (removal, old.and_then(manifest_in)));
-        Self { read: read.clone(), guard, generation, old, version }
+        Self { read: read.clone(), guard, generation, old, is_in_doubt, version }
     }
 
     pub fn state(&self) -> &Arc<KeyState> {
@@ -115,7 +118,7 @@ impl Writer {
             return;
         }
         if let Some((removal, manifest)) = self.old.take() {
-            self.read.engine.remove_entry(&lock, removal).await;
+            self.read.engine.remove_entry(&lock, removal, self.is_in_doubt).await;
             self.guard = lock.read_guard();
             self.generation.store(self.guard.generation);
             let kept = new.as_ref().and_then(|(head, _)| manifest_in(head));
@@ -130,7 +133,8 @@ impl Writer {
     }
 
     /// Stores an entry once [`replace`](Self::replace) has made way for it.
-    pub fn store(&self, head: Head, payload: Payload) {
+    pub fn store(&self, mut head: Head, payload: Payload) {
+        head.volatile = self.is_in_doubt;
         if self.guard.state.generation() == self.guard.generation {
             self.read.core.store_fetched(&self.guard, head, payload, self.read.get.scope);
         }
