@@ -10,7 +10,7 @@ use super::link::{Caller, Handler, Message};
 use super::membership::view::View;
 use super::membership::{ATTEMPTS, unsettled};
 use super::message::{Op, Reply, Request, encode};
-use super::owner::Outcome;
+use super::owner::{Outcome, require_waiting};
 use super::route::Fault;
 use crate::engine::{Error, Hit, Lookup, Source};
 
@@ -25,17 +25,19 @@ impl Handler for Cluster {
         let answer = match request.open() {
             Ok(((epoch, Request::Key(key, mut op, scopes)), body)) => {
                 match op.resolve(&scopes, &self.engine.topology()) {
-                    Ok(()) => self.answer_as_owner(&from.label, epoch, &key, op, body).await,
+                    Ok(()) => self.answer_as_owner(from, epoch, &key, op, body).await,
                     Err(unknown) => Err(unknown),
                 }
             }
             // Boxed, to keep the future of a hit small.
             Ok(((_, Request::Purge { is_unacknowledged }), body)) => {
-                Box::pin(self.adopt_purges(body, is_unacknowledged))
+                // One that comes late must not cover what has been written since.
+                let is_unacknowledged = is_unacknowledged && Box::pin(from.is_waiting()).await;
+                Box::pin(super::purge::adopt(&self.engine, body, is_unacknowledged))
                     .await
                     .map(|()| bare(Reply::Done))
             }
-            Ok(((epoch, request), _)) => Box::pin(self.answer_other(epoch, request)).await,
+            Ok(((epoch, request), _)) => Box::pin(self.answer_other(from, epoch, request)).await,
             Err(cause) => {
                 Err(Error::Invalid(format!("a malformed request between nodes: {cause}")))
             }
@@ -48,7 +50,7 @@ impl Handler for Cluster {
 impl Cluster {
     async fn answer_as_owner(
         self: &Arc<Self>,
-        from: &str,
+        from: &Caller,
         epoch: u64,
         key: &Key,
         op: Op,
@@ -58,7 +60,7 @@ impl Cluster {
         let mut upload = None;
         for _ in 0..ATTEMPTS {
             let view = self.membership.settled_view().await?;
-            if let Some(reply) = self.redirect(&view, from, epoch, key) {
+            if let Some(reply) = self.redirect(&view, &from.label, epoch, key) {
                 return Ok(bare(reply));
             }
             if let Some((Op::Put(put), body)) = body.take().map(|body| (&op, body)) {
@@ -66,7 +68,8 @@ impl Cluster {
                 upload = Some(Box::pin(self.engine.stage(put, body.into_stream())).await?);
                 if is_streamed {
                     // The sender cannot send it again. If the key has moved meanwhile, so does this.
-                    return self.outcome(Box::pin(self.route(key, op, upload)).await?);
+                    return self
+                        .outcome(Box::pin(self.route_for(Some(from), key, op, upload)).await?);
                 }
             }
             match self.perform(&view, key, &op, &mut upload, Some(from)).await {
@@ -113,10 +116,17 @@ impl Cluster {
         })
     }
 
-    async fn answer_other(self: &Arc<Self>, epoch: u64, request: Request) -> Answer {
+    async fn answer_other(self: &Arc<Self>, from: &Caller, epoch: u64, request: Request) -> Answer {
         let view = self.membership.view();
         let reply = match request {
             Request::Status => Reply::Status(self.coordinator.status()),
+            Request::Instance => Reply::Instance(self.membership.instance.clone()),
+            Request::Leaving => {
+                // One that came late might be taken for the word of a later process.
+                require_waiting(Some(from)).await?;
+                view.peers.get(&from.label).inspect(|peer| self.leases.end_all(peer));
+                Reply::Done
+            }
             Request::State => view.newer(),
             Request::HeldPurges => return Ok(self.answer_held_purges()),
             Request::Warm(key, tier) => Reply::Warmed(self.warm_here(&key, tier.as_deref()).await?),
@@ -132,12 +142,19 @@ impl Cluster {
                 self.hot.invalidate_all();
                 Reply::Done
             }
-            Request::Decide(step) => self.coordinator.decide(step).await.map(|()| Reply::Done)?,
+            Request::Decide(step) => {
+                require_waiting(Some(from)).await?;
+                self.coordinator.decide_for_another(step).await.map(|()| Reply::Done)?
+            }
             Request::List { prefix, cursor, limit, scope } => {
                 let scope = scope.resolve(&self.engine.topology())?;
                 self.list_here(&prefix, cursor.as_deref(), limit, scope).await?.into()
             }
             _ if epoch < view.epoch() => view.newer(),
+            Request::Vouch { instance } => {
+                let session = self.coordinator.session();
+                Reply::Found(session.is_some_and(|it| it.vouch(&from.label, &instance, epoch)))
+            }
             Request::Export(key) => return self.migrator.export(&view, &key).await,
             Request::Release(key, moved) => self.migrator.release(&view, &key, moved).await?,
             Request::Key(..) | Request::Purge { .. } => return Err(Reply::Done.into_error()),

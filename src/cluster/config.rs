@@ -6,13 +6,15 @@ use std::time::Duration;
 use reqwest::Url;
 use terrace_oracle::{IdSet, Topology};
 
-use crate::cluster::{EtcdOptions, Join, Nodes, Options, check_label};
+use crate::cluster::{EtcdOptions, Join, Nodes, Options, OwnerDown, check_label};
 use crate::config::{Result, Section};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 const DEFAULT_HOT_CAPACITY_BYTES: u64 = 32 << 20;
 const DEFAULT_HOT_LEASE: Duration = Duration::from_secs(2);
 const DEFAULT_ETCD_LEASE: Duration = Duration::from_secs(5);
+const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(3600);
+const YEAR_SECONDS: f64 = 365.0 * 86_400.0;
 
 /// What the rest of the config says that bears on a cluster.
 pub(crate) struct Context<'a> {
@@ -40,6 +42,8 @@ pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<O
         let hot_capacity = section.size("hot_capacity")?.unwrap_or(DEFAULT_HOT_CAPACITY_BYTES);
         let hot_after = section.integer("hot_after", 1..=255)?.unwrap_or(2);
         let hot_lease = within(section, "hot_lease", 0.01, 600.0)?.unwrap_or(DEFAULT_HOT_LEASE);
+        let choices = [("miss", OwnerDown::Miss), ("origin", OwnerDown::Origin)];
+        let owner_down = section.choice("owner_down", &choices)?.unwrap_or(OwnerDown::Miss);
         if !is_on {
             return Ok(None);
         }
@@ -74,7 +78,8 @@ pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<O
             _ if !migrate_to.is_empty() => Join::With(migrate_to),
             Some(true) => Join::Always,
             None if nodes.is_empty() => Join::Once,
-            _ => Join::Never,
+            None => Join::IfForgotten,
+            Some(false) => Join::Never,
         };
         Ok(Some(Options {
             me,
@@ -89,6 +94,7 @@ pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<O
             hot_capacity,
             hot_after,
             hot_lease,
+            owner_down,
         }))
     })
 }
@@ -111,14 +117,36 @@ fn etcd(section: &mut Section<'_>) -> Result<Option<EtcdOptions>> {
         (None, None) => None,
         _ => return Err(section.error("etcd_user", "and `etcd_password` go together; give both")),
     };
+    let ca = section.path("etcd_ca")?;
+    let identity = match (section.path("etcd_cert")?, section.path("etcd_key")?) {
+        (Some(certificate), Some(key)) => Some((certificate, key)),
+        (None, None) => None,
+        _ => return Err(section.error("etcd_cert", "and `etcd_key` go together; give both")),
+    };
+    let forget_after = within(section, "forget_after", 1.0, 10.0 * YEAR_SECONDS)?;
+    if forget_after.is_some() && endpoints.is_empty() {
+        section.warn("forget_after", "has no effect without `etcd`");
+    }
+    let forget_after = forget_after.unwrap_or(DEFAULT_FORGET_AFTER);
     let endpoint = |text: &String| {
         let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let remedy = "must be URLs with no password, such as \"http://127.0.0.1:2379\"";
         url.filter(|url| url.password().is_none()).ok_or_else(|| section.error("etcd", remedy))
     };
     let endpoints = endpoints.iter().map(endpoint).collect::<Result<Vec<_>>>()?;
+    if (ca.is_some() || identity.is_some()) && endpoints.iter().any(|url| url.scheme() == "http") {
+        return Err(section.error("etcd", "must be https URLs, since certificates are given"));
+    }
     let prefix = format!("{}/", prefix.trim_end_matches('/'));
-    Ok((!endpoints.is_empty()).then_some(EtcdOptions { endpoints, prefix, login, lease }))
+    Ok((!endpoints.is_empty()).then_some(EtcdOptions {
+        endpoints,
+        prefix,
+        login,
+        ca,
+        identity,
+        lease,
+        forget_after,
+    }))
 }
 
 fn shared(section: &mut Section<'_>, topology: &Topology) -> Result<Option<IdSet>> {

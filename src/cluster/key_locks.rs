@@ -7,9 +7,11 @@ use parking_lot::Mutex;
 use terrace_tiers::Key;
 use tokio::sync::{Mutex as Lock, OwnedMutexGuard};
 
-/// Each lock, and how many hold it or wait for it.
+/// A lock, and how many hold it or wait for it.
+type Entry = (Arc<Lock<()>>, usize);
+
 #[derive(Default)]
-pub(super) struct KeyLocks(Mutex<HashMap<Key, (Arc<Lock<()>>, usize)>>);
+pub(super) struct KeyLocks(Mutex<HashMap<Key, Entry>>);
 
 pub(super) struct KeyGuard<'a> {
     locks: &'a KeyLocks,
@@ -19,6 +21,11 @@ pub(super) struct KeyGuard<'a> {
 }
 
 impl KeyLocks {
+    /// Whether somebody holds the lock or waits for it.
+    pub fn is_locked(&self, key: &Key) -> bool {
+        self.0.lock().contains_key(key)
+    }
+
     pub async fn lock<'a>(&'a self, key: &'a Key) -> KeyGuard<'a> {
         let lock = {
             let mut locks = self.0.lock();

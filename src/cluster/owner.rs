@@ -6,12 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_tiers::{Body, Key};
+use terrace_oracle::IdSet;
+use terrace_tiers::{Body, Key, Version};
 
 use super::Cluster;
+use super::coordinator::Consensus;
+use super::key_locks::KeyGuard;
+use super::link::Caller;
 use super::membership::view::View;
 use super::message::{Op, Reply};
 use super::route::Fault;
+use super::shared_authority::ChangePermit;
 use crate::engine::{Error, Get, Lookup, Staged};
 
 pub(super) enum Outcome {
@@ -37,7 +42,7 @@ impl Cluster {
         key: &Key,
         op: &Op,
         upload: &mut Option<Staged>,
-        from: Option<&str>,
+        from: Option<&Caller>,
     ) -> Result<Option<Outcome>, Fault> {
         if !self.coordinator.may_serve(view) {
             Box::pin(self.coordinator.wait_to_serve(view)).await?;
@@ -47,7 +52,7 @@ impl Cluster {
             return self.read(view, key, get, from.filter(|_| keep)).await;
         }
         // Boxed, to keep the future of a hit small.
-        let reply = Box::pin(self.act(view, key, op, upload)).await?;
+        let reply = Box::pin(self.act(view, key, op, upload, from)).await?;
         Ok(reply.map(|reply| Outcome::Replied(reply, Body::Bytes(Bytes::new()))))
     }
 
@@ -56,24 +61,39 @@ impl Cluster {
         view: &View,
         key: &Key,
         get: Get,
-        holder: Option<&str>,
+        holder: Option<&Caller>,
     ) -> Result<Option<Outcome>, Fault> {
         if let Some(source) = view.source(key) {
             match Box::pin(self.migrator.claim(view, source, key, true)).await {
                 Ok(None) => return Ok(None),
                 Ok(Some(())) => {}
                 // What has already come over is never older than what was left behind.
-                Err(_) if matches!(Box::pin(self.migrator.holds(key)).await, Ok(true)) => {}
+                Err(_) if matches!(Box::pin(self.volumes.holds(key)).await, Ok(true)) => {}
                 Err(fault) => return Err(fault),
             }
         }
-        let holder = holder.and_then(|label| view.peers.get(label));
-        let lease = holder.and_then(|holder| self.leases.grant(key, holder));
-        let lookup = self.engine.get(key, get).await?;
+        let lease = holder.and_then(|holder| self.grant(view, key, &holder.label));
+        let mut lookup = self.engine.get(key, get).await?;
+        if self.coordinator.consensus.is_some()
+            && !self.engine.is_flushed(key, IdSet::ALL)
+            && self.changes.is_locked(key)
+            && matches!(lookup, Lookup::Hit(_))
+        {
+            // Until the change is confirmed, a node that covers for this one would not find it.
+            let _confirmed = Box::pin(self.changes.lock(key)).await;
+            lookup = Box::pin(self.engine.get(key, get)).await?;
+        }
         // The key may have left during the read, and then a miss means nothing.
         let now = self.membership.peek();
         let is_current = now.epoch() == view.epoch() || now.owns(key) && now.source(key).is_none();
         Ok(is_current.then_some(Outcome::Read(lookup, lease)))
+    }
+
+    /// A change first takes the key's lock and then recalls its leases. So either that finds this
+    /// lease, or this finds the lock.
+    fn grant(&self, view: &View, key: &Key, holder: &str) -> Option<Duration> {
+        let holder = view.peers.get(holder).filter(|_| view.state.target().has_live(holder))?;
+        self.leases.grant(key, holder).filter(|_| !self.changes.is_locked(key))
     }
 
     async fn act(
@@ -82,6 +102,7 @@ impl Cluster {
         key: &Key,
         op: &Op,
         upload: &mut Option<Staged>,
+        from: Option<&Caller>,
     ) -> Result<Option<Reply>, Fault> {
         if let Op::Reserve(wanted) = *op {
             return Ok(Some(Reply::Found(self.fetches.reserve(key, wanted))));
@@ -108,27 +129,110 @@ impl Cluster {
             }
             _ => {}
         }
-        if let Some((etcd, home)) = self.coordinator.etcd.as_ref().zip(view.covered(key))
-            && !matches!(op, Op::Evict(_))
-            && !etcd.note_change(&self.membership, view, home, key).await?
-        {
-            return Ok(None);
+        if from.is_some() {
+            return Ok(self.change(view, key, op, upload, from).await?);
         }
-        let Some(pinned) = self.membership.pin(view).await else { return Ok(None) };
-        let changed = self.change(key, op, upload).await;
-        drop(pinned);
-        if !matches!(changed, Err(Error::ConditionFailed)) {
-            if self.coordinator.etcd.is_some() {
-                // If this node dies, the others read these. A sick one must not stop writes.
-                let _ = self.engine.flush_key(key, self.migrator.shared).await;
+        // Unlike another node's request, a client's is dropped if the client goes away.
+        let this = Arc::clone(self);
+        let epoch = view.epoch();
+        let key = key.clone();
+        let op = op.clone();
+        let mut body = upload.take();
+        let change = tokio::spawn(async move {
+            let view = this.membership.view();
+            if view.epoch() != epoch {
+                return (Ok(None), body);
             }
-            self.leases.recall(view, key).await;
-        }
-        Ok(Some(changed?))
+            let changed = this.change(&view, &key, &op, &mut body, None).await;
+            (changed, body)
+        });
+        let (changed, unused) = change.await.map_err(Error::from)?;
+        *upload = unused;
+        Ok(changed?)
     }
 
+    /// Everything that may wait comes first. Only then is it asked whether the sender still waits
+    /// and this node still owns the key, so that little can come between that and the change. The
+    /// key's lock keeps any later change behind this one even if this process is frozen there.
     async fn change(
+        self: &Arc<Self>,
+        view: &View,
+        key: &Key,
+        op: &Op,
+        upload: &mut Option<Staged>,
+        from: Option<&Caller>,
+    ) -> Result<Option<Reply>, Error> {
+        let locked = self.changes.lock(key).await;
+        self.leases.recall(view, key).await;
+        if upload.is_some() {
+            self.engine.wait_for_room().await?;
+        }
+        let is_evict = matches!(op, Op::Evict(_));
+        if let Some((session, home)) = self.coordinator.session().zip(view.covered(key))
+            && !is_evict
+            && !session.consensus.etcd.note_change(view, home, key).await?
+        {
+            return session.refresh().await.map(|()| None);
+        }
+        require_waiting(from).await?;
+        let mut fence = None;
+        if let Some(consensus) = &self.coordinator.consensus {
+            // To refuse it afterwards would cost the key its old version too.
+            if !is_evict && !self.engine.are_up(self.volumes.shared()) {
+                consensus.etcd.require_room(key)?;
+                if !consensus.authority.reaches_etcd() {
+                    let cause = "a shared tier is down, and that cannot be noted without etcd";
+                    return Err(Error::Unavailable(cause.into()));
+                }
+            }
+            let Some(permit) = consensus.authority.permit_change().await else { return Ok(None) };
+            fence = Some((consensus, permit));
+        }
+        let Some(pinned) = self.membership.pin(view).await else { return Ok(None) };
+        let changed = self.apply(&locked, key, op, upload).await;
+        drop(pinned);
+        let below = match &changed {
+            Ok(Reply::Stored(head)) => head.version,
+            Ok(_) | Err(Error::Partial(_) | Error::NotStored(_)) if !is_evict => {
+                self.engine.next_version()
+            }
+            _ => return changed.map(Some),
+        };
+        if let Some((consensus, permit)) = fence
+            && let Err(error) = self.confirm(consensus, &permit, key, below).await
+        {
+            // A miss, unlike the new version, agrees with whatever another owner goes on to serve.
+            self.volumes.forget(key).await?;
+            // Nor must it count in a shared tier, to which it may still be on its way.
+            self.engine
+                .distrust(self.volumes.shared(), &[(key.clone(), below.successor())])
+                .await?;
+            return Err(error);
+        }
+        changed.map(Some)
+    }
+
+    /// Makes sure that a node which covers for this one will find nothing of `key` below `below`.
+    async fn confirm(
         &self,
+        consensus: &Consensus,
+        permit: &ChangePermit<'_>,
+        key: &Key,
+        below: Version,
+    ) -> Result<(), Error> {
+        if let Err(unconfirmed) = self.engine.flush_key(key, self.volumes.shared()).await {
+            consensus.etcd.note_unconfirmed(key, below).await.map_err(|cause| {
+                Error::Unavailable(format!("{unconfirmed}, and that cannot be noted: {cause}"))
+            })?;
+        }
+        let me = self.membership.label();
+        let lapsed = || Error::Unavailable(format!("the lease of {me} ran out during the change"));
+        permit.has_held().then_some(()).ok_or_else(lapsed)
+    }
+
+    async fn apply(
+        &self,
+        _locked: &KeyGuard<'_>,
         key: &Key,
         op: &Op,
         upload: &mut Option<Staged>,
@@ -146,5 +250,15 @@ impl Cluster {
             (Op::Evict(scope), _) => engine.evict(key, scope).await.map(|()| Reply::Done),
             _ => Err(Error::Invalid("a write needs a body".into())),
         }
+    }
+}
+
+/// Fails if the node that sent a change has given up on it.
+pub(super) async fn require_waiting(from: Option<&Caller>) -> Result<(), Error> {
+    match from {
+        Some(from) if !from.is_waiting().await => {
+            Err(Error::Unavailable(format!("{} no longer waits for this change", from.label)))
+        }
+        _ => Ok(()),
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use crossbeam::atomic::AtomicCell;
@@ -13,6 +14,7 @@ use terrace_tiers::{Body, ErrorKind};
 use thread_local::ThreadLocal;
 
 use super::link::{INLINE_BYTES, Identity, Link, Message, RELEASED};
+use super::membership::NOWHERE;
 use super::membership::state::State;
 use super::message::{Handover, Reply, Request, encode};
 use crate::engine::{Error, Failure};
@@ -38,14 +40,19 @@ pub(super) struct Peer {
     pub handover: Mutex<Handover>,
     /// After a timeout, calls fail at once until a probe gets through.
     silent: AtomicCell<bool>,
+    /// Since when every call has failed, and whether the latest was refused.
+    failing: Mutex<Option<(Instant, bool)>>,
+    /// Whether it spoke only the released link when it last answered.
+    released: AtomicCell<bool>,
 }
 
-/// A call that got no reply. A change may have been made all the same.
+/// A call that got no reply. A change that `was_sent` may have been made, but cannot begin now.
 #[derive(Debug)]
 pub(super) struct NoReply {
     label: String,
     address: String,
-    pub cause: io::Error,
+    cause: io::Error,
+    pub was_sent: bool,
 }
 
 pub(super) type Answer = Result<(Reply, Body), NoReply>;
@@ -60,6 +67,8 @@ impl Peer {
             health: Health::Unknown.into(),
             handover: Mutex::default(),
             silent: false.into(),
+            failing: Mutex::default(),
+            released: false.into(),
         })
     }
 
@@ -69,12 +78,34 @@ impl Peer {
 
     pub fn set_health(&self, health: Health, cause: &dyn Display) {
         let node = &self.label;
+        if health != Health::Down {
+            *self.failing.lock() = None;
+        }
         match (self.health.swap(health), health) {
             (Health::Unknown, Health::Up) => {}
             (before, _) if before == health => {}
             (_, Health::Up) => tracing::info!(node, "a node is up"),
             _ => tracing::warn!(node, cause = cause.to_string(), "a node cannot be used"),
         }
+    }
+
+    /// For how long every call has failed.
+    pub fn down_for(&self) -> Duration {
+        self.failing.lock().map_or(Duration::ZERO, |(since, _)| since.elapsed())
+    }
+
+    /// Whether its port refuses connections. A firewall can do that too, for a node that runs.
+    pub fn refuses(&self) -> bool {
+        self.failing.lock().is_some_and(|(_, is_refused)| is_refused)
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.released.load()
+    }
+
+    /// Lets calls try again at once, for a node that is known to be back.
+    pub fn forgive(&self) {
+        self.silent.store(false);
     }
 
     pub async fn call(&self, epoch: u64, request: &Request) -> Answer {
@@ -89,7 +120,8 @@ impl Peer {
         match body {
             Body::Bytes(body) if body.len() <= INLINE_BYTES => {
                 let link = self.usable_link()?;
-                self.conclude(link.call(&encode(&(epoch, request)), &body).await)
+                let answer = link.call(&encode(&(epoch, request)), &body).await;
+                self.conclude(&link, request, answer).await
             }
             body => Box::pin(self.call_streamed(epoch, request, body.into_stream())).await,
         }
@@ -102,7 +134,8 @@ impl Peer {
         body: impl Stream<Item = Result<Bytes, E>> + Unpin,
     ) -> Answer {
         let link = self.usable_link()?;
-        self.conclude(link.call_streamed(&encode(&(epoch, request)), body).await)
+        let answer = link.call_streamed(&encode(&(epoch, request)), body).await;
+        self.conclude(&link, request, answer).await
     }
 
     /// The latest link version that both nodes speak.
@@ -117,13 +150,15 @@ impl Peer {
 
     /// Asks for the node's status, even if it has been silent.
     pub async fn probe(&self) -> Answer {
-        let answer = self.link().call(&encode(&(0u64, Request::Status)), &[]).await;
+        let link = self.link()?;
+        let answer = link.call(&encode(&(0u64, Request::Status)), &[]).await;
         self.silent.store(false);
-        self.conclude(answer)
+        self.released.store(link.version().await.map_or(self.is_released(), |it| it == RELEASED));
+        self.conclude(&link, &Request::Status, answer).await
     }
 
     fn no_reply(&self, cause: io::Error) -> NoReply {
-        NoReply { label: self.label.clone(), address: self.address.clone(), cause }
+        NoReply { label: self.label.clone(), address: self.address.clone(), cause, was_sent: false }
     }
 
     fn usable_link(&self) -> Result<Arc<Link>, NoReply> {
@@ -131,33 +166,53 @@ impl Peer {
             let cause = format!("no answer within {:?}", self.me.timeout);
             return Err(self.no_reply(io::Error::new(io::ErrorKind::TimedOut, cause)));
         }
-        Ok(self.link())
+        self.link()
     }
 
-    fn link(&self) -> Arc<Link> {
+    fn link(&self) -> Result<Arc<Link>, NoReply> {
+        if self.address.ends_with(NOWHERE) {
+            return Err(self.failed(io::Error::other("another node has taken its address")));
+        }
         let mut link = self.links.get_or_default().lock();
         link.take_if(|link| link.is_broken());
         let dial = || Link::dial(Arc::clone(&self.me), self.label.clone(), self.address.clone());
-        Arc::clone(link.get_or_insert_with(dial))
+        Ok(Arc::clone(link.get_or_insert_with(dial)))
     }
 
-    fn conclude(&self, answer: io::Result<Message>) -> Answer {
-        let answer = answer.and_then(|message| message.open().map_err(io::Error::other));
-        if answer.is_ok() && self.health() == Health::Down {
-            self.set_health(Health::Up, &"");
+    async fn conclude(
+        &self,
+        link: &Link,
+        request: &Request,
+        answer: io::Result<Message>,
+    ) -> Answer {
+        let cause = match answer.and_then(|message| message.open().map_err(io::Error::other)) {
+            Ok(answer) => {
+                if self.health() == Health::Down {
+                    self.set_health(Health::Up, &"");
+                }
+                return Ok(answer);
+            }
+            Err(cause) => cause,
+        };
+        let no_reply = NoReply { was_sent: link.version().await.is_ok(), ..self.failed(cause) };
+        if request.is_change() {
+            Box::pin(link.outlast_promise()).await;
         }
-        answer.map_err(|cause| self.failed(cause))
+        Err(no_reply)
     }
 
     fn failed(&self, cause: io::Error) -> NoReply {
         self.silent.store(cause.kind() == io::ErrorKind::TimedOut);
+        let mut failing = self.failing.lock();
+        let since = failing.map_or_else(Instant::now, |(since, _)| since);
+        *failing = Some((since, cause.kind() == io::ErrorKind::ConnectionRefused));
+        drop(failing);
         self.set_health(Health::Down, &cause);
         self.no_reply(cause)
     }
 }
 
 impl NoReply {
-    /// Whether nothing listens at the address, so that no process there has hot copies.
     pub fn is_refusal(&self) -> bool {
         self.cause.kind() == io::ErrorKind::ConnectionRefused
     }

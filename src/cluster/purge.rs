@@ -5,6 +5,7 @@
 //! for what is held before it serves.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,8 +19,8 @@ use super::membership::{ATTEMPTS, unsettled};
 use super::message::{Reply, Request};
 use super::peer::{NoReply, Peer};
 use crate::access::KeyFilter;
-use crate::engine::Error;
 use crate::engine::purge::{self, Purge};
+use crate::engine::{Engine, Error};
 
 const OFFER_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -30,9 +31,7 @@ impl Cluster {
     pub(crate) async fn purge(&self, prefix: Vec<u8>, filter: KeyFilter) -> Result<(), Error> {
         let view = self.membership.settled_view().await?;
         // A node that is covered for serves nothing, so nobody waits for it.
-        let participants = view.state.participants();
-        let live = view.peers.values().filter(|peer| participants.contains(peer.label.as_str()));
-        let live: Vec<_> = live.cloned().collect();
+        let live = view.live_peers();
         let versions = join_all(live.iter().map(|peer| peer.version())).await;
         if let Some(old) = versions.iter().position(|version| matches!(version, Ok(RELEASED))) {
             return Err(Error::Conflict(format!(
@@ -44,6 +43,9 @@ impl Cluster {
         let mut purge = self.engine.purge(prefix, filter, true).await?;
         // A key that is moving may arrive with a version from before the purge.
         purge.is_held = view.state.migration.is_some();
+        // A node that has returned meanwhile may have asked for the purges just too early.
+        let view = self.membership.view();
+        let live = view.live_peers();
         let offers = live.iter().map(|peer| send(&view, peer, std::slice::from_ref(&purge), true));
         let deliveries = join_all(offers).await;
         let reached = live.iter().zip(&deliveries).filter(|(_, it)| matches!(it, Ok(Ok(()))));
@@ -56,10 +58,12 @@ impl Cluster {
         }
         let dropped = self.drop_hot_copies(&view, &reached).await;
 
+        // With etcd, a node that is gone is soon covered for, so there is no need to guess.
+        let refusals_count = self.coordinator.consensus.is_none();
         let failure = deliveries.into_iter().chain(dropped).find_map(|delivery| match delivery {
             Ok(answer) => answer.err(),
-            // Nothing runs there, and what starts will ask first.
-            Err(no_reply) if no_reply.is_refusal() => None,
+            // Short of a firewall that rejects, nothing runs there, and what starts will ask first.
+            Err(no_reply) if refusals_count && no_reply.is_refusal() => None,
             Err(no_reply) => Some(no_reply.into()),
         });
         failure.map_or(Ok(()), |cause| {
@@ -85,21 +89,6 @@ impl Cluster {
         join_all(drops).await
     }
 
-    /// Takes the purges in another node's message.
-    pub(super) async fn adopt_purges(
-        &self,
-        body: Body,
-        is_unacknowledged: bool,
-    ) -> Result<(), Error> {
-        let bytes =
-            body.into_bytes().await.map_err(|cause| Error::Unavailable(cause.to_string()))?;
-        let purges =
-            purge::decode(&bytes).map_err(|fault| Error::Invalid(format!("a purge {fault}")))?;
-        let adopted =
-            purges.into_iter().map(|purge| self.engine.adopt_purge(purge, is_unacknowledged));
-        join_all(adopted).await.into_iter().collect()
-    }
-
     /// The purges that this node holds for others, as those are to take them.
     fn held_purges(&self) -> Vec<Purge> {
         let held = self.engine.held_purges().into_iter();
@@ -110,21 +99,8 @@ impl Cluster {
         (Reply::Done, Body::Bytes(purge::encode(&self.held_purges()).into()))
     }
 
-    /// Asks every node for the purges that this one has missed.
-    pub(super) async fn catch_up_on_purges(&self) {
-        let view = &self.membership.view();
-        let asks = view.peers.values().map(|peer| async move {
-            if let Ok((Reply::Done, body)) = peer.call(view.epoch(), &Request::HeldPurges).await
-                && let Err(cause) = self.adopt_purges(body, false).await
-            {
-                tracing::warn!(node = peer.label, "cannot take a node's purges: {cause}");
-            }
-        });
-        join_all(asks).await;
-    }
-
     /// Offers each held purge to every node, and lets go of it once all have it.
-    pub(super) async fn offer_held_purges(self: Arc<Self>) {
+    pub(super) async fn offer_held_purges(self: Arc<Self>) -> Infallible {
         // By each purge's `issued`: the nodes that have taken it from this one.
         let mut taken = BTreeMap::<Version, BTreeSet<String>>::new();
         loop {
@@ -162,6 +138,35 @@ impl Cluster {
             }
         }
     }
+}
+
+/// Takes the purges in another node's message.
+pub(super) async fn adopt(
+    engine: &Engine,
+    body: Body,
+    is_unacknowledged: bool,
+) -> Result<(), Error> {
+    let bytes = body.into_bytes().await.map_err(|cause| Error::Unavailable(cause.to_string()))?;
+    let purges =
+        purge::decode(&bytes).map_err(|fault| Error::Invalid(format!("a purge {fault}")))?;
+    let adopted = purges.into_iter().map(|purge| engine.adopt_purge(purge, is_unacknowledged));
+    join_all(adopted).await.into_iter().collect()
+}
+
+/// Asks `peers` for the purges that this node has missed. It fails unless they all answer.
+pub(super) async fn catch_up(
+    engine: &Engine,
+    epoch: u64,
+    peers: Vec<Arc<Peer>>,
+) -> Result<(), Error> {
+    let ask = |peer: Arc<Peer>| async move {
+        match peer.call(epoch, &Request::HeldPurges).await? {
+            (Reply::Done, body) => adopt(engine, body, false).await,
+            (Reply::Unsupported, _) => Ok(()),
+            (other, _) => Err(other.into_error()),
+        }
+    };
+    join_all(peers.into_iter().map(ask)).await.into_iter().collect()
 }
 
 async fn send(view: &View, peer: &Peer, purges: &[Purge], is_unacknowledged: bool) -> Delivery {

@@ -11,6 +11,7 @@ use crate::metrics::{Collect, Counter, Scrape};
 #[derive(Default)]
 pub(super) struct Counters {
     pub forwarded: Counter,
+    pub forwarded_reads: Counter,
     pub unanswered: Counter,
     pub hot_hits: Counter,
 }
@@ -23,6 +24,9 @@ pub(crate) struct ClusterStats {
     pub epoch: u64,
     pub nodes: Vec<NodeStats>,
     pub forwarded: u64,
+    /// Those that read a body. Only Shardcache's counters show it.
+    #[serde(skip)]
+    pub forwarded_reads: u64,
     pub hot_hits: u64,
     pub hot_bytes: u64,
     pub migration: MigrationReport,
@@ -84,10 +88,12 @@ impl Cluster {
         };
         ClusterStats {
             me: self.membership.me.label.clone(),
-            membership: if self.coordinator.etcd.is_some() { "etcd" } else { "static" }.to_owned(),
+            membership: if self.coordinator.consensus.is_some() { "etcd" } else { "static" }
+                .to_owned(),
             epoch: state.epoch,
             nodes: state.addresses().into_iter().map(node).collect(),
             forwarded: self.counters.forwarded.get(),
+            forwarded_reads: self.counters.forwarded_reads.get(),
             hot_hits: self.counters.hot_hits.get(),
             hot_bytes: self.hot.bytes(),
             migration: self.coordinator.known_migration(&view),
@@ -136,7 +142,14 @@ impl Collect for Cluster {
             let up = peer.health() == Health::Up;
             scrape.gauge("terrace_cluster_node_up", help, &[("node", node)], up.into());
         }
-        if self.coordinator.etcd.is_some() {
+        let covered = view.state.target().down.len() as f64;
+        scrape.gauge(
+            "terrace_cluster_covered_nodes",
+            "Nodes that the others cover for.",
+            &[],
+            covered,
+        );
+        if self.coordinator.consensus.is_some() {
             let up = self.coordinator.status().reaches_etcd.into();
             scrape.gauge("terrace_cluster_etcd_up", "1 while this node reaches etcd.", &[], up);
         }

@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::Stream;
+use futures::{FutureExt, Stream, StreamExt};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Head, Key, Want};
 
-use super::Cluster;
-use super::link::INLINE_BYTES;
+use super::link::{Caller, INLINE_BYTES};
 use super::membership::view::Owner;
 use super::membership::{ATTEMPTS, unsettled};
-use super::message::{Op, Reply};
-use super::owner::Outcome;
-use super::peer::NoReply;
+use super::message::{Op, Reply, Request};
+use super::owner::{Outcome, require_waiting};
+use super::peer::{Answer, NoReply, Peer};
+use super::{Cluster, OwnerDown};
 use crate::engine::{
     Change, Error, Explanation, Get, Hit, Location, Lookup, Put, Source, Staged, Ttl, Unreachable,
     UpstreamWrite,
@@ -54,7 +54,7 @@ impl From<Fault> for Error {
 impl Cluster {
     pub(crate) async fn get(self: &Arc<Self>, key: &Key, get: Get) -> Result<Lookup, Error> {
         let mut generation = None;
-        if self.hot.is_on() && get.scope == IdSet::ALL && !self.membership.peek().owns(key) {
+        if get.scope == IdSet::ALL && self.may_use_hot_copy(key) {
             let now = Instant::now();
             if let Some(hit) = self.hot.get(key, get.want, now) {
                 self.counters.hot_hits.add(1);
@@ -65,7 +65,18 @@ impl Cluster {
             }
         }
         let op = Op::Get { get, keep: generation.is_some() };
-        match self.route(key, op, None).await {
+        let outcome = self.route(key, op, None).await;
+        if get.want != Want::Head && matches!(outcome, Ok(Outcome::Replied(..))) {
+            self.counters.forwarded_reads.add(1);
+        }
+        if self.options.owner_down == OwnerDown::Origin
+            && get.scope == IdSet::ALL
+            && self.needed_a_dead_node(&outcome)
+            && let Some(read) = Box::pin(self.engine.read_origin(key, get.want)).await
+        {
+            return read;
+        }
+        match outcome {
             Ok(Outcome::Read(lookup, _)) => Ok(lookup),
             Ok(Outcome::Replied(Reply::Hit { head, provider, size_known, ttl, lease }, body)) => {
                 let volume = |name: String| self.engine.topology().volume_named(&name).unwrap_or(0);
@@ -82,6 +93,25 @@ impl Cluster {
             Ok(Outcome::Replied(other, _)) => Err(other.into_error()),
             Err(Fault::Refused(error)) => Err(error),
             Err(Fault::Unreachable(no_reply)) => self.degraded(no_reply),
+        }
+    }
+
+    /// No owner waits for the copies of a node that is covered for, so one that may be serves none.
+    fn may_use_hot_copy(&self, key: &Key) -> bool {
+        let view = self.membership.peek();
+        self.hot.is_on() && !view.owns(key) && view.is_live && self.coordinator.may_serve(&view)
+    }
+
+    /// Whether the owner was down or could not serve, or the node that it had to fetch the key from.
+    fn needed_a_dead_node(&self, outcome: &Result<Outcome, Fault>) -> bool {
+        match outcome {
+            Err(Fault::Unreachable(_) | Fault::Refused(Error::Unavailable(_)))
+            | Ok(Outcome::Replied(Reply::Failed(Error::Unavailable(_)), _)) => true,
+            Ok(Outcome::Replied(
+                Reply::Miss(failures) | Reply::Failed(Error::Unreachable(failures)),
+                _,
+            )) => failures.iter().any(|it| self.membership.peek().state.names(&it.provider)),
+            _ => false,
         }
     }
 
@@ -110,7 +140,12 @@ impl Cluster {
             let Owner::Peer(peer) = view.owner(key)? else { break };
             let request = Op::Put(put.clone()).into_request(key, &self.engine.topology());
             let answer = peer.call_streamed(view.epoch(), &request, &mut body).await;
-            let answer = self.count_forwarded(answer)?;
+            let answer = match self.count_forwarded(answer) {
+                Err(no_reply) if !no_reply.was_sent && self.membership.is_outdated(&view).await => {
+                    continue;
+                }
+                answer => answer?,
+            };
             // An owner that has the wrong state says so before it reads any of the body.
             if let Some((reply, _)) = self.membership.reconcile(&view, peer, answer).await? {
                 return stored(reply);
@@ -184,8 +219,19 @@ impl Cluster {
     }
 
     /// Has the key's owner do `op`. A put comes with its `upload`.
-    pub(super) async fn route(
+    pub(super) fn route(
         self: &Arc<Self>,
+        key: &Key,
+        op: Op,
+        upload: Option<Staged>,
+    ) -> impl Future<Output = Result<Outcome, Fault>> {
+        self.route_for(None, key, op, upload)
+    }
+
+    /// The same, for an upload that came `from` another node.
+    pub(super) async fn route_for(
+        self: &Arc<Self>,
+        from: Option<&Caller>,
         key: &Key,
         op: Op,
         mut upload: Option<Staged>,
@@ -193,11 +239,16 @@ impl Cluster {
         for _ in 0..ATTEMPTS {
             let view = self.membership.settled_view().await?;
             let attempt = match view.owner(key)? {
-                Owner::Me => self.perform(&view, key, &op, &mut upload, None).await,
+                Owner::Me => self.perform(&view, key, &op, &mut upload, from).await,
                 Owner::Peer(peer) => {
                     let request = op.clone().into_request(key, &self.engine.topology());
                     let body = upload.as_ref().map_or(Body::Bytes(Bytes::new()), Staged::body);
-                    let answer = peer.call_with(view.epoch(), &request, body).await;
+                    let answer = match from {
+                        Some(from) => {
+                            Box::pin(hand_on(from, peer, view.epoch(), &request, body)).await
+                        }
+                        None => peer.call_with(view.epoch(), &request, body).await,
+                    };
                     let answer = match self.count_forwarded(answer) {
                         Ok(answer) => self.membership.reconcile(&view, peer, answer).await,
                         Err(no_reply) => Err(no_reply),
@@ -209,8 +260,9 @@ impl Cluster {
             match attempt {
                 Ok(Some(outcome)) => return Ok(outcome),
                 Ok(None) => {}
+                // A change that may have reached its owner is not sent again.
                 Err(Fault::Unreachable(no_reply))
-                    if no_reply.is_refusal()
+                    if !(no_reply.was_sent && op.is_change() && !view.owns(key))
                         && Box::pin(self.membership.is_outdated(&view)).await => {}
                 Err(fault) => return Err(fault),
             }
@@ -222,4 +274,18 @@ impl Cluster {
         if answer.is_ok() { &self.counters.forwarded } else { &self.counters.unanswered }.add(1);
         answer
     }
+}
+
+/// Sends on an upload that came `from` another node, and breaks it unless that one still waits.
+async fn hand_on(from: &Caller, peer: &Peer, epoch: u64, request: &Request, body: Body) -> Answer {
+    let end = async move {
+        match require_waiting(Some(from)).await {
+            Ok(()) => Ok(Bytes::new()),
+            Err(cause) => {
+                Err(terrace_tiers::Error::new(terrace_tiers::ErrorKind::Unavailable, cause))
+            }
+        }
+    };
+    let body = body.into_stream().chain(end.into_stream()).boxed();
+    peer.call_streamed(epoch, request, body).await
 }

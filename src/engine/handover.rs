@@ -28,6 +28,18 @@ const FLUSH_POLL: Duration = Duration::from_millis(1);
 const RESTARTS: usize = 8;
 const PAGE: usize = 512;
 
+/// Which copies this node may make.
+pub(crate) trait Ownership: Send + Sync + 'static {
+    /// Whether a read of `key` may leave copies.
+    fn owns(&self, key: &Key) -> bool;
+    /// Whether it owns `key`, or has yet to hand it over.
+    fn has(&self, key: &Key) -> bool;
+    /// Whether those answers can be relied on now.
+    fn is_certain(&self) -> bool;
+    /// Whether other nodes use `volume` too.
+    fn shares(&self, volume: usize, is_remote: bool) -> bool;
+}
+
 /// An upload that has arrived whole, and is stored nowhere yet.
 pub(crate) struct Staged(Spooled);
 
@@ -42,8 +54,8 @@ impl Staged {
 }
 
 impl Engine {
-    /// From now on, a read of a key that `owns` refuses leaves no copy in any tier.
-    pub(crate) fn keep_only(&self, owns: impl Fn(&Key) -> bool + Send + Sync + 'static) {
+    /// From now on, only the copies that `owns` allows are made.
+    pub(crate) fn keep_only(&self, owns: impl Ownership) {
         self.core().copies.keep_only(Box::new(owns));
     }
 
@@ -116,6 +128,37 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    /// Whether `volumes` have confirmed the changes of `key` so far.
+    pub(crate) fn is_flushed(&self, key: &Key, volumes: IdSet) -> bool {
+        let core = self.0.core.load();
+        core.volumes.iter().all(|volume| !volumes.contains(volume.id) || volume.log.may_trust(key))
+    }
+
+    pub(crate) fn are_up(&self, volumes: IdSet) -> bool {
+        self.0.core.load().volumes.iter().all(|it| !volumes.contains(it.id) || it.is_up())
+    }
+
+    /// Takes on another node's pending invalidations: `volumes` may hold each key below its version.
+    pub(crate) async fn distrust(
+        &self,
+        volumes: IdSet,
+        keys: &[(Key, Version)],
+    ) -> Result<(), Error> {
+        let core = self.core();
+        for (key, below) in keys {
+            core.clock.witness(*below);
+            volumes.iter().for_each(|volume| core.volumes[volume].log.invalidate(key, *below));
+        }
+        core.journal.flush(Durability::Power).await.map_err(Error::Unavailable)
+    }
+
+    /// Demotes what only memory holds, and waits for the queued copies.
+    pub(crate) async fn flush_memory(&self) {
+        self.demote_memory().await;
+        self.core().finish_writes(false).await;
+        self.core().tasks.idle().await;
     }
 
     /// Fails while one of `volumes` has yet to confirm a change of a key that passes `of`.
@@ -200,6 +243,7 @@ impl Engine {
             let lock = state.lock().await;
             let local = state.write_lock(LockScope::Local).await;
             let _changing = lock.begin_change(core.clock.next_version());
+            core.copies.cancel_writes(&state.key);
             core.drop_copies(&state, &local, own).await
         };
         tasks.spawn(forget).await?

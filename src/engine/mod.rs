@@ -41,7 +41,7 @@ use terrace_oracle::Topology;
 use tokio::task::JoinSet;
 
 pub(crate) use error::{Error, Failure, OpenError};
-pub(crate) use handover::Staged;
+pub(crate) use handover::{Ownership, Staged};
 pub(crate) use journal::audit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use journal::fuzz;

@@ -191,7 +191,9 @@ impl Terrace {
     /// Finishes the requests in flight, demotes what only memory holds and closes the stores.
     pub async fn stop(mut self) {
         self.watcher.abort();
-        self.cluster.iter().for_each(|cluster| cluster.close_links());
+        if let Some(cluster) = &self.cluster {
+            cluster.hand_over().await;
+        }
         join_all(std::mem::take(self.stops.get_mut())).await;
         self.cluster.iter().for_each(|cluster| cluster.halt());
         self.engine.close().await;

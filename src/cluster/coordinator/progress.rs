@@ -28,6 +28,16 @@ impl OwnHandover {
             update(&mut handover);
         }
     }
+
+    /// Shows what holds this node up, or that nothing does any more.
+    pub fn report(&self, epoch: u64, error: Option<String>) {
+        self.update(epoch, |handover| {
+            if let Some(cause) = error.as_ref().filter(|_| handover.error.is_none()) {
+                tracing::warn!(cause, "moving keys is held up");
+            }
+            handover.error = error;
+        });
+    }
 }
 
 impl Coordinator {
@@ -35,9 +45,7 @@ impl Coordinator {
     pub async fn migration(&self) -> MigrationReport {
         let view = self.membership.view();
         if view.state.migration.is_some() {
-            let participants = view.state.participants();
-            let peers = participants.iter().filter_map(|&label| view.peers.get(label).cloned());
-            self.survey(peers.collect()).await;
+            self.survey(view.live_peers()).await;
         }
         self.known_migration(&self.membership.peek())
     }

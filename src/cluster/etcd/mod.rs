@@ -1,28 +1,28 @@
-//! Members and state in etcd. Under the prefix:
-//!
-//! - `ring/state` is the state, and `ring/members/LABEL` lives as long as that node's lease;
-//! - `epoch` repeats the state's epoch, for transactions to compare;
-//! - `changed/LABEL/KEY` says that the key changed while its node was down.
+//! What the cluster keeps in etcd. docs/internals/cluster.md lists the keys.
 
-mod changed;
 mod client;
-mod quorum;
-mod session;
+mod members;
+mod notes;
 
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::sync::SetOnce;
 
+use super::authority::LeaseId;
+use super::membership::record;
 use super::membership::state::{State, Step};
-use super::membership::view::View;
-use super::membership::{Membership, record};
 use crate::config::Secret;
 use crate::engine::Error;
-use client::{Client, Pair, base64, failure};
+pub(super) use client::{Client, failure};
+use client::{Pair, base64, delete, number, only, put, revision, unchanged_since, under};
+pub(super) use members::{Member, Members};
+
+/// etcd takes up to 128 conditions, and as many writes, in one transaction.
+const BATCH: usize = 40;
 
 #[derive(Clone)]
 pub(crate) struct EtcdOptions {
@@ -30,105 +30,164 @@ pub(crate) struct EtcdOptions {
     /// It ends in a slash.
     pub prefix: String,
     pub login: Option<(String, Secret)>,
+    /// The roots to trust, in place of the system's.
+    pub ca: Option<PathBuf>,
+    /// This node's certificate and its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
     /// How long after its last word a node counts as dead.
     pub lease: Duration,
+    pub forget_after: Duration,
 }
 
 pub(super) struct Etcd {
     client: Client,
-    options: EtcdOptions,
-    pub connected: AtomicBool,
-    /// Set once the first session has begun or failed.
-    pub tried: SetOnce<()>,
-    lease_id: AtomicI64,
-    opened: Instant,
-    /// Until when, in milliseconds after `opened`, no other node can be covering for this one.
-    safe_until_millis: AtomicU64,
-    /// The epoch in which this node has dropped the keys that changed while it was down.
-    caught_up_epoch: AtomicU64,
-    noted: Mutex<changed::Noted>,
+    prefix: String,
+    me: String,
+    seen: Mutex<Seen>,
+    notes: notes::Notes,
+}
+
+/// The latest reading of `ring/`.
+#[derive(Clone, Default)]
+struct Seen {
+    revision: i64,
+    keys: i64,
+    epoch: u64,
+    is_rewound: bool,
+    members: Arc<Members>,
+}
+
+/// The state as etcd has it.
+pub(super) struct Stored {
+    pub state: Option<State>,
+    /// etcd has gone back to an earlier revision, as after it is restored from a snapshot.
+    pub is_rewound: bool,
+    revision: i64,
 }
 
 impl Etcd {
-    pub fn new(options: &EtcdOptions) -> Result<Self, String> {
-        Ok(Self {
-            client: Client::new(options)?,
-            options: options.clone(),
-            connected: false.into(),
-            tried: SetOnce::new(),
-            lease_id: 0.into(),
-            opened: Instant::now(),
-            safe_until_millis: 0.into(),
-            caught_up_epoch: 0.into(),
-            noted: Mutex::default(),
-        })
+    pub fn new(client: Client, options: &EtcdOptions, me: &str) -> Self {
+        Self {
+            client,
+            prefix: options.prefix.clone(),
+            me: me.to_owned(),
+            seen: Mutex::default(),
+            notes: notes::Notes::default(),
+        }
     }
 
-    pub fn may_serve(&self, membership: &Membership, view: &View) -> bool {
-        (self.opened.elapsed().as_millis() as u64) < self.safe_until_millis.load(SeqCst)
-            && (!view.is_returning(membership.label())
-                || self.caught_up_epoch.load(SeqCst) == view.epoch())
+    pub async fn reload_certificates(&self) {
+        self.client.reload_certificates().await;
     }
 
-    /// Notes that at `asked` this node was still known to own its keys.
-    fn renew(&self, membership: &Membership, asked: Instant) {
-        let until = asked - self.opened + self.options.lease;
-        self.safe_until_millis.fetch_max(until.as_millis() as u64, SeqCst);
-        membership.wake();
+    /// The nodes that held leases at the latest [`read`](Self::read).
+    pub fn members(&self) -> Arc<Members> {
+        Arc::clone(&self.seen.lock().members)
+    }
+
+    /// The highest epoch in any [`read`](Self::read).
+    pub fn epoch(&self) -> u64 {
+        self.seen.lock().epoch
+    }
+
+    /// Whether the state or the members differ from the latest [`read`](Self::read).
+    pub async fn has_changed(&self) -> Result<bool, Error> {
+        let seen = self.seen.lock().clone();
+        let highest = self.client.revision.load(SeqCst);
+        let mut request = under(&self.key("ring/"));
+        request["keys_only"] = true.into();
+        request["min_mod_revision"] = seen.revision.saturating_add(1).to_string().into();
+        let reply = self.client.call_briefly("kv/range", &request).await?;
+        // The count is of the whole range, so it shows what was deleted.
+        Ok(Pair::all(&reply).next().is_some()
+            || number(&reply["count"]) != seen.keys
+            || revision(&reply) < highest
+            || seen.is_rewound)
+    }
+
+    /// Reads the state and the members, as of one moment.
+    pub async fn read(&self) -> Result<Stored, Error> {
+        let highest = self.client.revision.load(SeqCst);
+        let reply = self.client.call("kv/range", &under(&self.key("ring/"))).await?;
+        let name = self.key("ring/state");
+        let state = Pair::all(&reply).find(|pair| pair.key == name.as_bytes());
+        let state = state.map(|pair| record::decode::<State>(&pair.value)).transpose();
+        let state = state.map_err(|cause| failure(format!("cannot use {name}: {cause}")))?;
+        let epoch = state.as_ref().map_or(0, |state| state.epoch);
+        let revision = revision(&reply);
+
+        let mut seen = self.seen.lock();
+        // A later epoch means that another node has already repaired it.
+        let is_rewound = (seen.is_rewound || revision < highest) && epoch <= seen.epoch;
+        if revision < highest {
+            self.client.revision.store(revision, SeqCst);
+        }
+        if revision >= seen.revision || revision < highest {
+            let members = Arc::new(self.members_in(&reply, &seen.members));
+            let epoch = epoch.max(seen.epoch);
+            *seen = Seen { revision, keys: number(&reply["count"]), epoch, is_rewound, members };
+        }
+        Ok(Stored { state, is_rewound, revision })
+    }
+
+    /// Stores `next`, unless the state is no longer `before`, this node no longer has `lease`, or
+    /// one that the step covers for has come back. After an error it may still be stored.
+    pub async fn swap(
+        &self,
+        before: &State,
+        step: &Step,
+        next: &State,
+        lease: LeaseId,
+    ) -> Result<bool, Error> {
+        let mut conditions = vec![self.is_epoch(before.epoch), self.is_mine(lease)];
+        let evicted: Vec<_> = before.evicted_by(step, next).filter(|&it| it != self.me).collect();
+        if evicted.len() <= BATCH {
+            let is_absent = |label: &&str| unchanged_since(only(self.member_key(label)), 0);
+            conditions.extend(evicted.iter().map(is_absent));
+        } else {
+            let seen = self.seen.lock().clone();
+            if evicted.iter().any(|&label| seen.members.contains_key(label)) {
+                return Ok(false);
+            }
+            conditions.push(unchanged_since(under(&self.member_key("")), seen.revision));
+        }
+        let mut writes = self.puts(next);
+        let gone = before.addresses().into_keys().filter(|label| !next.names(label));
+        for label in gone.take(BATCH) {
+            writes.push(delete(under(&self.changed_folder(label))));
+            writes.push(delete(only(self.holder_key(label))));
+            writes.push(delete(only(self.absence_key(label))));
+        }
+        if let Step::Return(label) = step {
+            writes.push(delete(only(self.absence_key(label))));
+        }
+        let request = json!({ "compare": conditions, "success": writes });
+        Ok(self.client.call_once("kv/txn", &request).await?["succeeded"] == true)
+    }
+
+    /// Puts `state` in place of what was `stored`, unless that has changed. The nodes in `outdated`
+    /// will drop all that they hold.
+    pub async fn restore(
+        &self,
+        stored: &Stored,
+        state: &State,
+        outdated: &[&str],
+    ) -> Result<(), Error> {
+        let unchanged = unchanged_since(only(self.key("ring/state")), stored.revision);
+        self.note_everything(&unchanged, outdated).await?;
+        self.transact(vec![unchanged], self.puts(state)).await?;
+        self.seen.lock().is_rewound = false;
+        Ok(())
     }
 
     fn key(&self, name: &str) -> String {
-        format!("{}{name}", self.options.prefix)
+        format!("{}{name}", self.prefix)
     }
 
-    /// Takes etcd's state. If that is missing or older, etcd gets this node's.
-    pub async fn refresh(&self, membership: &Arc<Membership>) -> Result<(), Error> {
-        let request = json!({ "key": base64(self.key("ring/state")) });
-        let stored = Pair::all(&self.client.call("kv/range", &request).await?).next();
-        let stored = stored.map(|pair| self.decode(&pair)).transpose()?;
-        let mut mine = membership.peek().state.clone();
-        if let Some(stored) = stored.clone().filter(|stored| stored.epoch >= mine.epoch) {
-            return membership.install(stored).await;
-        } else if mine.ring.nodes.is_empty() {
-            mine.ring
-                .nodes
-                .add(&membership.me.label, &membership.address)
-                .map_err(Error::Invalid)?;
-        }
-        mine.epoch = mine.epoch.max(1);
-        let unchanged = match stored {
-            Some(stored) => self.is_epoch(stored.epoch),
-            None => self.is_absent("ring/state"),
-        };
-        self.transact(vec![unchanged], self.puts(&mine)).await?;
-        let stored = Pair::all(&self.client.call("kv/range", &request).await?).next();
-        membership.install(self.decode(&stored.ok_or_else(|| failure("the state is gone"))?)?).await
-    }
-
-    fn decode(&self, state: &Pair) -> Result<State, Error> {
-        let unusable = |cause| failure(format!("cannot use {}: {cause}", self.key("ring/state")));
-        record::decode(&state.value).map_err(unusable)
-    }
-
-    /// Stores `next`, and says whether `before` was still the state.
-    pub async fn swap(&self, before: &State, next: &State, step: &Step) -> Result<bool, Error> {
-        let mut conditions = vec![self.is_epoch(before.epoch)];
-        let mut writes = self.puts(next);
-        if let Step::Fail(label) = step {
-            conditions.push(self.is_absent(&format!("ring/members/{label}")));
-        }
-        // A transaction is limited to 128 operations.
-        for gone in before.ring.down.iter().filter(|label| !next.names(label)).take(100) {
-            writes
-                .push(json!({ "request_delete_range": client::under(&self.changed_folder(gone)) }));
-        }
-        self.transact(conditions, writes).await
-    }
-
+    /// The epoch is repeated under a key of its own, for transactions to compare.
     fn puts(&self, state: &State) -> Vec<Value> {
-        let stored = record::encode(state);
-        let epoch = state.epoch.to_string();
-        vec![put(self.key("ring/state"), stored), put(self.key("epoch"), epoch)]
+        let epoch = put(self.key("epoch"), state.epoch.to_string());
+        vec![put(self.key("ring/state"), record::encode(state)), epoch]
     }
 
     fn is_epoch(&self, epoch: u64) -> Value {
@@ -137,25 +196,8 @@ impl Etcd {
         json!({ "key": key, "target": "VALUE", "result": "EQUAL", "value": value })
     }
 
-    fn is_absent(&self, name: &str) -> Value {
-        let key = base64(self.key(name));
-        json!({ "key": key, "target": "CREATE", "result": "EQUAL", "create_revision": "0" })
-    }
-
     async fn transact(&self, conditions: Vec<Value>, writes: Vec<Value>) -> Result<bool, Error> {
         let request = json!({ "compare": conditions, "success": writes });
         Ok(self.client.call("kv/txn", &request).await?["succeeded"] == true)
     }
-
-    /// Gives up the lease, if etcd answers. Otherwise it runs out.
-    pub async fn resign(&self) {
-        if self.connected.swap(false, SeqCst) {
-            let lease = json!({ "ID": self.lease_id.load(SeqCst).to_string() });
-            let _ = self.client.call("lease/revoke", &lease).await;
-        }
-    }
-}
-
-fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Value {
-    json!({ "request_put": { "key": base64(key), "value": base64(value) } })
 }

@@ -70,6 +70,16 @@ impl Leases {
         }
     }
 
+    /// For a node that has dropped all its copies.
+    pub fn end_all(&self, peer: &Arc<Peer>) {
+        for shard in &self.shards {
+            shard
+                .lock()
+                .values_mut()
+                .for_each(|it| it.retain(|(holder, _)| !Arc::ptr_eq(holder, peer)));
+        }
+    }
+
     /// They stay listed until [`end`](Self::end), so that a second writer waits for them too.
     fn holders(&self, key: &Key) -> Vec<Holder> {
         self.shard(key).lock().get(&key.stable_hash()).cloned().unwrap_or_default()
@@ -90,10 +100,8 @@ impl Leases {
         let unknown_until = view.since + self.duration;
         if !view.copies_forgotten.initialized() && Instant::now() < unknown_until {
             // Another owner, or this one before a restart, may have granted leases.
-            let down = &view.state.target().down;
-            let live = view.peers.values().filter(|peer| !down.contains(&peer.label));
-            let all =
-                live.map(|peer| self.insist(view, peer, Request::InvalidateAll, unknown_until));
+            let forget = |peer| self.insist(view, peer, Request::InvalidateAll, unknown_until);
+            let all: Vec<_> = view.peers.values().map(|peer| forget(peer)).collect();
             view.copies_forgotten.get_or_init(async || drop(join_all(all).await)).await;
         }
         let holders = self.holders(key);
@@ -105,19 +113,26 @@ impl Leases {
         join_all(recalls).await;
     }
 
-    /// Tries until `peer` has done as asked, or its lease has run out.
+    /// Tries until `peer` has done as asked, or its lease has run out. A refused connection proves
+    /// nothing, since a firewall may have refused it.
     async fn insist(&self, view: &View, peer: &Peer, request: Request, until: Instant) {
         let attempts = async {
-            loop {
-                match self.membership.ask(view, peer, &request).await {
-                    Ok(Some((Reply::Done, _))) => return,
-                    Err(no_reply) if no_reply.is_refusal() => return,
-                    _ => sleep(RETRY).await,
+            while !self.serves_no_copies(peer) {
+                let answer = self.membership.ask(view, peer, &request).await;
+                if matches!(answer, Ok(Some((Reply::Done, _)))) {
+                    return;
                 }
+                sleep(RETRY).await;
             }
         };
         if Instant::now() < until && timeout_at(until, attempts).await.is_err() {
             self.waits.add(1);
         }
+    }
+
+    /// A node stops serving copies before it is covered for, unless it is of release 0.1.
+    fn serves_no_copies(&self, peer: &Peer) -> bool {
+        self.membership.peek().state.is_covered(&peer.label)
+            && (!peer.is_released() || peer.refuses())
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{FutureExt, Stream, stream};
 use terrace_tiers::Body;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use super::frame::{Kind, MAX_PAYLOAD_BYTES, Reader, violation};
@@ -20,7 +20,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A caller pings a link that it uses and closes one that it does not, so this one is dead.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(180);
 /// How long a stopping node lets the requests in hand finish.
-const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(25);
 const MAX_BODIES: usize = 1 << 16;
 
 /// The node at the other end of a link.
@@ -28,6 +28,14 @@ pub(in crate::cluster) struct Caller {
     pub label: String,
     /// The latest link version that both nodes speak.
     pub version: u64,
+    wire: Arc<Wire>,
+}
+
+impl Caller {
+    /// Whether it has yet to give up on its requests, and will not for a moment more.
+    pub async fn is_waiting(&self) -> bool {
+        self.wire.liveness.confirm(|id| self.wire.send(Kind::Ping, id, &[])).await
+    }
 }
 
 /// Answers requests.
@@ -42,11 +50,19 @@ pub(in crate::cluster) trait Handler: Send + Sync + 'static {
 
 /// Whether a node still takes links.
 #[derive(Default)]
-pub(in crate::cluster) struct Openings(watch::Sender<bool>);
+pub(in crate::cluster) struct Openings {
+    closed: watch::Sender<bool>,
+    hang_ups: Notify,
+}
 
 impl Openings {
     pub fn close(&self) {
-        self.0.send_replace(true);
+        self.closed.send_replace(true);
+    }
+
+    /// Ends the present links, so that the other nodes look this one's address up again.
+    pub fn hang_up(&self) {
+        self.hang_ups.notify_waiters();
     }
 }
 
@@ -90,7 +106,7 @@ impl Accepted {
         let wire = &self.0;
         let mut reader = Reader::new(input);
         let (label, version) = timeout(HANDSHAKE_TIMEOUT, me.admit(wire, &mut reader)).await??;
-        let from = Arc::new(Caller { label, version });
+        let from = Arc::new(Caller { label, version, wire: Arc::clone(wire) });
         let permits = Arc::new(Semaphore::new(MAX_CALLS));
         let heard = AtomicBool::new(true);
         let read = async {
@@ -128,7 +144,7 @@ impl Accepted {
             }
         };
         let stop = async {
-            let _ = openings.0.subscribe().wait_for(|&closed| closed).await;
+            let _ = openings.closed.subscribe().wait_for(|&closed| closed).await;
             let finished = async {
                 while permits.available_permits() < MAX_CALLS || wire.bodies() > 0 {
                     sleep(Duration::from_millis(5)).await;
@@ -140,6 +156,7 @@ impl Accepted {
             ended = read => ended,
             () = silence => Ok(()),
             () = stop => Ok(()),
+            () = openings.hang_ups.notified() => Ok(()),
         }
     }
 }

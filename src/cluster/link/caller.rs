@@ -82,6 +82,11 @@ impl Link {
         self.open.wait().await.ok_or_else(|| self.failure())
     }
 
+    /// Returns once the other node can no longer begin a change that was sent on this link.
+    pub async fn outlast_promise(&self) {
+        self.wire.liveness.outlast_promise().await;
+    }
+
     pub async fn call(&self, head: &[u8], body: &[u8]) -> io::Result<Message> {
         let (id, reply) = self.begin().await?;
         self.wire.send(Kind::Message, id, &[head, body]);
@@ -134,6 +139,8 @@ impl Link {
     async fn connect(&self, me: &Identity, label: &str, address: &str) -> io::Result<()> {
         let mut socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
+        // Otherwise the kernel goes on sending what this node has given up on.
+        socket2::SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
         let Some(tls) = &me.tls else {
             let (input, output) = socket.split();
             return self.run(me, label, input, output).await;

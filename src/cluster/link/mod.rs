@@ -6,6 +6,7 @@ mod callee;
 mod caller;
 mod frame;
 mod handshake;
+mod liveness;
 #[cfg(test)]
 mod tests;
 mod wire;

@@ -18,6 +18,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, Semaphore, mpsc};
 
 use super::frame::{self, Frame, Kind, violation};
+use super::liveness::Liveness;
 use super::{INLINE_BYTES, Message};
 
 /// The chunks of one body that may be on their way.
@@ -31,6 +32,7 @@ pub(super) struct Wire {
     outgoing: Mutex<Outgoing>,
     drained: Notify,
     bodies: Mutex<Bodies>,
+    pub liveness: Liveness,
 }
 
 #[derive(Default)]
@@ -95,6 +97,7 @@ impl Wire {
 
     /// Breaks every body. What is queued is still written.
     pub fn close(&self) {
+        self.liveness.close();
         let bodies = std::mem::replace(
             &mut *self.bodies.lock(),
             Bodies { closed: true, ..Bodies::default() },
@@ -130,10 +133,14 @@ impl Wire {
                 return Ok(None);
             }
             Kind::Ping => {
+                self.liveness.pinged();
                 self.send(Kind::Pong, id, &[]);
                 return Ok(None);
             }
-            Kind::Pong => return Ok(None),
+            Kind::Pong => {
+                self.liveness.echoed(id);
+                return Ok(None);
+            }
             Kind::Bye => return Err(io::Error::other("it closed the link")),
         };
         match self.bodies.lock().arriving.get(&id).map(|body| body.try_send(piece)) {

@@ -10,6 +10,7 @@ pub(super) mod view;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -23,7 +24,7 @@ use super::link::Identity;
 use super::message::{Reply, Request};
 use super::peer::{NoReply, Peer};
 use crate::engine::Error;
-pub(crate) use nodes::{Nodes, check_label};
+pub(crate) use nodes::{NOWHERE, Nodes, check_label};
 use record::Record;
 use state::State;
 use view::View;
@@ -41,17 +42,21 @@ pub(super) struct Membership {
     pub me: Arc<Identity>,
     /// Where the others reach this node.
     pub address: String,
+    /// Differs between two processes that run at once, and stays the same across a restart.
+    pub instance: String,
+    /// The main one, for work that must outlive a request.
+    pub runtime: Handle,
     /// Set once this node has looked for a newer state than the one that it saved.
     pub started: SetOnce<()>,
     data_dir: PathBuf,
     record: Mutex<Record>,
+    has_failed_to_save: AtomicBool,
     view: ArcSwap<View>,
     /// Held for reading by each [`PinnedView`], and for writing to replace the view.
     pins: RwLock<()>,
     changes: watch::Sender<()>,
     /// They are dropped with each view, since their keys may have other owners in the next.
     hot: Arc<HotCopies>,
-    runtime: Handle,
 }
 
 /// While it lives, the view stays the current one. Never call another node while holding it: that
@@ -64,6 +69,7 @@ impl Membership {
     pub fn new(
         me: Arc<Identity>,
         address: String,
+        instance: String,
         data_dir: PathBuf,
         record: Record,
         hot: Arc<HotCopies>,
@@ -72,9 +78,11 @@ impl Membership {
             view: ArcSwap::from_pointee(View::new(&record, &me, None)),
             me,
             address,
+            instance,
             started: SetOnce::new(),
             data_dir,
             record: record.into(),
+            has_failed_to_save: false.into(),
             pins: RwLock::default(),
             changes: watch::Sender::default(),
             hot,
@@ -125,7 +133,7 @@ impl Membership {
         self.until(|view| view.epoch() > epoch).await;
     }
 
-    /// Whether a node that does not answer may have been stopped because a migration has ended.
+    /// Whether a node that does not answer may have been stopped because it has handed its keys over.
     pub async fn is_outdated(&self, view: &View) -> bool {
         let patience = if view.state.migration.is_some() { NEWS_TIMEOUT } else { Duration::ZERO };
         timeout(patience, self.epoch_after(view.epoch())).await.is_ok()
@@ -139,8 +147,11 @@ impl Membership {
 
     /// Takes `state` if it is newer than this node's.
     pub async fn install(self: &Arc<Self>, state: State) -> Result<(), Error> {
-        let epoch = state.epoch;
-        self.rewrite(move |record| (record.state.epoch < epoch).then(|| record.state = state)).await
+        if state.epoch <= self.epoch() {
+            return Ok(());
+        }
+        let me = Arc::clone(&self.me);
+        self.update(move |record| record.advance(state, &me.label)).await
     }
 
     /// Changes this node's record, unless it has left `epoch`.
@@ -149,38 +160,52 @@ impl Membership {
         epoch: u64,
         change: impl FnOnce(&mut Record) + Send + 'static,
     ) -> Result<(), Error> {
-        self.rewrite(move |record| (record.state.epoch == epoch).then(|| change(record))).await
+        self.update(move |record| {
+            if record.state.epoch == epoch {
+                change(record)
+            }
+        })
+        .await
     }
 
     /// Saves what `change` makes of the record, and only then acts on it. It runs in a task of its
     /// own, so that a caller that goes away cannot leave the file and the view apart.
-    async fn rewrite(
+    pub async fn update(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Record) -> Option<()> + Send + 'static,
+        change: impl FnOnce(&mut Record) + Send + 'static,
     ) -> Result<(), Error> {
         let this = Arc::clone(self);
         let rewrite = async move {
             let mut current = this.record.lock().await;
             let mut record = current.clone();
-            if change(&mut record).is_none() {
+            change(&mut record);
+            if record == *current && !this.has_failed_to_save.load(SeqCst) {
                 return Ok(());
             }
-            record.joined |= record.state.names(this.label());
             let saver = Arc::clone(&this);
             let save = tokio::task::spawn_blocking(move || {
                 record.save(&saver.data_dir)?;
                 let view = View::new(&record, &saver.me, Some(&saver.peek()));
                 Ok((record, view))
             });
-            let (record, view) = save.await?.map_err(|cause: std::io::Error| {
+            let saved = save.await?;
+            this.has_failed_to_save.store(saved.is_err(), SeqCst);
+            let (record, view) = saved.map_err(|cause: std::io::Error| {
                 Error::Unavailable(format!("cannot save the cluster's state in data_dir: {cause}"))
             })?;
-            if record.state != current.state {
-                view.log();
-            }
+            let before = this.view();
             *current = record;
+            if view.state != before.state {
+                view.log();
+            } else if (view.must_sweep, view.must_read_notes)
+                == (before.must_sweep, before.must_read_notes)
+            {
+                return Ok(());
+            }
             let _unpinned = this.pins.write().await;
+            this.hot.invalidate_all();
             this.view.store(Arc::new(view));
+            // A reply that was asked for in between may have left a copy.
             this.hot.invalidate_all();
             this.wake();
             Ok(())

@@ -10,10 +10,12 @@ use serde::{Deserialize, Deserializer, Serialize};
 const MAX_NODES: usize = 1024;
 const MAX_LABEL_BYTES: usize = 64;
 const MAX_ADDRESS_BYTES: usize = 260;
+/// How the address ends of a node whose own has been taken by another.
+pub(crate) const NOWHERE: &str = ".invalid:1";
 const SHARDCACHE_PORT: u16 = 4444;
 
 /// Each node's address, by label. No label or address is malformed or there twice.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize)]
 pub(crate) struct Nodes(BTreeMap<String, String>);
 
 impl Nodes {

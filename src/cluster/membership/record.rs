@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Nodes;
 use super::state::State;
+use crate::cluster::authority::Time;
 
 const FILE: &str = "cluster.json";
 const FORMAT: u32 = 1;
@@ -23,6 +24,28 @@ pub(in crate::cluster) struct Record {
     pub swept: u64,
     /// Whether any state has named this node.
     pub joined: bool,
+    /// The epoch in which this node found that it had been taken out of the ring while it was away.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub removed_in: Option<u64>,
+    /// Release 0.1 has none, and nor has a node with a static list.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub etcd: Option<EtcdRecord>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::cluster) struct EtcdRecord {
+    /// What this node called itself when it last registered.
+    pub instance: Option<String>,
+    /// The latest epoch in which it has read its notes, if it ever has.
+    pub caught_up: Option<u64>,
+    pub vouches_until: Time,
+}
+
+impl EtcdRecord {
+    /// Whether the node last ran release 0.1, or with a static list.
+    pub fn is_inherited(&self) -> bool {
+        self.instance.is_none() && self.caught_up.is_some()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,6 +89,42 @@ impl Record {
         File::open(data_dir)?.sync_all()
     }
 
+    /// Takes `state`, if it is newer.
+    pub fn advance(&mut self, state: State, me: &str) {
+        if state.epoch <= self.state.epoch {
+            return;
+        } else if state.names(me) {
+            self.joined = true;
+            self.removed_in = None;
+        } else if self.state.epoch > 0 && self.state.target().nodes.contains_key(me) {
+            // A node that leaves in good order sees the migration that takes it out.
+            self.removed_in = Some(state.epoch);
+        }
+        self.state = state;
+    }
+
+    /// Whether the ring dropped this node without its knowing, even if its data_dir is new.
+    pub fn was_forgotten(&self, me: &str) -> bool {
+        !self.state.names(me)
+            && (self.removed_in.is_some() || !self.joined && self.state.forfeits.contains_key(me))
+    }
+
+    /// Whether this node still holds keys that it has forfeited.
+    pub fn must_sweep(&self, me: &str) -> bool {
+        self.state.forfeits.get(me).copied().max(self.removed_in) > Some(self.swept)
+    }
+
+    /// Whether etcd may have notes that this node must act on before it serves: since it is taking
+    /// its keys back, or since a node has lost keys without handing them over.
+    pub fn must_read_notes(&self, me: &str) -> bool {
+        let state = &self.state;
+        let due = match state.ring.down.contains(me) && state.target().has_live(me) {
+            true => state.epoch,
+            false => state.forfeits.values().copied().max().unwrap_or_default(),
+        };
+        state.epoch > 0 && self.etcd.as_ref().is_some_and(|etcd| etcd.caught_up < Some(due))
+    }
+
     /// Takes up the config's static list if it was edited to something that no migration led to.
     pub fn reconcile(&mut self, configured: &Nodes) {
         let edited = *configured != self.configured && *configured != self.state.ring.nodes;
@@ -90,6 +149,26 @@ mod tests {
         assert_eq!(fs::read_to_string(dir.path().join(FILE)).unwrap(), FORMAT_1);
         fs::write(dir.path().join(FILE), r#"{"format":2,"state":7}"#).unwrap();
         assert!(Record::load(dir.path()).unwrap_err().contains("format 2"));
+    }
+
+    #[test]
+    fn format_1_keeps_the_bytes_of_its_optional_fields() {
+        let more = r#""joined":true,"removed_in":3,"etcd":{"instance":"9f","caught_up":4,"vouches_until":{"secs":7,"nanos":8}}"#;
+        let stored = FORMAT_1.replace(r#""joined":true"#, more);
+        assert_eq!(encode(&decode::<Record>(stored.as_bytes()).unwrap()), stored.as_bytes());
+    }
+
+    #[test]
+    fn a_node_that_was_taken_out_while_away_drops_its_keys_and_one_that_left_stays_out() {
+        let state = |list, epoch| State::of(Nodes::parse(list).unwrap(), epoch);
+        let mut away = Record { state: state("a:h:1,b:h:2", 1), joined: true, ..Record::default() };
+        let mut leaving = away.clone();
+        let begin = super::super::state::Step::Begin(Nodes::parse("a:h:1").unwrap());
+        leaving.advance(away.state.after(&begin, &Default::default()).unwrap().unwrap(), "b");
+        for (record, is_forgotten) in [(&mut away, true), (&mut leaving, false)] {
+            record.advance(state("a:h:1", 3), "b");
+            assert_eq!([record.was_forgotten("b"), record.must_sweep("b")], [is_forgotten; 2]);
+        }
     }
 
     #[test]

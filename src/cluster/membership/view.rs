@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use terrace_tiers::Key;
+use terrace_tiers::{Checksum, Key};
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
@@ -16,6 +16,7 @@ use crate::engine::Error;
 
 pub(in crate::cluster) struct View {
     pub state: State,
+    /// Equal on two nodes that route alike.
     pub digest: u64,
     /// Every node of the state but this one.
     pub peers: BTreeMap<String, Arc<Peer>>,
@@ -26,6 +27,9 @@ pub(in crate::cluster) struct View {
     home: Option<Owners>,
     /// Whether this node still holds keys that it has forfeited.
     pub must_sweep: bool,
+    pub must_read_notes: bool,
+    /// Whether this node is one of the state's participants.
+    pub is_live: bool,
     pub since: Instant,
     /// Set once no node can have a hot copy from before this view.
     pub copies_forgotten: OnceCell<()>,
@@ -65,17 +69,24 @@ impl View {
         let others = state.addresses().into_iter().filter(|&(label, _)| label != me.label);
         let peer = |(label, address): (&str, &str)| {
             let known = before.and_then(|before| before.peer_at(label, address));
+            let was_live = before.is_some_and(|before| before.state.is_live(label));
+            if let Some(peer) = known.as_ref().filter(|_| !was_live && state.is_live(label)) {
+                peer.forgive();
+            }
             (label.to_owned(), known.unwrap_or_else(|| Peer::new(label, address, me)))
         };
         let peers = others.map(peer).collect();
         let target = state.target();
+        let routed = state.ring.live().chain([";"]).chain(target.live());
         let owners = |labels| Owners::new(labels, &peers);
         Self {
             target: owners(target.live().collect()),
             source: state.migration.as_ref().map(|_| owners(state.ring.live().collect())),
             home: (!target.down.is_empty()).then(|| owners(target.nodes.labels().collect())),
-            must_sweep: state.forfeits.get(&me.label).is_some_and(|&epoch| epoch > record.swept),
-            digest: state.digest(),
+            must_sweep: record.must_sweep(&me.label),
+            must_read_notes: record.must_read_notes(&me.label),
+            is_live: state.is_live(&me.label),
+            digest: Checksum::of(routed.collect::<Vec<_>>().join(",").as_bytes()),
             state: state.clone(),
             peers,
             since: Instant::now(),
@@ -87,13 +98,25 @@ impl View {
         self.state.epoch
     }
 
+    /// Whether this node holds nothing that may be stale.
+    pub fn is_clean(&self) -> bool {
+        !self.must_sweep && !self.must_read_notes
+    }
+
+    /// The other participants, in the order of their labels.
+    pub fn live_peers(&self) -> Vec<Arc<Peer>> {
+        self.peers.values().filter(|peer| self.state.is_live(&peer.label)).cloned().collect()
+    }
+
     pub fn peer_at(&self, label: &str, address: &str) -> Option<Arc<Peer>> {
         self.peers.get(label).filter(|peer| peer.address == address).cloned()
     }
 
     pub fn owner(&self, key: &Key) -> Result<Owner<'_>, Error> {
-        let unknown = || Error::Unavailable("the ring is not known until etcd answers".into());
-        self.target.of(key).ok_or_else(unknown)
+        self.target.of(key).ok_or_else(|| match self.state.ring.nodes.is_empty() {
+            true => Error::Unavailable("the ring is not known until etcd answers".into()),
+            false => Error::Unavailable("every node of the ring is down".into()),
+        })
     }
 
     pub fn owns(&self, key: &Key) -> bool {
@@ -128,7 +151,7 @@ impl View {
 
     /// Whether the node `label` is taking its keys back from those that covered for it.
     pub fn is_returning(&self, label: &str) -> bool {
-        self.state.ring.down.contains(label) && self.state.target().live().any(|live| live == label)
+        self.state.ring.down.contains(label) && self.state.target().has_live(label)
     }
 
     /// The part of the keys that each node owns.

@@ -4,7 +4,7 @@
 //! be the same on every node.
 //!
 //! Released nodes speak link version 1, whose bytes never change. To add a message, put its variant
-//! last and name it in [`Request::since`]. A node that is too old is then never sent it: the call
+//! last, where [`Request::since`] takes it for a new one. A node that is too old is then never sent it: the call
 //! gives [`Reply::Unsupported`]. A new kind of reply to an old request may go only to a
 //! caller whose [`version`](link::Caller::version) is above [`link::RELEASED`].
 
@@ -42,6 +42,15 @@ pub(super) enum Request {
     State,
     Install(Box<State>),
     Decide(Step),
+    // Version 2.
+    /// Say which process this is.
+    Instance,
+    /// Promise not to cover for this instance of the sender for one lease. The reply is `Found`.
+    Vouch {
+        instance: String,
+    },
+    /// The sender is stopping, and serves no hot copy any more.
+    Leaving,
     /// Take the purges in the body. If their client has yet to be answered, they also cover all
     /// that the receiver has written.
     Purge {
@@ -120,6 +129,7 @@ pub(super) enum Reply {
     /// The node is too old to know the request, which was not sent.
     Unsupported,
     Warmed(crate::engine::Warmed),
+    Instance(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -168,9 +178,22 @@ impl Request {
             _ => link::LATEST,
         }
     }
+
+    /// Whether it must not take effect once its sender has reported it as failed.
+    pub fn is_change(&self) -> bool {
+        match self {
+            Self::Key(_, op, _) => op.is_change(),
+            request => matches!(request, Self::Decide(_) | Self::Purge { is_unacknowledged: true }),
+        }
+    }
 }
 
 impl Op {
+    pub fn is_change(&self) -> bool {
+        use Op::{Explain, Get, Locate, Pull, Reserve};
+        !matches!(self, Get { .. } | Explain(..) | Locate(..) | Pull | Reserve(_))
+    }
+
     fn since(&self) -> u64 {
         match self {
             Self::Get { .. }

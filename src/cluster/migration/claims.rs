@@ -6,6 +6,7 @@
 
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Key, Object, Want};
+use tokio::time::timeout;
 
 use super::Migrator;
 use crate::cluster::answer::bare;
@@ -14,6 +15,7 @@ use crate::cluster::message::{self, Reply, Request};
 use crate::cluster::peer::Peer;
 use crate::cluster::route::Fault;
 use crate::engine::{Error, Put};
+use crate::origin::as_plain_object;
 
 impl Migrator {
     /// Leaves `source` with nothing of `key`, and this node with what it had if that is `wanted`.
@@ -50,7 +52,7 @@ impl Migrator {
                     let volumes = message::volumes(&providers, &self.engine.topology());
                     let volumes = volumes.unwrap_or(IdSet::EMPTY);
                     let Some(_pinned) = self.membership.pin(view).await else { return Ok(None) };
-                    self.engine.import(key, head, body, volumes, self.own).await?;
+                    self.engine.import(key, head, body, volumes, self.volumes.own()).await?;
                 }
                 Some((other, _)) => return Err(other.into_error().into()),
             }
@@ -59,15 +61,17 @@ impl Migrator {
 
     pub async fn export(&self, view: &View, key: &Key) -> Result<(Reply, Body), Error> {
         self.prepare(view, key).await?;
-        match self.engine.export(key, Want::Whole, self.own).await? {
-            // A volatile object expires instead of moving, and an origin's is fetched again.
-            Some((Object { head, body }, holders))
-                if !head.volatile && !crate::origin::is_entry(&head) =>
-            {
+        let exported = self.engine.export(key, Want::Whole, self.volumes.own()).await?;
+        // A volatile object expires instead of moving, and one that is kept in blocks is fetched again.
+        let movable = exported.filter(|(object, _)| !object.head.volatile).and_then(
+            |(Object { head, body }, holders)| Some((as_plain_object(key, head)?, body, holders)),
+        );
+        match movable {
+            Some((head, body, holders)) => {
                 let providers = message::names(holders, &self.engine.topology());
                 Ok((Reply::Exported { head, providers }, body))
             }
-            _ => self.release(view, key, None).await.map(bare),
+            None => self.release(view, key, None).await.map(bare),
         }
     }
 
@@ -82,7 +86,7 @@ impl Migrator {
         let Some(pinned) = self.membership.pin(view).await else {
             return Ok(self.membership.peek().newer());
         };
-        self.engine.forget(key, self.own).await?;
+        self.volumes.forget(key).await?;
         if let Some(bytes) = moved {
             self.coordinator.handover.update(view.epoch(), |handover| {
                 handover.progress.moved += 1;
@@ -96,12 +100,13 @@ impl Migrator {
 
     /// The new owner has none of this node's journal, so what was written behind must have landed.
     async fn prepare(&self, view: &View, key: &Key) -> Result<(), Error> {
-        if !view.loses(key) || view.must_sweep {
+        let clean = timeout(self.membership.me.timeout, self.membership.until(View::is_clean));
+        if !view.loses(key) || clean.await.is_err() {
             return Err(Error::Unavailable(format!(
                 "{} has no {key} to give up",
                 self.membership.me.label
             )));
         }
-        self.engine.flush_key(key, self.written_behind()).await
+        self.engine.flush_key(key, self.volumes.written_behind()).await
     }
 }

@@ -6,13 +6,13 @@ use terrace_oracle::IdSet;
 use terrace_tiers::{Clock, Durability, Head, Key, Payload, Result};
 
 use super::PendingCopy;
-use crate::engine::Source;
 use crate::engine::budget::Lease;
 use crate::engine::clock::SteadyClock;
 use crate::engine::fence::{CopyClaim, WriteLock};
 use crate::engine::stats::{Delivery, Reason};
 use crate::engine::tasks::Tasks;
 use crate::engine::volume::{VolumeHandle, Volumes};
+use crate::engine::{Ownership, Source};
 use crate::origin::{self, block};
 
 /// What a queued object costs beside its key and body.
@@ -20,16 +20,13 @@ const QUEUE_OVERHEAD_BYTES: u64 = 2048;
 /// What a body in a file counts as, which bounds the descriptors that a queue holds open.
 const FILE_COST_BYTES: u64 = 256 << 10;
 
-/// Says whether a key is this node's to keep copies of.
-type Owns = Box<dyn Fn(&Key) -> bool + Send + Sync>;
-
 #[derive(Clone)]
 pub(in crate::engine) struct CopyQueue {
     pub(super) volumes: Arc<Volumes>,
     pub(super) tasks: Tasks,
     pub(super) clock: Arc<SteadyClock>,
     /// Set in a cluster.
-    owns: Arc<OnceLock<Owns>>,
+    owns: Arc<OnceLock<Box<dyn Ownership>>>,
 }
 
 impl CopyQueue {
@@ -43,15 +40,30 @@ impl CopyQueue {
     }
 
     /// From now on, a key that `owns` refuses is copied nowhere.
-    pub fn keep_only(&self, owns: Owns) {
+    pub fn keep_only(&self, owns: Box<dyn Ownership>) {
         self.owns.get_or_init(|| owns);
     }
 
-    /// Nothing would invalidate a copy of another node's key. A block belongs with its object.
+    /// Nothing would invalidate a copy of another node's key.
     pub fn may_keep(&self, key: &Key) -> bool {
-        self.owns.get().is_none_or(|owns| match block::object_of(key.as_bytes()) {
-            Some(object) => Key::new(object.to_vec()).is_ok_and(|object| owns(&object)),
-            None => owns(key),
+        self.ask_ownership(key, |it, key| it.owns(key))
+    }
+
+    /// Fails if other nodes use `target`, and one of them may have taken over this node's keys.
+    pub fn require_certainty(&self, target: &VolumeHandle) -> Result<()> {
+        let node = self.owns.get().filter(|it| it.shares(target.id, target.is_remote()));
+        if node.is_none_or(|node| node.is_certain()) {
+            return Ok(());
+        }
+        let cause = "this node is not sure that it still owns the key";
+        Err(terrace_tiers::Error::new(terrace_tiers::ErrorKind::Unavailable, cause).of_one_key())
+    }
+
+    /// A block belongs with its object.
+    fn ask_ownership(&self, key: &Key, ask: impl Fn(&dyn Ownership, &Key) -> bool) -> bool {
+        self.owns.get().is_none_or(|it| match block::object_of(key.as_bytes()) {
+            Some(object) => Key::new(object.to_vec()).is_ok_and(|object| ask(&**it, &object)),
+            None => ask(&**it, key),
         })
     }
 
@@ -143,6 +155,14 @@ impl CopyQueue {
         let _call = target.background_calls.acquire().await;
         let lock = copy.state.write_lock(target.lock_scope()).await;
         let Some(head) = self.admit(copy, target, &lock) else { return Ok(Delivery::Superseded) };
+        // Once another node may own the key, a write to a shared volume could undo its delete.
+        let is_mine = |it: &dyn Ownership, key: &Key| {
+            !it.shares(target.id, target.is_remote()) || it.has(key)
+        };
+        if !self.ask_ownership(&copy.state.key, is_mine) {
+            return Ok(Delivery::Superseded);
+        }
+        self.require_certainty(target)?;
         if !target.writes.is_closed() {
             return Ok(Delivery::Dropped);
         }

@@ -206,3 +206,30 @@ async fn a_providers_default_ttl_runs_from_the_write_and_spares_objects_with_an_
     );
     assert_eq!(rig.tier_of("own").await, "ram");
 }
+
+/// An export that asked the journal only after its read would find the invalidation confirmed.
+#[tokio::test]
+async fn a_handover_exports_no_copy_whose_invalidation_is_confirmed_while_it_reads() {
+    let store = Gated::new(Medium::Remote);
+    let rig = Rig::new(vec![ram(1 << 20), store.spec("store", 1)], policy(Inclusive)).await;
+    rig.put("k", "old").await;
+    rig.drain().await;
+    store.down.store(true, SeqCst);
+    rig.delete("k").await;
+    rig.drain().await;
+    let own = rig.engine.volumes(|_| true);
+    let name = key("k");
+    assert!(store.has("k") && !rig.engine.is_flushed(&name, own));
+
+    store.down.store(false, SeqCst);
+    store.reads.shut();
+    let confirm = async {
+        while !rig.engine.is_flushed(&name, own) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        store.reads.open();
+    };
+    let (exported, ()) =
+        tokio::join!(rig.engine.export(&name, terrace_tiers::Want::Whole, own), confirm);
+    assert!(exported.unwrap().is_none());
+}

@@ -249,6 +249,9 @@ impl<'a> Commit<'a> {
         let new = placed.filter(|placed| placed.targets.contains(id)).map(|placed| {
             (volume.own_head(placed.head.clone(), self.core.clock.now()), placed.payload.clone())
         });
+        if new.is_some() {
+            self.core.copies.require_certainty(volume)?;
+        }
         let sync = self.sync;
         if !volume.is_remote() {
             return replace(volume, self.local, new, below, sync).await;

@@ -47,15 +47,22 @@ impl Engine {
         body: Spooled,
     ) -> Result<Head, Error> {
         let core = self.core();
+        self.wait_for_room().await?;
+        let engine = self.clone();
+        let state = core.fence.enter(key);
+        let commit = async move { commit::put(&engine, &state, put, body).await };
+        core.sweeping(key, core.tasks.run_to_completion(commit)).await
+    }
+
+    /// Waits until the demotion queues have room for what a write may evict.
+    pub(crate) async fn wait_for_room(&self) -> Result<(), Error> {
+        let core = self.core();
         if tokio::time::timeout(ROOM_TIMEOUT, core.copies.local_room(IdSet::ALL)).await.is_err() {
             return Err(Error::Unavailable(format!(
                 "demotions have been stuck for {ROOM_TIMEOUT:?}"
             )));
         }
-        let engine = self.clone();
-        let state = core.fence.enter(key);
-        let commit = async move { commit::put(&engine, &state, put, body).await };
-        core.sweeping(key, core.tasks.run_to_completion(commit)).await
+        Ok(())
     }
 
     pub(crate) fn check_size(&self, size: u64) -> Result<(), Error> {

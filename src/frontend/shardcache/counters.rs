@@ -65,7 +65,7 @@ impl ShardService {
         let cache = tier(self.roles.cache);
         let volatile = tier(self.roles.volatile);
         let local = cache.map_or(stats.hits + stats.misses, |cache| cache.misses);
-        let remote = cluster.as_ref().map_or(0, |cluster| cluster.forwarded);
+        let remote = cluster.as_ref().map_or(0, |cluster| cluster.forwarded_reads);
         // The original counts each copy that leaves its cache, whatever the reason.
         let left_cache = cache.map_or(0, |cache| {
             let copies = stats.copies.iter().filter(|copies| copies.to == cache.name);

@@ -10,7 +10,8 @@ const KEYS: usize = 24;
 fn no_read_misses_or_goes_behind_an_acknowledged_write() {
     let mut cluster = Cluster::of_three("");
     cluster.start(4, &[1, 2, 3, 4], "", &[]);
-    let (cluster, done) = (&cluster, &AtomicBool::new(false));
+    let cluster = &cluster;
+    let done = &AtomicBool::new(false);
     let acknowledged = &[(); KEYS].map(|()| AtomicU64::new(0));
     let write = |step: u64| {
         let key = step as usize % KEYS;

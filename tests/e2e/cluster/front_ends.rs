@@ -22,8 +22,8 @@ fn tills_routes_reach_the_owner() {
 #[test]
 fn cacheorbust_misses_on_all_nodes_make_one_fetch() {
     let site = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (mut cluster, prefix) =
-        (Cluster::new(""), format!("http://{}/", site.local_addr().unwrap()));
+    let mut cluster = Cluster::new("");
+    let prefix = format!("http://{}/", site.local_addr().unwrap());
     let mut clients = [1, 2, 3].map(|node| {
         let port = free_port();
         cluster.rest =
@@ -50,7 +50,8 @@ fn cacheorbust_misses_on_all_nodes_make_one_fetch() {
 #[test]
 #[ignore = "needs openssl; run tests/run"]
 fn links_use_tls_and_check_the_certificate() {
-    let (mut cluster, issued) = (Cluster::new(""), tempfile::tempdir().unwrap());
+    let mut cluster = Cluster::new("");
+    let issued = tempfile::tempdir().unwrap();
     let client = crate::tls::issue(issued.path(), "ec -pkeyopt ec_paramgen_curve:P-256");
     let other = tempfile::tempdir().unwrap();
     crate::tls::issue(other.path(), "ec -pkeyopt ec_paramgen_curve:P-256");

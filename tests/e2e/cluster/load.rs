@@ -79,7 +79,8 @@ impl Drop for Load {
 
 impl Shared {
     fn run(&self, id: usize) {
-        let (client, mut random) = (client(), SmallRng::seed_from_u64(id as u64));
+        let client = client();
+        let mut random = SmallRng::seed_from_u64(id as u64);
         let tracked = |n| Tracked { name: format!("load/{id}/{n}"), possible: [None].into() };
         let mut keys: Vec<_> = (0..KEYS_EACH).map(tracked).collect();
         keys.iter_mut().for_each(|key| self.request(&client, &mut random, "PUT", key));

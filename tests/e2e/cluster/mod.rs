@@ -2,11 +2,16 @@
 
 mod churn;
 mod etcd;
+mod faults;
 mod front_ends;
+mod healing;
+mod kubernetes;
 mod load;
 mod migration;
 mod prefixes;
+mod relay;
 mod routing;
+mod staleness;
 
 use std::collections::BTreeMap;
 
@@ -112,6 +117,7 @@ impl std::ops::Index<usize> for Cluster {
 
 #[track_caller]
 fn assert_reply(response: Response, status: u16, says: &str) {
-    let (found, text) = (response.status().as_u16(), response.text().unwrap());
+    let found = response.status().as_u16();
+    let text = response.text().unwrap();
     assert!(found == status && text.contains(says), "{found} {text}");
 }

@@ -11,7 +11,7 @@ const FORWARDED: &str = "terrace_cluster_forwarded_total";
 const HOT_HITS: &str = "terrace_cluster_hot_hits_total";
 
 /// Reads `key` until that comes from a hot copy.
-fn heat(node: &Terrace, key: &str, value: &str) {
+pub fn heat(node: &Terrace, key: &str, value: &str) {
     let before = node.metric(HOT_HITS, &[]);
     eventually("the key is hot", || {
         (0..3).for_each(|_| assert_eq!(node.read(key).unwrap(), value));
@@ -26,7 +26,9 @@ fn every_route_works_through_another_node() {
         cluster[owner % 3 + 1].put(key, key);
         assert_eq!(cluster.stored(owner), 1.0);
     }
-    let (node, key, large) = (&cluster[1], KEYS[1], body(1, 9 << 20));
+    let node = &cluster[1];
+    let key = KEYS[1];
+    let large = body(1, 9 << 20);
     let send = |method, headers: &[_]| node.object(method, key, headers).send().unwrap();
     node.put(key, reqwest::blocking::Body::new(std::io::Cursor::new(large.clone())));
     assert!(cluster[3].get(key) == Some(("disk".into(), large.clone())));
@@ -42,7 +44,8 @@ fn every_route_works_through_another_node() {
         &node.address,
     );
 
-    let (mut listed, mut cursor) = (Vec::new(), Some(String::new()));
+    let mut listed = Vec::new();
+    let mut cursor = Some(String::new());
     while let Some(from) = cursor {
         let page = node.json(&format!("/v1/objects?limit=1&cursor={from}"));
         listed.extend(page["objects"].as_array().unwrap().iter().map(|it| it["key"].clone()));
@@ -71,7 +74,8 @@ fn concurrent_misses_on_all_nodes_make_one_origin_request() {
     let streaming = AtomicUsize::new(0);
     std::thread::scope(|scope| {
         for client in 0..300 {
-            let (node, streaming) = (&cluster[client % 3 + 1], &streaming);
+            let node = &cluster[client % 3 + 1];
+            let streaming = &streaming;
             scope.spawn(move || {
                 let response = node.object("GET", "page", &[]).send().unwrap();
                 streaming.fetch_add(1, SeqCst);
@@ -109,6 +113,12 @@ fn every_change_takes_hot_copies_back_before_it_is_acknowledged() {
     cluster.node(1).restart();
     cluster[1].object("DELETE", key, &[]).send().unwrap();
     assert_eq!(cluster[2].read(key), None);
+
+    // A holder that stops says so, and is not waited for.
+    cluster[1].put(key, "3");
+    heat(&cluster[2], key, "3");
+    assert!(cluster.node(2).stop("TERM").success());
+    cluster[1].put(key, "4");
 }
 
 #[test]
@@ -155,6 +165,21 @@ fn a_dead_owner_is_a_clear_miss_or_error() {
     cluster[1].put(KEYS[2], "the others still serve");
     assert_eq!(cluster[1].json("/v1/stats")["cluster"]["nodes"][1]["health"], "down");
     assert_eq!(cluster[1].metric("terrace_cluster_node_up", &[]), 1.0);
+}
+
+#[test]
+fn a_read_whose_owner_is_down_may_go_to_the_origin_and_stores_nothing() {
+    let origin = Terrace::standard();
+    let url = origin.url("/v1/objects/");
+    let mut cluster =
+        Cluster::new(&format!("owner_down = 'origin'\n[[origin]]\nkey_prefix = ''\nurl = '{url}'"));
+    cluster.start(1, &[1, 2, 3], "", &[]);
+    for value in ["old", "new", "newer"] {
+        origin.put(KEYS[1], value);
+        assert_eq!(cluster[1].get(KEYS[1]), Some(("origin".into(), value.into())));
+    }
+    cluster[1].admin("drain");
+    assert_eq!(cluster[1].metric("terrace_tier_objects", &[]), 0.0);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 //! These are the short forms. `tests/long` runs the long ones, and `TERRACE_SEED` varies either.
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
-mod checker;
+pub mod checker;
 mod clock;
 mod crashes;
 mod damage;

@@ -53,23 +53,32 @@ fn tools(folder: &str) -> String {
 pub struct Etcd {
     daemon: Daemon,
     ports: [u16; 2],
+    flags: String,
     dir: TempDir,
 }
 
 impl Etcd {
     pub fn start() -> Self {
-        let (ports, dir) = ([free_port(), free_port()], tempfile::tempdir().unwrap());
-        Self { daemon: Self::spawn(dir.path(), ports), ports, dir }
+        Self::start_with("")
     }
 
-    fn spawn(dir: &Path, ports: [u16; 2]) -> Daemon {
+    /// `flags` override the usual ones. `{port}` in them is the client port.
+    pub fn start_with(flags: &str) -> Self {
+        let ports = [free_port(), free_port()];
+        let dir = tempfile::tempdir().unwrap();
+        let flags = flags.replace("{port}", &ports[0].to_string());
+        Self { daemon: Self::spawn(dir.path(), ports, &flags), ports, flags, dir }
+    }
+
+    fn spawn(dir: &Path, ports: [u16; 2], more: &str) -> Daemon {
         let [clients, peers] = ports.map(|port| format!("http://127.0.0.1:{port}"));
         let flags = format!(
             "--name t --data-dir data --listen-client-urls {clients} --advertise-client-urls \
              {clients} --listen-peer-urls {peers} --initial-advertise-peer-urls {peers} \
-             --initial-cluster t={peers}"
+             --initial-cluster t={peers} {more}"
         );
-        let daemon = Daemon::start(Command::new("etcd").args(flags.split(' ')), dir, ports[0]);
+        let daemon =
+            Daemon::start(Command::new("etcd").args(flags.split_whitespace()), dir, ports[0]);
         let health = || client().get(format!("{clients}/health")).send();
         eventually("etcd is healthy", || health().is_ok_and(|reply| reply.status() == 200));
         daemon
@@ -95,7 +104,18 @@ impl Etcd {
     }
 
     pub fn restart(&mut self) {
-        self.daemon = Self::spawn(self.dir.path(), self.ports);
+        self.daemon = Self::spawn(self.dir.path(), self.ports, &self.flags);
+    }
+
+    /// Brings it back with no data.
+    pub fn wipe(&mut self) {
+        self.stop();
+        fs::remove_dir_all(self.dir.path().join("data")).unwrap();
+        self.restart();
+    }
+
+    pub fn port(&self) -> u16 {
+        self.ports[0]
     }
 }
 

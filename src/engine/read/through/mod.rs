@@ -124,7 +124,6 @@ impl Core {
 
 impl Engine {
     /// Reads `key` from its origin, if it has one, and neither looks in the tiers nor stores.
-    #[allow(dead_code, reason = "a cluster reads so for an owner that is down")]
     pub(crate) async fn read_origin(&self, key: &Key, want: Want) -> Option<Result<Lookup, Error>> {
         let core = self.core();
         let get = Get { want, ..Get::default() };
