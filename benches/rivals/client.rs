@@ -51,7 +51,7 @@ impl Client {
     }
 
     /// The body of a reply that succeeded.
-    fn reply(&mut self) -> Result<Vec<u8>> {
+    pub fn reply(&mut self) -> Result<Vec<u8>> {
         let (status, mut body) = (self.line()?, Vec::new());
         while let Some((name, value)) = self.line()?.split_once(':') {
             if name.eq_ignore_ascii_case("content-length") {

@@ -13,6 +13,7 @@ mod origin;
 mod peers;
 mod purge;
 mod races;
+mod s3;
 mod server;
 mod strain;
 
@@ -33,6 +34,10 @@ const PARTS: &[(&str, Part)] = &[
     ("redis", races::redis),
     ("shadows", races::shadows),
     ("forwarded", forwarding::forwarded),
+    ("s3-1k", s3::hit_1k),
+    ("s3-1m", s3::range_1m),
+    ("s3-duckdb", s3::duckdb),
+    ("s3-upload", s3::upload),
     ("overhead", costs::overhead),
     ("scale", costs::scale),
     ("purge-reply", purge::reply_time),

@@ -23,7 +23,7 @@ impl Foreign {
         match action {
             // Other sites may link to objects and pages, and embed them.
             Action::Enter | Action::Get(_) | Action::Head(_) => {
-                self == Self::UnknownHost && !access.hosts.is_empty()
+                self == Self::UnknownHost && access.checks_host_of_reads()
             }
             _ => true,
         }

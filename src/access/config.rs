@@ -21,7 +21,7 @@ pub(crate) fn read(root: &mut Section<'_>) -> Result<Access> {
             rules: section.tables("rule", rule)?,
             tokenless: section.choices("tokenless", &front_ends)?.unwrap_or_default(),
             hosts: hosts(section)?,
-            certificate: None,
+            ..Access::default()
         })
     })?;
     for (name, front_end) in front_ends {

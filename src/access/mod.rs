@@ -83,6 +83,8 @@ pub(crate) struct Access {
     /// The names by which this server is known, in lower case.
     pub hosts: Vec<String>,
     pub certificate: Option<Arc<CertifiedKey>>,
+    /// Whether a read may be made with the operator's credentials, so that `Host` matters to it too.
+    pub lends_credentials: bool,
 }
 
 /// Why a request was refused, as a metric's label.
@@ -110,6 +112,10 @@ impl Access {
     /// Whether some caller could be refused for who it is.
     pub(crate) fn restricts(&self) -> bool {
         !self.tokens.is_empty() || !self.rules.is_empty()
+    }
+
+    fn checks_host_of_reads(&self) -> bool {
+        self.lends_credentials || !self.hosts.is_empty()
     }
 
     fn judge(&self, caller: &Caller, action: Action) -> Result<(), Refusal> {
@@ -153,7 +159,7 @@ pub(crate) struct Guard {
 
 impl Guard {
     pub(crate) fn set(&self, access: Access) {
-        let enforcing = access.restricts() || !access.hosts.is_empty();
+        let enforcing = access.restricts() || access.checks_host_of_reads();
         self.certificate.replace(access.certificate.clone());
         self.access.store(Arc::new(access));
         self.enforcing.store(enforcing, Ordering::Release);

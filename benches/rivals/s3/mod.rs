@@ -4,13 +4,11 @@ mod upstream;
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use terrace::tiers::s3::sigv4::{ALGORITHM, EMPTY_SHA256, SigningKey, canonical_request};
 
 use crate::client::Client;
-use crate::load::{Round, replay};
 use crate::origin::{body, key};
 use crate::server::{Server, free_port, pinned};
 use crate::{Bench, Result, median, spread};
@@ -50,9 +48,11 @@ fn signed(key: &str, range: Option<&str>) -> Result<String> {
     headers.extend([("x-amz-content-sha256", EMPTY_SHA256), ("x-amz-date", &now)]);
     let as_bytes: Vec<_> = headers.iter().map(|(name, value)| (*name, value.as_bytes())).collect();
     let signer = SigningKey::new(SECRET, &now, "us-east-1", "s3");
-    let signature = signer.sign_request(&now, &canonical_request("GET", &path, "", &as_bytes, EMPTY_SHA256));
+    let signature =
+        signer.sign_request(&now, &canonical_request("GET", &path, "", &as_bytes, EMPTY_SHA256));
     let names = headers.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(";");
-    let lines: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+    let lines: String =
+        headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
     Ok(format!(
         "GET {path} HTTP/1.1\r\n{lines}authorization: {ALGORITHM} Credential={ID}/{}, \
          SignedHeaders={names}, Signature={signature}\r\n\r\n",
@@ -83,6 +83,32 @@ pub fn range_1m(bench: &mut Bench) -> Result {
     hits(bench, "A signed 1 MiB range hit", vec![(key(0), data)], reads, 0.95)
 }
 
+struct Round {
+    rate: f64,
+    cpu_micros: f64,
+}
+
+/// One round of the requests that are in the server's file named for `port`.
+fn replay(server: &Server, port: u16, reply_bytes: usize, seconds: u32) -> Result<Round> {
+    let mut wrk = pinned("1", "wrk");
+    wrk.args(["-t1", "-c64", &format!("-d{seconds}s"), "--timeout=30s"]);
+    wrk.args(["-s", concat!(env!("CARGO_MANIFEST_DIR"), "/benches/rivals/s3/replay.lua")]);
+    wrk.arg(format!("http://127.0.0.1:{port}/")).arg(server.path(&port.to_string()));
+    let before = server.cpu_seconds();
+    let report = String::from_utf8(wrk.output()?.stdout)?;
+    let spent = server.cpu_seconds() - before;
+    match numbers(report.rsplit("result").next().unwrap_or_default())[..] {
+        [requests, micros, bytes, 0.0] if bytes > requests * reply_bytes as f64 => {
+            Ok(Round { rate: requests / micros * 1e6, cpu_micros: spent / requests * 1e6 })
+        }
+        _ => Err(format!("it failed under wrk: {report}").into()),
+    }
+}
+
+fn numbers(text: &str) -> Vec<f64> {
+    text.split_whitespace().filter_map(|word| word.parse().ok()).collect()
+}
+
 /// Each of `reads` is a key, a range and the bytes that they must give.
 fn hits(
     bench: &mut Bench,
@@ -110,10 +136,7 @@ fn hits(
     let fetched = upstream.requests();
     let mut rounds = Vec::new();
     for _ in 0..bench.options.rounds {
-        let run = |port: u16| {
-            let requests = server.path(&port.to_string());
-            replay(&server, port, &requests, reads[0].2.len(), bench.options.seconds)
-        };
+        let run = |port| replay(&server, port, reads[0].2.len(), bench.options.seconds);
         rounds.push([run(port)?, run(server.port)?]);
     }
     (upstream.requests() == fetched).then_some(()).ok_or("a read missed")?;
@@ -136,14 +159,14 @@ fn hits(
 /// Runs a job of `clients.py`, and gives the numbers that it prints.
 fn python(job: &str, folder: &Path, port: u16) -> Result<Vec<f64>> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let mut command: Command = pinned("1", root.join("target/tools/pip/bin/python"));
+    let mut command = pinned("1", root.join("target/tools/pip/bin/python"));
     command.arg(root.join("benches/rivals/s3/clients.py"));
     command.args([job, &format!("127.0.0.1:{port}"), ID, SECRET]).current_dir(folder);
     let output = command.env("no_proxy", "*").env("AWS_EC2_METADATA_DISABLED", "true").output()?;
     if !output.status.success() {
         return Err(String::from_utf8_lossy(&output.stderr).into());
     }
-    Ok(str::from_utf8(&output.stdout)?.split_whitespace().map(str::parse).collect::<std::result::Result<_, _>>()?)
+    Ok(numbers(&String::from_utf8(output.stdout)?))
 }
 
 pub fn duckdb(bench: &mut Bench) -> Result {
@@ -158,11 +181,11 @@ pub fn duckdb(bench: &mut Bench) -> Result {
     let size: usize = objects.iter().map(|(_, data)| data.len()).sum();
     let title = format!("DuckDB on {} files, {} MiB", objects.len(), size / MIB);
     let upstream = Upstream::start(objects.into_iter().collect(), DISTANCE)?;
-    let query = |port| {
+    let query = |port| -> Result<[f64; 2]> {
         let before = upstream.requests();
         match python("query", folder.path(), port)?[..] {
             [seconds, sum] if sum == answer => Ok([seconds, (upstream.requests() - before) as f64]),
-            _ => Result::Err("a wrong answer".into()),
+            _ => Err("a wrong answer".into()),
         }
     };
     let mut rounds = Vec::new();
@@ -190,7 +213,8 @@ pub fn upload(bench: &mut Bench) -> Result {
         python(job, &server.path(""), port)?;
         (upstream.received_bytes() >= 1 << 30).then_some(()).ok_or("the upload fell short")?;
         let growth = (server.figure("status", "VmHWM") - before) / MIB as f64;
-        let what = format_args!("a {job} upload of 1 GiB grows the process by {growth:.1} MiB; under 64");
+        let what =
+            format_args!("a {job} upload of 1 GiB grows the process by {growth:.1} MiB; under 64");
         bench.check(growth < 64.0, what);
     }
     Ok(())

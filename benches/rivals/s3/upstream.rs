@@ -87,7 +87,8 @@ impl Shared {
                 }
             };
             let length = body.len();
-            let head = format!("HTTP/1.1 {status}\r\n{OBJECT_HEADERS}Content-Length: {length}\r\n\r\n");
+            let head =
+                format!("HTTP/1.1 {status}\r\n{OBJECT_HEADERS}Content-Length: {length}\r\n\r\n");
             socket.write_all(head.as_bytes())?;
             socket.write_all(if method == "HEAD" { &[] } else { body })?;
         }
@@ -120,7 +121,9 @@ fn part<'a>(data: &'a [u8], range: &str) -> Option<(String, &'a [u8])> {
     let size = data.len();
     let (start, end) = match range.strip_prefix("bytes=")?.split_once('-')? {
         ("", length) => (size.saturating_sub(length.parse().ok()?), size),
-        (first, last) => (first.parse().ok()?, last.parse().map_or(size, |last: usize| size.min(last + 1))),
+        (first, last) => {
+            (first.parse().ok()?, last.parse().map_or(size, |last: usize| size.min(last + 1)))
+        }
     };
     let status = format!("206 Partial Content\r\nContent-Range: bytes {start}-{}/{size}", end - 1);
     Some((status, data.get(start..end)?))

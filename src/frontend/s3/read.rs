@@ -1,7 +1,5 @@
 //! GetObject and HeadObject, answered from the cache as the upstream would answer them.
 
-use std::cell::Cell;
-
 use actix_web::HttpResponse;
 use actix_web::http::header::{
     ACCEPT_RANGES, CONTENT_RANGE, HeaderMap, HeaderName, HeaderValue, IF_MATCH, IF_MODIFIED_SINCE,
@@ -23,7 +21,6 @@ use crate::frontend::http::reply;
 use crate::gateway::Caller;
 use crate::origin;
 
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
 /// The `x-amz-` headers that do not change a reply, or that the cache honours itself.
 const UNDERSTOOD: [&str; 7] = [
     "api-version",
@@ -81,23 +78,6 @@ fn range(header: &str) -> Option<ByteRange> {
     }
 }
 
-/// Ids in the form of S3's, since its replies all have one.
-pub(super) struct RequestIds(Cell<u64>);
-
-impl Default for RequestIds {
-    fn default() -> Self {
-        Self(Cell::new(rand::random()))
-    }
-}
-
-impl RequestIds {
-    fn next(&self) -> Option<HeaderValue> {
-        let id = self.0.replace(self.0.get().wrapping_add(1));
-        let digit = |place: usize| b"0123456789ABCDEF"[(id >> (60 - 4 * place)) as usize % 16];
-        HeaderValue::from_bytes(&std::array::from_fn::<_, 16, _>(digit)).ok()
-    }
-}
-
 impl Worker {
     /// The reply, or `None` if the upstream must give it after all.
     pub async fn read(
@@ -136,9 +116,7 @@ impl Worker {
         let mut response = self
             .respond(request, wanted, hit, outcome)
             .unwrap_or_else(|error| error.into_response());
-        let headers = response.headers_mut();
-        headers.insert(TIER, tier);
-        self.request_ids.next().map(|id| headers.insert(REQUEST_ID, id));
+        response.headers_mut().insert(TIER, tier);
         Ok(Some((response, outcome)))
     }
 

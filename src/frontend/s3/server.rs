@@ -1,5 +1,6 @@
 //! The endpoint's port, and the steps that each request takes.
 
+use std::cell::Cell;
 use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
@@ -8,7 +9,7 @@ use std::time::{Instant, SystemTime};
 
 use actix_web::HttpResponse;
 use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
-use actix_web::http::header::USER_AGENT;
+use actix_web::http::header::{HeaderName, HeaderValue, USER_AGENT};
 use futures::FutureExt;
 
 use super::config::Endpoint;
@@ -16,7 +17,7 @@ use super::error::Result;
 use super::metrics::Outcome;
 use super::operation::{Kind, Operation};
 use super::permissions::Permissions;
-use super::read::{self, RequestIds};
+use super::read;
 use super::request::Request;
 use super::signature::{self, ChunkSigner};
 use super::upload::BodyCheck;
@@ -25,6 +26,8 @@ use crate::frontend::api::tier_names::TierNames;
 use crate::frontend::http::server::{self, Hooks, Options};
 use crate::gateway::{Caller, Gateway};
 use crate::net::{ClientLimits, Stop};
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
 
 pub(super) fn start(
     listener: TcpListener,
@@ -130,6 +133,23 @@ fn preview(endpoint: &Endpoint, gateway: &Gateway, head: &RequestHead) -> Option
     Some(error.into_response())
 }
 
+/// Ids in the form of S3's, since its replies all have one.
+struct RequestIds(Cell<u64>);
+
+impl Default for RequestIds {
+    fn default() -> Self {
+        Self(Cell::new(rand::random()))
+    }
+}
+
+impl RequestIds {
+    fn next(&self) -> Option<HeaderValue> {
+        let id = self.0.replace(self.0.get().wrapping_add(1));
+        let digit = |place: usize| b"0123456789ABCDEF"[(id >> (60 - 4 * place)) as usize % 16];
+        HeaderValue::from_bytes(&std::array::from_fn::<_, 16, _>(digit)).ok()
+    }
+}
+
 /// One thread's own state.
 pub(super) struct Worker {
     pub endpoint: Arc<Endpoint>,
@@ -137,7 +157,7 @@ pub(super) struct Worker {
     pub upstream: Upstream,
     pub limits: ClientLimits,
     pub tier_names: TierNames,
-    pub request_ids: RequestIds,
+    request_ids: RequestIds,
 }
 
 impl Worker {
@@ -150,12 +170,18 @@ impl Worker {
                 Ok(call) => self.answer(call, body).await,
                 Err(error) => Err(error),
             };
-        let (response, outcome) = answer.unwrap_or_else(|error| {
+        let (mut response, outcome) = answer.unwrap_or_else(|error| {
             let cause = error.message.escape_debug();
             tracing::debug!(operation = operation.name(), code = ?error.code, "{cause}");
             let outcome = Outcome::of_error(&error);
             (error.into_response(), outcome)
         });
+        if outcome != Outcome::Forwarded
+            && !response.headers().contains_key(REQUEST_ID)
+            && let Some(id) = self.request_ids.next()
+        {
+            response.headers_mut().insert(REQUEST_ID, id);
+        }
         self.endpoint.metrics.record(operation, outcome, started.elapsed());
         Ok(ServiceResponse::new(request, response))
     }

@@ -91,6 +91,7 @@ impl Setup {
             appliers.extend(parts.apply);
             serves_api &= !parts.replaces_api;
         }
+        access.lends_credentials = !origins.is_empty();
         engine.policy.origins.extend(origins);
         let mut listeners = if serves_api { api.listeners(limits, routes) } else { Vec::new() };
         listeners.extend(others);

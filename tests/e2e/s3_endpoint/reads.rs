@@ -99,6 +99,8 @@ fn other_front_ends_read_and_drop_its_objects_but_store_none() {
     for beyond in ["s3/other/k", "s3/cache/", "s3%2Fcache%2F..%2Fother%2Fk"] {
         assert_eq!(server.read(beyond), None, "{beyond}");
     }
+    let rebound = server.object("GET", "s3/cache/k", &[("host", "rebound.test")]);
+    assert_eq!(rebound.send().unwrap().status(), 403);
     for method in ["PUT", "PATCH"] {
         let planted = server.object(method, "s3/cache/k", &[("x-terrace-ttl", "never")]);
         assert_eq!(planted.send().unwrap().status(), 409);
