@@ -7,7 +7,7 @@ use arc_swap::Guard as Loaded;
 use super::browser::{self, Foreign};
 use super::caller::Credential;
 use super::token::Digest;
-use super::{Access, Action, Caller, Denied, Guard, Reason};
+use super::{Access, Action, Caller, Denied, Guard, Reason, rule};
 
 /// A token that has an `id`. Checking a signature takes the secret itself, and not its digest.
 #[derive(Clone)]
@@ -97,6 +97,15 @@ impl Guard {
         };
         self.refused[Reason::Site as usize].add(1);
         Err(Denied::Forbidden(cause))
+    }
+
+    /// The rules alone, for what a call may also do, and for a call that cannot be signed.
+    pub(crate) fn check_rules(&self, caller: &Caller, action: Action) -> Result<(), Denied> {
+        let Some(number) = rule::denial(&self.access.load().rules, caller.address, action) else {
+            return Ok(());
+        };
+        self.refused[Reason::Rule as usize].add(1);
+        Err(Denied::Forbidden(format!("access rule {number} denies this")))
     }
 
     /// Counts a request whose signature was refused.

@@ -17,7 +17,8 @@ use super::error::{Code, Result};
 use super::metrics::{Metrics, Outcome};
 use super::operation::Kind;
 use super::outgoing::Outgoing;
-use super::permissions::cache_key;
+use super::permissions::{cache_key, resolve};
+use super::request::COPY_SOURCE;
 use super::server::{Call, Worker};
 use super::upload::Upload;
 use super::upstream::{Content, Reply, ReplyBody, unavailable};
@@ -51,7 +52,8 @@ impl Worker {
         body: Payload,
     ) -> Result<HttpResponse> {
         let kind = call.operation.kind();
-        let least = if kind == Kind::Assemble { ASSEMBLY_TIMEOUT } else { Duration::ZERO };
+        let assembles = kind == Kind::Assemble || call.request.header(&COPY_SOURCE).is_some();
+        let least = if assembles { ASSEMBLY_TIMEOUT } else { Duration::ZERO };
         let patience = self.endpoint.timeout.max(least);
         let mut outgoing = Outgoing::new(&call.request, patience)?;
         let upload = Upload::new(body, call.body_check()?, self.limits.stall_timeout);
@@ -87,27 +89,34 @@ impl Worker {
     /// The keys whose cached copies the call may make wrong. Those in a body are checked here.
     fn changed_keys(&self, call: &Call<'_>, content: &Content) -> Result<Vec<Key>> {
         let request = &call.request;
-        let key_of = |key: &str| cache_key(&self.endpoint.key_prefix, &request.bucket, key);
         let is_safe = matches!(request.head.method, Method::GET | Method::HEAD);
-        match (call.operation.kind(), content) {
-            (Kind::Write | Kind::Assemble | Kind::Delete, _) => Ok(vec![key_of(&request.key)?]),
-            (Kind::Admin, _) if !is_safe && !request.key.is_empty() => {
-                Ok(vec![key_of(&request.key)?])
-            }
+        let mut names = match (call.operation.kind(), content) {
+            (Kind::Write | Kind::Assemble | Kind::Delete, _) => vec![request.key.to_string()],
+            (Kind::Admin, _) if !is_safe => vec![request.key.to_string()],
             (Kind::DeleteMany, Content::Whole(body)) => {
-                let named = xml::deleted_keys(body)?;
+                let mut names = xml::deleted_keys(body)?;
                 // Some parsers trim the text of an element.
-                let readings = named.iter().flat_map(|key| [key.as_str(), key.trim()]);
-                let mut keys: Vec<_> = readings.filter(|key| !key.is_empty()).collect();
-                keys.sort_unstable();
-                keys.dedup();
+                let trimmed: Vec<_> = names.iter().map(|name| name.trim().to_owned()).collect();
+                names.extend(trimmed.into_iter().filter(|name| !name.is_empty()));
                 call.with_permissions(&self.endpoint, &self.gateway, |permissions| {
-                    keys.iter().try_for_each(|key| permissions.check_delete(&request.bucket, key))
+                    names
+                        .iter()
+                        .try_for_each(|name| permissions.check_delete(&request.bucket, name))
                 })?;
-                keys.into_iter().map(key_of).collect()
+                names
             }
-            _ => Ok(Vec::new()),
-        }
+            _ => Vec::new(),
+        };
+        let tidied: Vec<_> =
+            names.iter().filter_map(|name| Some(resolve(name)?.into_owned())).collect();
+        names.extend(tidied);
+        names.retain(|name| !name.is_empty());
+        names.sort_unstable();
+        names.dedup();
+        names
+            .iter()
+            .map(|name| cache_key(&self.endpoint.key_prefix, &request.bucket, name))
+            .collect()
     }
 }
 

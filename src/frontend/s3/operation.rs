@@ -3,6 +3,8 @@
 //! S3 picks the call by the parameters, so one that is not known here could turn a harmless call
 //! into any other. A request is therefore of a known kind only if all of its parameters fit.
 
+use actix_web::http::header::CONTENT_TYPE;
+
 use self::Kind::*;
 use self::Target::{Bucket, Object, Service};
 use super::request::{COPY_SOURCE, Request, is_presigned_checksum};
@@ -137,11 +139,17 @@ impl Operation {
             COPY => request.headers.contains_key(COPY_SOURCE),
             _ => request.parameters.get(name).is_some(),
         };
-        if method == "OPTIONS" && target != Service {
+        let asks_leave = || request.headers.contains_key("access-control-request-method");
+        if method == "OPTIONS" && target != Service && asks_leave() {
             return Self::PREFLIGHT;
         }
-        let is_form_upload =
-            method == "POST" && target == Bucket && significant(request).count() == 0;
+        let is_form = || {
+            let media_type = request.header(&CONTENT_TYPE).unwrap_or_default();
+            media_type.to_ascii_lowercase().starts_with(b"multipart/form-data")
+        };
+        let is_form_upload = method == "POST"
+            && target == Bucket
+            && (is_form() || significant(request).count() == 0);
         // MinIO unpacks such an upload to whatever keys are in it.
         let is_archive =
             method == "PUT" && request.headers.contains_key("x-amz-meta-snowball-auto-extract");
@@ -156,7 +164,8 @@ impl Operation {
         });
         match found {
             Some(id) => Self(id),
-            None if target == Service => Self::UNSUPPORTED,
+            // The upstream might take it for a batch delete, of keys that were not checked.
+            None if target == Service || has("delete") => Self::UNSUPPORTED,
             None => Self::OTHER,
         }
     }

@@ -7,12 +7,15 @@ use terrace_tiers::Key;
 
 use super::config::Buckets;
 use super::error::{Code, Result};
-use super::operation::Kind;
+use super::operation::{Kind, significant};
 use super::request::{Request, check_names};
 use crate::access::{Action, Caller, Guard};
 
 /// The canned ACLs that share an object with nobody but the bucket's owner.
 const PRIVATE_ACLS: [&str; 3] = ["private", "bucket-owner-full-control", "bucket-owner-read"];
+
+/// The parameters of the calls for `admin` that are known to act on the object in their path.
+const OF_AN_OBJECT: [&str; 4] = ["acl", "restore", "torrent", "versionId"];
 
 pub(super) struct Permissions<'a> {
     pub guard: &'a Guard,
@@ -46,14 +49,15 @@ impl Permissions<'_> {
                     .map_or(Ok(()), |it| self.prefix(INSPECT, bucket, &it))?;
             }
             Kind::ListBuckets => self.within(self.key_prefix.as_bytes(), &[INSPECT])?,
-            Kind::Locate | Kind::Preflight => {
+            Kind::Locate => {
                 self.check_served(bucket)?;
                 self.within(&cache_name(self.key_prefix, bucket, ""), &[HEAD, PUT, ADMIN])?;
             }
             Kind::Stage | Kind::Write | Kind::Assemble => self.object(PUT, bucket, key)?,
             Kind::Delete => self.object(DELETE, bucket, key)?,
             Kind::DeleteMany => self.check_served(bucket)?,
-            Kind::Admin => self.object(ADMIN, bucket, key)?,
+            Kind::Preflight => self.rules(HEAD, bucket, key)?,
+            Kind::Admin => self.admin(request)?,
             Kind::Unsupported => {
                 let message = "Terrace cannot check this call, so send it to the upstream itself";
                 return Err(Code::NotImplemented.because(message));
@@ -64,6 +68,34 @@ impl Permissions<'_> {
         }
         if kind != Kind::Read && needs_admin(request) {
             self.object(ADMIN, bucket, key)?;
+        }
+        Ok(())
+    }
+
+    /// A service may ignore a parameter that it does not know, and make the plain call. Or it may
+    /// ignore the key, and act on the bucket.
+    fn admin(&self, request: &Request) -> Result<()> {
+        let bucket = &request.bucket;
+        self.object(ADMIN, bucket, &request.key)?;
+        if !significant(request).all(|name| OF_AN_OBJECT.contains(&name)) {
+            self.prefix(ADMIN, bucket, "")?;
+        }
+        let verb = match request.head.method.as_str() {
+            "GET" => GET,
+            "HEAD" => HEAD,
+            "DELETE" => DELETE,
+            _ => PUT,
+        };
+        let listed = request.parameters.get("prefix").filter(|_| request.key.is_empty());
+        self.rules(verb, bucket, listed.unwrap_or(&request.key))
+    }
+
+    /// Judges both readings of `key` by the rules, whatever the caller's token.
+    fn rules(&self, verb: Verb, bucket: &str, key: &str) -> Result<()> {
+        self.check_served(bucket)?;
+        let resolved = self.resolved(bucket, key)?;
+        for key in [key].into_iter().chain(resolved.as_deref()) {
+            self.guard.check_rules(self.caller, verb(&cache_name(self.key_prefix, bucket, key)))?;
         }
         Ok(())
     }
@@ -147,7 +179,7 @@ pub(super) fn climbs(key: &str) -> bool {
 
 /// `key` as a server that tidies paths would read it, or `None` if that is outside the bucket.
 /// It is borrowed if there is nothing to tidy.
-fn resolve(key: &str) -> Option<Cow<'_, str>> {
+pub(super) fn resolve(key: &str) -> Option<Cow<'_, str>> {
     let climbs = climbs(key);
     let is_redundant = |segment| matches!(segment, "" | ".");
     let inner = key.strip_suffix('/').unwrap_or(key);

@@ -1,6 +1,9 @@
 //! GetObject and HeadObject, answered from the cache as the upstream would answer them.
 
+use std::rc::Rc;
+
 use actix_web::HttpResponse;
+use actix_web::dev::Payload;
 use actix_web::http::header::{
     ACCEPT_RANGES, CONTENT_RANGE, HeaderMap, HeaderName, HeaderValue, IF_MATCH, IF_MODIFIED_SINCE,
     IF_NONE_MATCH, IF_UNMODIFIED_SINCE, RANGE,
@@ -15,7 +18,7 @@ use super::operation::{Kind, significant};
 use super::permissions::{cache_key, climbs};
 use super::request::Request;
 use super::server::{Call, Worker};
-use crate::engine::{Error, Get, Hit, Lookup, Source};
+use crate::engine::{Change, Error, Get, Hit, Lookup, Source};
 use crate::frontend::api::headers::{TIER, text};
 use crate::frontend::http::reply;
 use crate::gateway::Caller;
@@ -78,7 +81,29 @@ fn range(header: &str) -> Option<ByteRange> {
     }
 }
 
+/// Whether `response` refuses a client that may know of a newer object than the cache does.
+pub(super) fn names_another_version(call: &Call, response: &HttpResponse) -> bool {
+    response.status() == StatusCode::PRECONDITION_FAILED && call.request.header(&IF_MATCH).is_some()
+}
+
 impl Worker {
+    /// Puts a failed `If-Match` to the upstream. Listings are never cached, so a client that holds
+    /// its reads to a listed ETag would otherwise fail until `ttl` had passed.
+    pub async fn confirm(
+        self: &Rc<Self>,
+        call: Call<'_>,
+        body: Payload,
+        refusal: HttpResponse,
+    ) -> (HttpResponse, Outcome) {
+        let key = cache_key(&self.endpoint.key_prefix, &call.request.bucket, &call.request.key);
+        let Ok(response) = self.forward(call, body).await else { return (refusal, Outcome::Hit) };
+        if let (Ok(key), true) = (key, response.status().is_success()) {
+            // If this fails, the copy lasts only as long as it would have.
+            let _ = self.gateway.delete(&Caller::TRUSTED, &key, Change::default()).await;
+        }
+        (response, Outcome::Forwarded)
+    }
+
     /// The reply, or `None` if the upstream must give it after all.
     pub async fn read(
         &self,
@@ -96,7 +121,10 @@ impl Worker {
             .await
         {
             Ok(Lookup::Hit(hit)) => hit,
-            Ok(Lookup::Miss(failures)) if failures.is_empty() => {
+            // In a cluster it may be the miss of an owner whose config lacks the bucket as yet.
+            Ok(Lookup::Miss(failures))
+                if failures.is_empty() && self.gateway.cluster().is_err() =>
+            {
                 let error = Code::NoSuchKey.because("The specified key does not exist.");
                 return Ok(Some((error.with("Key", &request.key).into_response(), Outcome::Miss)));
             }

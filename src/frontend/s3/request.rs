@@ -162,7 +162,8 @@ impl CopySource {
             Some((path, query)) => (path, Some(decode(query.strip_prefix("versionId=")?).ok()?)),
             None => (text, None),
         };
-        let path = decode(path).ok()?;
+        // AWS reads a `+` here as a space, and callers that encode the header themselves rely on it.
+        let path = decode_parameter(path).ok()?;
         let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/')?;
         let is_sound = !key.is_empty() && check_names(bucket, key).is_ok();
         is_sound.then(|| Self {

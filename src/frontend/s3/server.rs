@@ -81,7 +81,8 @@ impl<'a> Call<'a> {
         guard.check_site(head)?;
         let request = Request::parse(head, &access)?;
         *operation = Operation::of(&request);
-        let is_signed = !access.tokens.is_empty();
+        // A browser signs no preflight.
+        let is_signed = !access.tokens.is_empty() && operation.kind() != Kind::Preflight;
         let (caller, chunk_signer) = if is_signed {
             let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
             let verified = signature::verify(&request, &access, now);
@@ -197,6 +198,9 @@ impl Worker {
             None => None,
         };
         let (mut response, outcome) = match cached {
+            Some((refusal, Outcome::Hit)) if read::names_another_version(&call, &refusal) => {
+                Box::pin(self.confirm(call, body, refusal)).await
+            }
             Some(answer) => answer,
             // Boxed, to keep the future of a hit small.
             None => (Box::pin(self.forward(call, body)).await?, Outcome::Forwarded),

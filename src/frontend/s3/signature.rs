@@ -3,8 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use actix_web::http::Method;
-use actix_web::http::header::{ACCESS_CONTROL_REQUEST_METHOD, AUTHORIZATION, DATE, HeaderName};
+use actix_web::http::header::{AUTHORIZATION, DATE, HeaderName};
 use chrono::{DateTime, NaiveDate};
 use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
@@ -110,11 +109,7 @@ pub(super) fn verify<'a>(
     let key =
         known.unwrap_or_else(|| Rc::new(SigningKey::new(pair.secret(), timestamp, region, "s3")));
 
-    // A browser asks about a presigned URL with the signature of the request that is to follow.
-    let method = match request.head.method {
-        Method::OPTIONS => text(request, &ACCESS_CONTROL_REQUEST_METHOD).unwrap_or("OPTIONS"),
-        ref method => method.as_str(),
-    };
+    let method = request.head.method.as_str();
     let query = request.head.uri.query().unwrap_or_default();
     let fits = |path: &str| {
         let canonical = canonical_request(method, path, query, &headers, payload_hash);

@@ -14,6 +14,7 @@ use bytes::{Bytes, BytesMut};
 use futures::channel::{mpsc, oneshot};
 use futures::{StreamExt, stream};
 use hyper::StatusCode;
+use terrace_tiers::s3::ErrorReply;
 use terrace_tiers::{Body, ErrorKind, Key};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -149,9 +150,13 @@ struct Finished {
 
 impl Finished {
     /// A server's error may come from a gateway whose backend goes on with the write.
+    /// Throttling is the service's own refusal.
     fn is_in_doubt(&self) -> bool {
         match self.status {
             StatusCode::NOT_IMPLEMENTED => false,
+            StatusCode::SERVICE_UNAVAILABLE => {
+                ErrorReply::parse(&self.body).is_none_or(|error| error.code != "SlowDown")
+            }
             StatusCode::REQUEST_TIMEOUT => true,
             StatusCode::OK => xml::is_error(&self.body),
             status => status.is_server_error(),

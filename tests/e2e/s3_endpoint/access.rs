@@ -62,6 +62,9 @@ fn a_bad_signature_gets_the_error_that_s3_would_give() {
         assert_eq!(call.send(&s3.address).unwrap().outcome(), outcome, "{call:?}");
     }
     assert_eq!(s3.get("new").outcome(), "new");
+    let preflight = Call::object("OPTIONS", "k").header("origin", "http://page.test");
+    let preflight = preflight.header("access-control-request-method", "PUT");
+    assert_eq!(preflight.send(&s3.address).unwrap().headers["x-terrace-tier"], "origin");
 
     for (client, status) in [(s3.clone(), 100), (s3.with_keys(ID, "wrong"), 403)] {
         let put = Call::object("PUT", "k").header("expect", "100-continue").body("body");
@@ -80,12 +83,14 @@ fn nothing_beyond_a_tokens_permissions_and_prefix_reaches_the_upstream() {
     let tokens = [
         token("READER", "'read'", "s3/cache/mine/"),
         token("WRITER", "'read', 'write'", "s3/cache/mine/"),
+        token("OWNER", "'admin'", "s3/cache/mine/"),
         full_token(),
+        "[[access.rule]]\naction = 'deny'\nmethods = ['GET', 'PUT']\nkey_prefix = 's3/cache/shut/'\n".into(),
     ];
     let keys = format!("buckets = ['cache', 'logs-*']\n{}", tokens.concat());
     let endpoint = Endpoint::start(&relay.url, store.keys, &keys);
-    let [reader, writer, admin] =
-        ["READER", "WRITER", ID].map(|id| endpoint.client.with_keys(id, SECRET));
+    let [reader, writer, owner, admin] =
+        ["READER", "WRITER", "OWNER", ID].map(|id| endpoint.client.with_keys(id, SECRET));
     for path in ["/other", "/logs-1", "/other/k", "/cache/mine/k", "/cache/theirs/k"] {
         direct(&store).send(Call::new("PUT", path));
     }
@@ -129,6 +134,15 @@ fn nothing_beyond_a_tokens_permissions_and_prefix_reaches_the_upstream() {
         (&writer, Call::new("PUT", "/cache/mine/k?acl")),
         (&writer, Call::new("PUT", "/cache/mine/k?unheard-of")),
         (&writer, Call::new("DELETE", "/cache")),
+        (&owner, Call::new("POST", "/cache/mine/k?delete")),
+        (&owner, get("/cache/mine/k?versions")),
+        (&admin, get("/cache/shut/k?unheard-of")),
+        (&admin, Call::new("PUT", "/cache/shut/k?unheard-of")),
+        (&admin, Call::new("POST", "/cache?delete&unheard-of")),
+        (
+            &admin,
+            Call::new("POST", "/cache?unheard-of").header("content-type", "multipart/form-data"),
+        ),
         (&admin, get("/other/k")),
         (&admin, get("//other/k")),
         (&admin, get("/cache/../other/k")),
@@ -153,6 +167,7 @@ fn nothing_beyond_a_tokens_permissions_and_prefix_reaches_the_upstream() {
         (&writer, copy("cache%2Fmine%2Fk").header("x-amz-acl", "private")),
         (&writer, Call::object("PUT", "mine/a/../b")),
         (&writer, batch_delete("cache", &["mine/new"])),
+        (&owner, Call::new("PUT", "/cache/mine/k?acl").header("x-amz-acl", "public-read")),
         (&admin, Call::new("PUT", "/logs-2")),
     ] {
         assert_eq!(client.send(call.clone()).status, 200, "{call:?}");

@@ -112,6 +112,12 @@ fn other_front_ends_read_and_drop_its_objects_but_store_none() {
     assert_eq!(server.object("DELETE", "s3/cache/k", &[]).send().unwrap().status(), 204);
     assert_eq!(endpoint.client.get("k").outcome(), "new");
 
+    endpoint.warm("k");
+    upstream.put("k", "listed");
+    let listed = upstream.get("k").headers["etag"].clone();
+    let pinned = endpoint.client.send(Call::object("GET", "k").header("if-match", listed));
+    assert_eq!([pinned.outcome(), endpoint.client.get("k").outcome()], ["listed"; 2]);
+
     // A reload applies `buckets`. It leaves `key_prefix`, and the section's removal, to a restart.
     let path = server.path("terrace.toml");
     let config = fs::read_to_string(&path).unwrap();

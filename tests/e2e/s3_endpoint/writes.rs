@@ -32,10 +32,12 @@ fn every_kind_of_write_is_seen_at_once_and_a_racing_read_cannot_undo_one() {
     let (store, relay, endpoint) = rig();
     let s3 = &endpoint.client;
     s3.put("source", "copied");
+    s3.put("a source", "spaced");
     assert_reads(&endpoint, "k", "NoSuchKey");
     for (write, expected) in [
         (Call::object("PUT", "k").body("put"), "put"),
         (s3.upload_part("/cache/k", "parts"), "parts"),
+        (Call::object("PUT", "k").header("x-amz-copy-source", "cache/a+source"), "spaced"),
         (Call::object("DELETE", "k"), "NoSuchKey"),
         (Call::object("PUT", "k").header("x-amz-copy-source", "/cache/source"), "copied"),
         (batch_delete("cache", &["other", "&#107;"]), "NoSuchKey"),
@@ -50,6 +52,11 @@ fn every_kind_of_write_is_seen_at_once_and_a_racing_read_cannot_undo_one() {
     let tags = "<Tagging><TagSet><Tag><Key>a</Key><Value>b</Value></Tag></TagSet></Tagging>";
     s3.send(Call::new("PUT", "/cache/k?tagging").body(tags));
     assert_eq!(s3.get("k").headers["x-amz-tagging-count"], "1");
+
+    // An upstream that tidies paths would change `k`.
+    endpoint.warm("k");
+    s3.put("./k", "tidied");
+    assert!(!s3.get("k").is_hit());
 
     direct(&store).put("raced", "old");
     let trap = relay.trap("GET /cache/raced");
@@ -100,6 +107,12 @@ fn a_write_whose_outcome_is_unknown_may_land_at_any_time() {
         assert_reads(&endpoint, key, "late");
     }
     s3.put("other", "cached as ever");
+    let trap = relay.trap("PUT");
+    scope(|threads| {
+        let writer = threads.spawn(|| s3.send(Call::object("PUT", "other")));
+        trap.wait().reply("HTTP/1.1 503 Slow Down\r\n\r\n<Error><Code>SlowDown</Code></Error>");
+        assert_eq!(writer.join().unwrap().outcome(), "SlowDown");
+    });
     endpoint.warm("other");
 }
 
@@ -189,5 +202,25 @@ fn a_write_through_one_node_is_seen_on_all_even_if_that_node_dies() {
         assert_all_read(&nodes, key, "2");
         write.deliver();
         assert_all_read(&nodes, key, "late");
+    }
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn an_owner_that_has_no_endpoint_yet_hides_no_object() {
+    let store = ObjectStore::moto();
+    let [a, b, port] = [(); 3].map(|()| free_port());
+    let node = |me: &str, own: u16, rest: &str| {
+        let config = format!(
+            "{rest}[http]\nlisten = '127.0.0.1:{own}'\n[cluster]\nme = '{me}'\n\
+             secret = 'a secret for tests'\nnodes = {{ a = '127.0.0.1:{a}', b = '127.0.0.1:{b}' }}"
+        );
+        Terrace::start_with(&config, &[])
+    };
+    let _nodes = [node("a", a, ""), node("b", b, &config(port, &store.url, store.keys, ""))];
+    let s3 = Client::new(&format!("127.0.0.1:{port}"), (ID, SECRET));
+    for key in (0..12).map(|n| n.to_string()) {
+        s3.put(&key, "there");
+        assert_eq!(s3.get(&key).outcome(), "there");
     }
 }

@@ -9,6 +9,9 @@ use crate::support::programs::{checkout, from_pip, succeed};
 use crate::support::stores::{ObjectStore, free_port};
 use crate::support::{Terrace, body};
 
+/// A name, a command, and its words to upload, download and remove.
+type Tool<'a> = (&'a str, &'a dyn Fn() -> Command, [&'a str; 3]);
+
 fn from_own_environment(package: &str, program: &str) -> Command {
     Command::new(checkout(&format!("target/tools/venv-{package}/bin/{program}")))
 }
@@ -106,7 +109,7 @@ fn the_aws_cli_rclone_and_s3cmd() {
         command.args(["--host", address, "--host-bucket", address]);
         command
     };
-    let tools: [(&str, &dyn Fn() -> Command, [&str; 3]); 3] = [
+    let tools: [Tool; 3] = [
         (
             "aws",
             &aws,
