@@ -4,6 +4,7 @@
 //! runs at the pace of the tiers, and what it counts as loaded is there.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,13 @@ use terrace_tiers::{Clock, Head, Key, Object, Want};
 
 use super::copy::PendingCopy;
 use super::stats::{Delivery, Reason};
+use super::volume::within;
 use super::{Core, Engine, Error, Get, Lookup, Source};
+use crate::origin::{Origin, block};
+
+/// How long, and how often, a job looks for the copies of a fetched object to have landed.
+const LANDING_TIMEOUT: Duration = Duration::from_secs(30);
+const LANDING_POLL: Duration = Duration::from_millis(1);
 
 /// What came of warming one key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,7 +75,7 @@ impl Engine {
     async fn load_from_origin(&self, key: &Key, scope: IdSet) -> Result<Warmed, Error> {
         let core = self.core();
         core.copies.local_room(scope).await;
-        let hit = match self.get(key, Get { want: Want::Whole, scope }).await? {
+        let hit = match self.get_waiting_for_origin(key, Get { want: Want::Whole, scope }).await? {
             Lookup::Hit(hit) => hit,
             Lookup::Miss(failures) if failures.is_empty() => return Ok(Warmed::Missing),
             Lookup::Miss(failures) => return Err(Error::Unreachable(failures)),
@@ -81,7 +88,48 @@ impl Engine {
             bytes += chunk.len() as u64;
             core.copies.local_room(scope).await;
         }
+        // The fetch stores the object under the key's lock, through the copy queue.
+        let state = core.fence.enter(key);
+        drop(state.lock().await);
+        let started = Instant::now();
+        while !state.pending_copies().is_empty() && started.elapsed() < LANDING_TIMEOUT {
+            tokio::time::sleep(LANDING_POLL).await;
+        }
         Ok(Warmed::Loaded(bytes))
+    }
+
+    /// The origins that serve some key under `prefix`.
+    pub(crate) fn origins_under(&self, prefix: &[u8]) -> Vec<Arc<Origin>> {
+        let core = self.core();
+        let within = core.policy.origins.iter().filter(|origin| {
+            origin.key_prefix.len() > prefix.len() && origin.key_prefix.starts_with(prefix)
+        });
+        self.origin_for(prefix).into_iter().chain(within.cloned()).collect()
+    }
+
+    /// The one remote store that a job reads, if it has but one: of those in `from`, or else of
+    /// those that are not being filled.
+    pub(crate) fn lone_source(&self, from: Option<IdSet>, filled: IdSet) -> Option<usize> {
+        let volumes = &self.core().volumes;
+        let sources =
+            volumes.select(|it| from.map_or(!filled.contains(it.id), |from| from.contains(it.id)));
+        sources.iter().next().filter(|&id| sources.iter().count() == 1 && volumes[id].is_remote())
+    }
+
+    /// One page of the keys that a volume may have, at no request for each, and the next cursor.
+    pub(crate) async fn keys_in(
+        &self,
+        volume: usize,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Key>, Option<Vec<u8>>), Error> {
+        let volume = &self.core().volumes[volume];
+        let page = within(volume.timeout, volume.provider.list_keys(prefix, cursor, limit)).await;
+        let (mut keys, cursor) =
+            page.map_err(|cause| Error::Unreachable(vec![volume.failure(cause)]))?;
+        keys.retain(|key| block::object_of(key.as_bytes()).is_none());
+        Ok((keys, cursor))
     }
 
     /// Runs a job until it ends, or until the engine stops.

@@ -13,8 +13,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{Caller, Gateway};
 use crate::access::Action;
-use crate::engine::{CopyState, Error, Warmed};
+use crate::engine::{CopyState, Error, Failure, Warmed};
 use crate::metrics::{Collect, Counter, Scrape};
+use crate::origin::Origin;
 
 const PAGE: usize = 1000;
 
@@ -161,18 +162,74 @@ impl Warmer {
         prefix: &[u8],
         from: Option<IdSet>,
     ) -> Result<(), Error> {
+        let engine = &self.gateway.engine;
+        let origins = if from.is_none() { engine.origins_under(prefix) } else { Vec::new() };
+        let mut has_bucket = false;
+        for origin in &origins {
+            let start =
+                if prefix.starts_with(&origin.key_prefix) { prefix } else { &origin.key_prefix };
+            has_bucket |= self.warm_bucket(origin, start, origins.len() == 1).await?;
+        }
+        // A prefix that lies within one bucket has no other keys.
+        if has_bucket && prefix.starts_with(&origins[0].key_prefix) {
+            return Ok(());
+        }
+        let listed = self.warm_stored(prefix, from, !has_bucket).await?;
+        match origins.first() {
+            Some(origin) if listed == 0 && !has_bucket => Err(Error::Invalid(format!(
+                "{} cannot be listed; send a list of keys, or a prefix within one bucket",
+                origin.name()
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Says whether the origin can be listed. With `is_all`, its keys are all that the job has.
+    async fn warm_bucket(
+        self: &Arc<Self>,
+        origin: &Origin,
+        prefix: &[u8],
+        is_all: bool,
+    ) -> Result<bool, Error> {
         let mut cursor = None;
         let mut listed = 0;
         loop {
-            let keys;
-            (keys, cursor) = self.list(prefix, from, cursor).await?;
+            let Some(page) = origin.list(prefix, cursor.as_deref()).await else { return Ok(false) };
+            let failed =
+                |cause| Error::Origin(Failure { provider: origin.name().to_owned(), cause });
+            let (keys, next) = page.map_err(|fault| failed(fault.cause))?;
             listed += keys.len() as u64;
+            self.warm_page(keys, (is_all && next.is_none()).then_some(listed)).await;
+            cursor = next;
             if cursor.is_none() {
-                self.report(|job| job.expected = Some(listed));
+                return Ok(true);
             }
-            self.warm_all(keys).await;
+        }
+    }
+
+    /// Warms what providers list, and says how many keys that was.
+    async fn warm_stored(
+        self: &Arc<Self>,
+        prefix: &[u8],
+        from: Option<IdSet>,
+        is_all: bool,
+    ) -> Result<u64, Error> {
+        let mut cursor = None;
+        let mut listed = 0;
+        let engine = &self.gateway.engine;
+        let filled = engine.warmed_volumes(self.options.tier.as_deref())?;
+        // In a cluster, each node's store may be its own.
+        let lone = engine.lone_source(from, filled).filter(|_| self.gateway.cluster.is_none());
+        loop {
+            let (keys, next) = match lone {
+                Some(volume) => engine.keys_in(volume, prefix, cursor.as_deref(), PAGE).await?,
+                None => self.list(prefix, cursor.as_deref(), from.unwrap_or(IdSet::ALL)).await?,
+            };
+            listed += keys.len() as u64;
+            self.warm_page(keys, (is_all && next.is_none()).then_some(listed)).await;
+            cursor = next;
             if cursor.is_none() {
-                return Ok(());
+                return Ok(listed);
             }
         }
     }
@@ -181,16 +238,20 @@ impl Warmer {
     async fn list(
         &self,
         prefix: &[u8],
-        from: Option<IdSet>,
-        cursor: Option<Vec<u8>>,
+        cursor: Option<&[u8]>,
+        scope: IdSet,
     ) -> Result<(Vec<Key>, Option<Vec<u8>>), Error> {
-        let scope = from.unwrap_or(IdSet::ALL);
-        let page =
-            self.gateway.list(&Caller::TRUSTED, prefix, cursor.as_deref(), PAGE, scope).await?;
+        let page = self.gateway.list(&Caller::TRUSTED, prefix, cursor, PAGE, scope).await?;
         if !page.failures.is_empty() {
             return Err(Error::Unreachable(page.failures));
         }
         Ok((page.objects.into_iter().map(|listed| listed.key).collect(), page.cursor))
+    }
+
+    /// `expected` is the job's number of keys, if this page has made that known.
+    async fn warm_page(self: &Arc<Self>, keys: Vec<Key>, expected: Option<u64>) {
+        self.report(|job| job.expected = expected);
+        self.warm_all(keys).await;
     }
 
     async fn warm_all(self: &Arc<Self>, keys: Vec<Key>) {

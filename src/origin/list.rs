@@ -31,7 +31,6 @@ struct Listed {
 impl Origin {
     /// One page of the keys that start with `prefix`, which starts with the origin's own, and the
     /// cursor of the next. It gives `None` unless `prefix` lies within one bucket.
-    #[allow(dead_code, reason = "warming a prefix lists it")]
     pub(crate) async fn list(
         &self,
         prefix: &[u8],

@@ -1,10 +1,11 @@
 //! Purging and warming.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 
-use crate::support::stores::free_port;
-use crate::support::{BINARY, Terrace, body, eventually, two_tiers};
+use crate::support::stores::{ObjectStore, free_port};
+use crate::support::{BINARY, Terrace, body, client, eventually, two_tiers};
 
 /// Runs a client command, and gives its exit status and all that it printed.
 fn terrace(server: &Terrace, words: &str) -> (i32, String) {
@@ -185,4 +186,99 @@ fn explain_does_not_say_no_for_a_tier_that_is_down() {
     server.put("k", "v");
     let (_, said) = terrace(&server, "explain k --probe");
     assert!(said.contains("unknown\nredis is down"), "{said}");
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn a_bucket_is_warmed_with_one_request_for_each_small_object_and_purged_with_its_blocks() {
+    let moto = ObjectStore::moto();
+    let upload = |name: &str, bytes| {
+        let put = client().put(format!("{}/cache/in/{name}", moto.url));
+        put.header("x-amz-acl", "public-read")
+            .body(bytes)
+            .send()
+            .unwrap()
+            .error_for_status()
+            .unwrap();
+    };
+    ["p/a", "p/b%20c+", "p/d/e", "q"].iter().for_each(|name| upload(name, body(1, 10)));
+    let server = Terrace::start(&format!(
+        "{}[[origin]]\nkey_prefix = 'o/'\nurl = 's3://cache/in/'\nendpoint = '{}'\nregion = 'us-east-1'\n\
+         access_key_id = 'test'\nsecret_access_key = 'test'\nttl = '1h'\nblock_size = '64KiB'\n\
+         mode = 'background'\n[[origin]]\nkey_prefix = 'web/'\nurl = '{}'",
+        two_tiers("inclusive", "8MiB", "64MiB"),
+        moto.url,
+        moto.url,
+    ));
+    let warm = |words| terrace(&server, words).1;
+    assert_eq!(warm("warm o/p/"), "3 loaded (30 bytes), 0 skipped, 0 missing, 0 failed\n");
+    let requests = || server.metric("terrace_origin_requests_total", &[]);
+    assert!((3.0..=5.0).contains(&requests()), "one each, a listing, and at most one hedge");
+    assert_eq!(server.get("o/p/b%20c+").unwrap().0, "ram");
+    upload("large", body(2, 1 << 20));
+    assert!(warm("warm o").starts_with("2 loaded (1048586 bytes), 3 skipped"));
+    server.admin("drain");
+    assert!(
+        server
+            .get("o/large")
+            .is_some_and(|(tier, bytes)| tier == "ram" && bytes == body(2, 1 << 20))
+    );
+    assert!(warm("warm web/").contains("cannot be listed"));
+
+    upload("large", body(3, 1 << 20));
+    assert_eq!(purge(&server, "prefix=o/"), 204);
+    finishes_purging(&server);
+    assert_eq!(server.metric("terrace_tier_objects", &[]), 0.0);
+    assert!(warm("warm o/large").starts_with("1 loaded"));
+    server.admin("drain");
+    assert!(server.read("o/large").unwrap() == body(3, 1 << 20));
+}
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn an_s3_tier_is_warmed_from_and_purged() {
+    let moto = ObjectStore::moto();
+    let mut server = Terrace::start(&format!(
+        "[[provider]]\ntype = 'memory'\nquality = 2\n{}",
+        moto.provider("s3", 1)
+    ));
+    ["p/a", "p/hashed name", "q"].iter().for_each(|key| server.put(key, "v"));
+    server.stop("TERM");
+    server.restart();
+    assert!(terrace(&server, "warm p/").1.starts_with("2 loaded"));
+    assert_eq!(server.get("p/hashed name").unwrap().0, "memory");
+    assert_eq!(purge(&server, "prefix=p/"), 204);
+    finishes_purging(&server);
+    assert_eq!(keys(&server), ["q"]);
+}
+
+#[test]
+fn a_fetch_from_before_a_purge_is_neither_joined_nor_stored() {
+    let origin = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = Terrace::start(&format!(
+        "[[origin]]\nurl = 'http://{}/'\nttl = '1h'",
+        origin.local_addr().unwrap()
+    ));
+    let next_request = || {
+        let (socket, _) = origin.accept().unwrap();
+        BufReader::new(&socket).lines().map(Result::unwrap).find(String::is_empty);
+        socket
+    };
+    let reply = |mut socket: std::net::TcpStream, body| {
+        write!(socket, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 3\r\n\r\n{body}")
+            .unwrap();
+    };
+    std::thread::scope(|scope| {
+        let before = scope.spawn(|| server.read("k"));
+        let held = next_request();
+        assert_eq!(purge(&server, "prefix=k"), 204);
+        let after = scope.spawn(|| server.read("k"));
+        reply(next_request(), "new");
+        assert_eq!(after.join().unwrap().unwrap(), "new");
+        finishes_purging(&server);
+        reply(held, "old");
+        before.join().unwrap();
+    });
+    server.admin("drain");
+    assert_eq!(server.get("k").unwrap(), ("ram".into(), "new".into()));
 }

@@ -67,6 +67,19 @@ pub trait Provider: Send + Sync + 'static {
     /// listing comes exactly once. The cursor comes back through a client, so it may be garbage.
     async fn list(&self, prefix: &[u8], cursor: Option<&[u8]>, limit: usize) -> Result<Page>;
 
+    /// The keys of a [`list`](Self::list), and the next cursor, for a store that can give them at
+    /// less cost. They may include keys that are deleted or expired.
+    #[doc(hidden)]
+    async fn list_keys(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Key>, Option<Vec<u8>>)> {
+        let page = self.list(prefix, cursor, limit).await?;
+        Ok((page.objects.into_iter().map(|listed| listed.key).collect(), page.cursor))
+    }
+
     /// A URL from which anyone can fetch the body for `valid_for`, if the store can make one.
     async fn url(&self, _key: &Key, _valid_for: Duration) -> Result<Option<String>> {
         Ok(None)

@@ -72,7 +72,7 @@ fn roles(section: &mut Section<'_>, topology: &Topology) -> Result<Roles> {
     let cache = volume("cache")?;
     let storage = volume("storage")?;
     let volatile = volume("volatile")?;
-    let is_memory = |volume: &usize| topology.volumes()[*volume].kind == "memory";
+    let is_memory = |volume: &usize| topology.volumes()[*volume].is_memory();
     if volatile.is_some_and(|volume| !is_memory(&volume)) {
         return Err(section.error("volatile", "must name a memory provider"));
     } else if cache.is_some() && (cache == storage || cache == volatile) {

@@ -48,6 +48,7 @@ pub(super) struct Read {
     origin: Arc<Origin>,
     key: Key,
     get: Get,
+    mode: Mode,
 }
 
 /// What the tiers' answer means for a read.
@@ -132,6 +133,18 @@ impl Engine {
         Some(read.pass_through().await)
     }
 
+    /// A read that waits for the key's origin, even if clients do not.
+    pub(in crate::engine) async fn get_waiting_for_origin(
+        &self,
+        key: &Key,
+        get: Get,
+    ) -> Result<Lookup, Error> {
+        let core = self.core();
+        let Some(origin) = core.policy.origin_for(key) else { return self.get(key, get).await };
+        Box::pin(Read { mode: Mode::Wait, ..Read::new(self, &core, origin, key, get) }.run(None))
+            .await
+    }
+
     /// The origin that serves `key`, if any does.
     pub(crate) fn origin_for(&self, key: &[u8]) -> Option<Arc<Origin>> {
         origin::find(&self.0.core.load().policy.origins, key).cloned()
@@ -147,7 +160,14 @@ impl Read {
         get: Get,
     ) -> Self {
         let core = Arc::clone(core);
-        Self { engine: engine.clone(), core, origin: Arc::clone(origin), key: key.clone(), get }
+        Self {
+            engine: engine.clone(),
+            core,
+            origin: Arc::clone(origin),
+            key: key.clone(),
+            get,
+            mode: origin.mode,
+        }
     }
 
     /// `unlocked` is what the tiers had, if they could say so at once.
@@ -206,7 +226,7 @@ impl Read {
             core.counters.origin.stale.add(1);
             return self.serve(entry, search).await;
         }
-        if self.origin.mode == Mode::Background {
+        if self.mode == Mode::Background {
             self.fill_behind(guard, &search);
             return core.miss(&self.key, search.walk).map(Some);
         }
