@@ -187,17 +187,19 @@ impl KeyLock<'_> {
         self.state.read_guard_now()
     }
 
-    /// Refuses copies of the versions `below`, and lets no later reader share a read or a fetch
-    /// that is under way.
+    /// Refuses copies of the versions `below`.
     pub fn purge(&self, below: Version) {
+        let purged_below = &mut self.state.activity.lock().purged_below;
+        *purged_below = below.max(*purged_below);
+    }
+
+    /// Lets no later reader share a read or a fetch that is under way, and has no such fetch stored.
+    pub fn disown_reads(&self) {
         let mut activity = self.state.activity.lock();
-        if activity.purged_below < below {
-            activity.purged_below = below;
-            activity.barrier.changes += 1;
-            activity.flight = Weak::new();
-            activity.claimed = IdSet::EMPTY;
-            self.state.moved();
-        }
+        activity.barrier.changes += 1;
+        activity.flight = Weak::new();
+        activity.claimed = IdSet::EMPTY;
+        self.state.moved();
     }
 
     /// Starts a write or delete.

@@ -211,17 +211,22 @@ impl Core {
         state.is_purged(version) || self.purges.hides(&state.key, version)
     }
 
-    /// Tells the fence of the pending purges, for each key in flight that one covers, and gives
-    /// those keys' states.
-    async fn fence_purged(&self) -> Vec<Arc<KeyState>> {
-        let Some(index) = self.purges.index.load_full() else { return Vec::new() };
+    /// Tells the fence of `purges`, for each key in flight that one covers, and gives those keys'
+    /// states. Only for a purge that `is_new` can a fetch under way be from before it.
+    async fn fence_purged(&self, purges: &[Purge], is_new: bool) -> Vec<Arc<KeyState>> {
+        let Some(index) = PurgeIndex::new(purges) else { return Vec::new() };
         let covered = self.fence.keys().into_iter().filter_map(|key| {
             let below = index.covering(&key).map(|purge| purge.below).max()?;
             Some((self.fence.enter(&key), below))
         });
         let covered: Vec<_> = covered.collect();
         let fenced = stream::iter(covered).map(|(state, below)| async move {
-            state.lock().await.purge(below);
+            let lock = state.lock().await;
+            lock.purge(below);
+            if is_new {
+                lock.disown_reads();
+            }
+            drop(lock);
             state
         });
         fenced.buffer_unordered(LOCKS_AT_ONCE).collect().await
@@ -277,7 +282,8 @@ impl Engine {
                 pending.push(purge.clone());
                 Ok(purge)
             })?;
-            let (saved, _) = tokio::join!(core.purges.save(), core.fence_purged());
+            let fenced = core.fence_purged(std::slice::from_ref(&purge), true);
+            let (saved, _) = tokio::join!(core.purges.save(), fenced);
             saved.map(|()| purge).map_err(|cause| {
                 Error::Unavailable(format!(
                     "the purge is in force, but may not survive a restart, since data_dir cannot \

@@ -48,7 +48,7 @@ impl Engine {
                 clean.clear();
             }
             let core = self.core();
-            let in_flight = core.fence_purged().await;
+            let in_flight = core.fence_purged(&batch, false).await;
             let volumes = core.volumes.iter().filter(|it| it.purges.reach != PurgeReach::Nothing);
             let sweeps = volumes.map(|volume| {
                 let is_due =
