@@ -7,6 +7,7 @@ use crate::config::{Config, parse_size};
 use crate::console::{Failure, Result};
 
 const USUAL_FILE: &str = "terrace.toml";
+const S3_PORT: u16 = 5633;
 const MEMORY_QUALITY: u32 = 400;
 const DISK_QUALITY: u32 = 300;
 
@@ -31,6 +32,9 @@ pub(super) struct ConfigFlags {
     /// Fetch missing keys from this http://, https:// or s3:// URL [env: TERRACE_ORIGIN]
     #[arg(long, value_name = "URL")]
     origin: Option<String>,
+    /// Serve these buckets, such as lake,logs-*, as an S3 endpoint on port 5633 [env: TERRACE_S3]
+    #[arg(long, value_name = "BUCKETS")]
+    s3: Option<String>,
     /// Allow listening beyond loopback with no token or rule [env: TERRACE_OPEN]
     #[arg(long)]
     open: bool,
@@ -86,11 +90,12 @@ impl ConfigFlags {
             memory: setting("memory", self.memory)?,
             disk: setting("disk", self.disk)?,
             origin: setting("origin", self.origin)?,
+            s3: setting("s3", self.s3)?,
             leaves_file_unread: file.is_none() && Path::new(USUAL_FILE).is_file(),
         };
-        let Overrides { listen, data_dir, memory, disk, origin, .. } = &overrides;
+        let Overrides { listen, data_dir, memory, disk, origin, s3, .. } = &overrides;
         let is_given = file.is_some()
-            || [listen, data_dir, memory, disk, origin].iter().any(|it| it.is_some());
+            || [listen, data_dir, memory, disk, origin, s3].iter().any(|it| it.is_some());
         let config = file.map(Config::from_file).unwrap_or_default().open(open);
         Ok((config.overlaid(move |overlay| overrides.apply(overlay)), is_given))
     }
@@ -102,6 +107,7 @@ struct Overrides {
     memory: Option<Setting>,
     disk: Option<Setting>,
     origin: Option<Setting>,
+    s3: Option<Setting>,
     leaves_file_unread: bool,
 }
 
@@ -128,6 +134,17 @@ impl Overrides {
             let written = config.items("origin").into_iter().find(takes_every_key);
             let origin = written.unwrap_or_else(|| config.push(source, "origin"));
             config.set(source, origin, "url", value);
+        }
+        if let Some(Setting { source, value }) = &self.s3 {
+            let section = TablePath::Table("s3");
+            let buckets: Vec<_> = value.split(',').map(str::trim).collect();
+            config.set_list(source, section, "buckets", &buckets);
+            // In a container, the endpoint has to be as reachable as the API.
+            let host =
+                self.listen.as_ref().and_then(|listen| Some(listen.value.rsplit_once(':')?.0));
+            if let Some(host) = host.filter(|_| config.get(section, "listen").is_none()) {
+                config.set(source, section, "listen", &format!("{host}:{S3_PORT}"));
+            }
         }
         self.size_tiers(config)
     }

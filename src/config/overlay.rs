@@ -57,6 +57,12 @@ impl<'a> Overlay<'_, 'a> {
         self.insert(source, table, key, value);
     }
 
+    pub fn set_list(&mut self, source: &str, table: TablePath, key: &'static str, values: &[&str]) {
+        let list = values.iter().map(|value| self.text(source, value)).collect();
+        let list = self.spanned(source, DeValue::Array(list));
+        self.insert(source, table, key, list);
+    }
+
     /// Adds an empty table to the end of `list`.
     pub fn push(&mut self, source: &str, list: &'static str) -> TablePath {
         let mut tables = self.take_list(list);

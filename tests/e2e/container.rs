@@ -161,3 +161,25 @@ fn the_images_last_steps_serve_from_a_bare_root() {
         assert!(server.0.wait().unwrap().success());
     }
 }
+
+#[test]
+#[ignore = "needs moto; run tests/run"]
+fn a_flag_and_the_aws_variables_make_an_s3_endpoint() {
+    let moto = crate::support::stores::ObjectStore::moto();
+    let put = client().put(format!("{}/cache/k", moto.url)).header("x-amz-acl", "public-read");
+    put.body("v").send().unwrap();
+    // The endpoint's port is fixed, so it gets a loopback address that nothing else uses.
+    let port = free_port();
+    let host = format!("127.1.{}.{}", port >> 8, port & 0xff);
+    let launch = format!(
+        "export AWS_ENDPOINT_URL={} AWS_REGION=us-east-1 AWS_ACCESS_KEY_ID=test AWS_SECRET_ACCESS_KEY=test
+         set -- \"$1\" --listen {host}:0 --s3 'other, cach*'",
+        moto.url
+    );
+    let server = Terrace::start_after(&launch, tempfile::tempdir().unwrap(), "");
+    assert_eq!(
+        client().get(format!("http://{host}:5633/cache/k")).send().unwrap().text().unwrap(),
+        "v"
+    );
+    assert_eq!(server.read("s3/cache/k").unwrap(), "v");
+}

@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use super::bucket::{Named, Names};
 use super::naming;
 use super::objects::Objects;
-use crate::{Checksum, Durability, Head, Layout, Listed, Medium, Page, Result, Timestamp, Version};
+use crate::{
+    Checksum, Durability, Head, Key, Layout, Listed, Medium, Page, Result, Timestamp, Version,
+};
 
 /// The most that S3 gives at once.
 const REMOTE_PAGE: usize = 1000;
@@ -64,6 +66,25 @@ impl Objects {
         let listed = stream::iter(names).map(|named| self.listed(named, prefix, by_name));
         let listed: Vec<_> = listed.buffered(LOOKUPS_AT_ONCE).try_collect().await?;
         Ok(Page { objects: listed.into_iter().flatten().collect(), cursor })
+    }
+
+    /// A plain name says what its key is, so only the hashed ones are looked up.
+    pub async fn list_keys(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Key>, Option<Vec<u8>>)> {
+        if cursor.and_then(<[u8]>::first).is_some_and(|&phase| phase != PLAIN) {
+            let page = self.list(prefix, cursor, limit).await?;
+            return Ok((page.objects.into_iter().map(|listed| listed.key).collect(), page.cursor));
+        }
+        let (names, cursor) = self.names(prefix, cursor, limit.min(REMOTE_PAGE)).await?;
+        let keys = names.into_iter().filter_map(|Named { name, .. }| {
+            let key = naming::foreign_key(&name, self.options.layout)?;
+            (key.as_bytes().starts_with(prefix) && self.name(&key) == name).then_some(key)
+        });
+        Ok((keys.collect(), cursor))
     }
 
     async fn listed(&self, named: Named, prefix: &[u8], by_name: bool) -> Result<Option<Listed>> {

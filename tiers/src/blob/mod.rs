@@ -206,6 +206,15 @@ impl Provider for Blobs {
         self.objects.list(prefix, cursor, limit).await
     }
 
+    async fn list_keys(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Key>, Option<Vec<u8>>)> {
+        self.objects.list_keys(prefix, cursor, limit).await
+    }
+
     async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {
         self.objects.bucket.url(&self.objects.name(key), valid_for).await
     }

@@ -296,6 +296,15 @@ impl Provider for Bounded {
         self.inner.store.list(prefix, cursor, limit).await
     }
 
+    async fn list_keys(
+        &self,
+        prefix: &[u8],
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Key>, Option<Vec<u8>>)> {
+        self.inner.store.list_keys(prefix, cursor, limit).await
+    }
+
     async fn url(&self, key: &Key, valid_for: Duration) -> Result<Option<String>> {
         self.inner.store.url(key, valid_for).await
     }
