@@ -128,7 +128,7 @@ impl Cluster {
                 Reply::Done
             }
             Request::State => view.newer(),
-            Request::HeldPurges => return Ok(self.answer_held_purges()),
+            Request::HeldPurges => return Ok(self.answer_pending_purges()),
             Request::Warm(key, tier) => Reply::Warmed(self.warm_here(&key, tier.as_deref()).await?),
             Request::Install(state) => {
                 self.membership.install(*state).await.map(|()| Reply::Done)?

@@ -95,16 +95,29 @@ impl Cluster {
         held.map(|purge| Purge { is_held: false, ..purge }).collect()
     }
 
-    pub(super) fn answer_held_purges(&self) -> (Reply, Body) {
-        (Reply::Done, Body::Bytes(purge::encode(&self.held_purges()).into()))
+    pub(super) fn answer_pending_purges(&self) -> (Reply, Body) {
+        // A node that is new to the ring needs them all, since a shared store may not yet be swept.
+        let pending = self.engine.pending_purges().into_iter();
+        let pending: Vec<_> = pending.map(|purge| Purge { is_held: false, ..purge }).collect();
+        (Reply::Done, Body::Bytes(purge::encode(&pending).into()))
     }
 
     /// Offers each held purge to every node, and lets go of it once all have it.
     pub(super) async fn offer_held_purges(self: Arc<Self>) -> Infallible {
         // By each purge's `issued`: the nodes that have taken it from this one.
         let mut taken = BTreeMap::<Version, BTreeSet<String>>::new();
+        let mut epoch = self.membership.epoch();
         loop {
-            tokio::time::sleep(OFFER_INTERVAL).await;
+            if tokio::time::timeout(OFFER_INTERVAL, self.membership.epoch_after(epoch))
+                .await
+                .is_ok()
+            {
+                // The new state may have brought this node into the ring.
+                let view = self.membership.view();
+                epoch = view.epoch();
+                // A node that does not answer now offers its purges when it can.
+                let _ = catch_up(&self.engine, epoch, view.peers.values().cloned().collect()).await;
+            }
             let held = self.held_purges();
             // One that is new may still be on its first way round.
             let is_new = |purge: &Purge| !taken.contains_key(&purge.issued);

@@ -47,6 +47,7 @@ impl Gateway {
         let action =
             if prefix.is_empty() { Action::Admin(Some(prefix)) } else { Action::Delete(prefix) };
         self.check(caller, action)?;
+        self.engine.check_purgeable()?;
         Ok(self.guard.deletable(caller, prefix))
     }
 }

@@ -282,3 +282,24 @@ fn a_fetch_from_before_a_purge_is_neither_joined_nor_stored() {
     server.admin("drain");
     assert_eq!(server.get("k").unwrap(), ("ram".into(), "new".into()));
 }
+
+#[test]
+fn a_new_expiry_does_not_bring_a_purged_copy_back() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::create_dir(dir.path().join("raw")).unwrap();
+    fs::write(dir.path().join("raw/r"), "old").unwrap();
+    let tiers = "[[provider]]\ntype = 'memory'\nquality = 2\n\
+                 [[provider]]\ntype = 'file'\nlayout = 'raw'\npath = 'raw'";
+    let server = Terrace::start_in(dir, tiers);
+    eventually("it is cached", || server.get("r").unwrap().0 == "memory");
+    fs::write(server.path("raw/r"), "new").unwrap();
+    assert_eq!(purge(&server, "prefix=r"), 204);
+    server.object("PATCH", "r", &[("x-terrace-ttl", "1h")]).send().unwrap();
+    assert_eq!(server.read("r").unwrap(), "new");
+}
+
+#[test]
+fn a_layout_that_keeps_no_versions_refuses_a_purge() {
+    let server = Terrace::start("[[provider]]\ntype = 'file'\nlayout = 'shardcache'\npath = 'f'");
+    assert_eq!([purge(&server, "prefix=k"), purge(&server, "prefix=k&dry_run=1")], [409, 409]);
+}

@@ -56,7 +56,7 @@ pub(super) enum Request {
     Purge {
         is_unacknowledged: bool,
     },
-    /// Send the purges that some node may have missed.
+    /// Send the purges that are pending.
     HeldPurges,
     /// For the key's owner: load it, into the tier of this name if there is one.
     Warm(#[serde(with = "wire")] Key, Option<String>),

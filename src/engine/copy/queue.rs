@@ -180,7 +180,8 @@ impl CopyQueue {
             head = origin::as_plain_object(&copy.state.key, head)?;
         }
         let head = self.volumes.head_of_copy(head, copy.source, target, floor, now)?;
-        let is_purged = target.purges.reaches(head.version) && copy.state.is_purged(head.version);
+        let is_purged =
+            target.purges.reaches(head.version) && copy.state.is_purged(copy.head.version);
         (!head.is_expired(now) && !is_purged).then_some(head)
     }
 

@@ -71,6 +71,7 @@ impl Purge {
 pub(crate) enum PurgeReach {
     Everything,
     /// In another program's layout, a copy with no version may have been written after the purge.
+    /// So clients' purges are refused, and one from another node does what it can.
     Versioned,
     /// It is a source of objects, like an origin, and not a cache of them.
     #[default]
@@ -114,6 +115,12 @@ impl Purges {
     pub fn hides_exactly(&self, key: &Key, version: Version) -> bool {
         let _drawing = self.pending.lock();
         version != Version::UNKNOWN && self.hides(key, version)
+    }
+
+    /// A version that every purge which is not yet in force will hide.
+    pub fn checkpoint(&self, clock: &SteadyClock) -> Version {
+        let _drawing = self.pending.lock();
+        clock.next_version()
     }
 
     pub fn hides(&self, key: &Key, version: Version) -> bool {
@@ -179,6 +186,11 @@ impl VolumePurges {
     #[inline]
     pub fn snapshot(&self) -> PurgeSnapshot {
         PurgeSnapshot { index: self.purges.index.load(), reach: self.reach }
+    }
+
+    /// The same, for a read on behalf of `target`: it hides nothing if purges leave that alone.
+    pub fn as_seen_for(self, target: &Self) -> Self {
+        if target.reach == PurgeReach::Nothing { target.clone() } else { self }
     }
 
     pub fn reaches(&self, version: Version) -> bool {
@@ -292,6 +304,23 @@ impl Engine {
             })
         };
         tasks.spawn(add).await?
+    }
+
+    /// Fails if a purge would leave objects that a delete removes.
+    pub(crate) fn check_purgeable(&self) -> Result<(), Error> {
+        let core = self.core();
+        let unable = core.volumes.iter().find(|it| it.purges.reach == PurgeReach::Versioned);
+        unable.map_or(Ok(()), |volume| {
+            Err(Error::Conflict(format!(
+                "{} has another program's layout, which does not say when an object was written, so \
+                 it cannot be purged; delete the keys that `terrace ls` gives",
+                volume.info.name
+            )))
+        })
+    }
+
+    pub(crate) fn pending_purges(&self) -> Vec<Purge> {
+        self.core().purges.pending.lock().clone()
     }
 
     pub(crate) fn held_purges(&self) -> Vec<Purge> {

@@ -100,7 +100,7 @@ impl Core {
             && !volume.profile.fences_late_writes
             && volume.failed_within(LATE_WRITE_WINDOW);
         for prefix in prefixes_to_list(&purges, volume.is_remote()) {
-            // The volume has logged the failure, and the sweep is tried again.
+            // The sweep is tried again. The volume logs a failure of its own.
             self.sweep_prefix(volume, prefix, &index).await.ok()?;
         }
         (!may_land_late).then_some(volume.id)
@@ -147,6 +147,12 @@ impl Core {
             |purge: &Purge| if self.copies.may_keep(key) { purge.below } else { purge.issued };
         if !volume.purges.reaches(*version) || index.covering(key).all(|it| *version >= below(it)) {
             return Ok(());
+        }
+        let is_awaited =
+            |it: &VolumeHandle| it.purges.reach == PurgeReach::Nothing && it.backlog.contains(key);
+        if self.volumes.iter().any(is_awaited) {
+            let cause = "a write to a store that is not purged has yet to land";
+            return Err(terrace_tiers::Error::new(ErrorKind::Unavailable, cause));
         }
         let _call = volume.background_calls.acquire().await;
         match volume.remove_copy(&self.fence.enter(key), *version).await {

@@ -99,7 +99,7 @@ impl VolumeHandle {
         // A store renews another program's copy whatever `from` is, and that may be stale.
         let is_trusted = self.log.trusts(key, Version::UNKNOWN)
             || self.get_trusted(key, Want::Head).await?.is_some();
-        if is_trusted {
+        if is_trusted && !self.purges.snapshot().hides(key, change.from) {
             let retime = async |from| {
                 let call = self.provider.retime(key, Retime { from, ..change }, sync);
                 self.write(key, current.size, call).await

@@ -46,10 +46,17 @@ pub(super) async fn put(
     let key = &state.key;
     let lock = state.lock().await;
     let core = engine.core();
+    let condition = &put.change.condition;
+    let needs_old = condition.if_match.is_some() || condition.if_unmodified_since.is_some();
+    let checked_at = needs_old.then(|| core.purges.checkpoint(&core.clock));
     core.check_condition(&lock, &put.change).await?;
     let local = state.write_lock(LockScope::Local).await;
     let now = core.clock.now();
     let version = core.clock.next_version();
+    // The new version would carry what it was made from past a purge that has come since the check.
+    if checked_at.is_some_and(|checked_at| core.purges.hides_exactly(key, checked_at)) {
+        return Err(Error::ConditionFailed);
+    }
     let changing = lock.begin_change(version);
     let mut commit = Commit::new(engine, &lock, &local, &put.change);
     let core = Arc::clone(&commit.core);

@@ -10,11 +10,14 @@ use terrace_tiers::Key;
 
 use super::objects::listing_reply;
 use super::{Call, headers};
+use crate::access::Action;
 use crate::frontend::http::{Problem, Reply, target};
 use crate::gateway::warm::{WarmOptions, WarmSource};
 
 const PREVIEW_PAGE: usize = 1000;
 const MAX_KEY_LIST_BYTES: usize = 32 << 20;
+/// Room for the longest key, percent-encoded.
+const UNCHECKED_BYTES: usize = 16 << 10;
 const MAX_LISTED_KEYS: usize = 1_000_000;
 const DEFAULT_PARALLEL: u64 = 16;
 const MAX_PARALLEL: u64 = 256;
@@ -94,12 +97,21 @@ impl Call<'_> {
             Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
         };
         let mut chunks = std::pin::pin!(self.chunks_of(body));
-        let mut list = Vec::new();
+        let mut list: Vec<u8> = Vec::new();
+        let mut is_checked = false;
         while let Some(chunk) = chunks.try_next().await.map_err(Problem::bad_request)? {
             if list.len() + chunk.len() > MAX_KEY_LIST_BYTES {
                 return Err(too_large());
             }
             list.extend_from_slice(&chunk);
+            // A caller that may not warm the first key gets no long list held for it.
+            if !is_checked && list.len() > UNCHECKED_BYTES {
+                let mut lines = list[..UNCHECKED_BYTES].split(|byte| b"\r\n".contains(byte));
+                let first = lines.find(|line| !line.is_empty()).unwrap_or_default();
+                let first = target::key(&String::from_utf8_lossy(first))?;
+                self.gateway.check(&self.caller, Action::Admin(Some(first.as_bytes())))?;
+                is_checked = true;
+            }
         }
         let list = str::from_utf8(&list)
             .map_err(|_| Problem::bad_request("the list is not UTF-8; percent-encode its keys"))?;
