@@ -216,7 +216,7 @@ fn a_bucket_is_warmed_with_one_request_for_each_small_object_and_purged_with_its
     assert!((3.0..=5.0).contains(&requests()), "one each, a listing, and at most one hedge");
     assert_eq!(server.get("o/p/b%20c+").unwrap().0, "ram");
     upload("large", body(2, 1 << 20));
-    assert!(warm("warm o").starts_with("2 loaded (1048586 bytes), 3 skipped"));
+    assert!(warm("warm o/").starts_with("2 loaded (1048586 bytes), 3 skipped"));
     server.admin("drain");
     assert!(
         server
