@@ -200,9 +200,10 @@ async fn writes_go_on_and_the_queue_stays_bounded_while_a_tier_hangs() {
         rig.put(&n.to_string(), vec![0; 10_000]).await;
         assert!(rig.engine.stats().tiers[1].queue_bytes < limits.queue + 20_000);
     }
+    // Its only copy goes while there is no room to keep its body.
+    rig.evict("50", 0).await;
     far.writes.open();
     rig.drain().await;
-    // Memory has since evicted it, and there was no room to keep its body.
     assert!(far.has("0") && !far.has("50"), "a dropped write must take the old version with it");
 }
 
