@@ -92,8 +92,8 @@ spec:
       labels:
         app.kubernetes.io/name: terrace
     spec:
-      # At most 5 s for the hook, 30 s to hand over, 30 s for requests and 180 s to close the tiers.
-      terminationGracePeriodSeconds: 250
+      # 5 s for the hook, up to 31 s to hand over, and under two minutes for the rest of the stop.
+      terminationGracePeriodSeconds: 180
       # They would set TERRACE_PORT, which Terrace reads as its own.
       enableServiceLinks: false
       automountServiceAccountToken: false
