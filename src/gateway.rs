@@ -379,6 +379,11 @@ impl Gateway {
         })
     }
 
+    /// A volume's own figures, for a front end that has checked [`Action::Stats`].
+    pub(crate) fn usage(&self, volume: usize) -> terrace_tiers::Usage {
+        self.engine.usage(volume)
+    }
+
     /// Every metric, in Prometheus's text format.
     pub(crate) fn scrape(&self, caller: &Caller) -> Result<String, Error> {
         self.check(caller, Action::Stats)?;

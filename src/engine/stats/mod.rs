@@ -15,6 +15,10 @@ use counters::COPY_REASONS;
 pub(super) use counters::{Counters, Delivery, ReadResult, Reason, VolumeCounters};
 
 impl Engine {
+    pub(crate) fn usage(&self, volume: usize) -> terrace_tiers::Usage {
+        self.core().volumes[volume].provider.usage()
+    }
+
     pub(crate) fn stats(&self) -> Stats {
         self.stats_of(&self.core())
     }

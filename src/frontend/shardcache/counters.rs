@@ -63,7 +63,8 @@ impl ShardService {
         let stats = stats.node;
         let tier = |role: Option<usize>| stats.tiers.get(self.gateway.topology().tier_of(role?));
         let cache = tier(self.roles.cache);
-        let volatile = tier(self.roles.volatile);
+        let usage = |role: Option<usize>| role.map(|id| self.gateway.usage(id)).unwrap_or_default();
+        let volatile = usage(self.roles.volatile);
         let local = cache.map_or(stats.hits + stats.misses, |cache| cache.misses);
         let remote = cluster.as_ref().map_or(0, |cluster| cluster.forwarded_reads);
         // The original counts each copy that leaves its cache, whatever the reason.
@@ -78,16 +79,16 @@ impl ShardService {
             ("dels", own.dels.get()),
             ("heads", own.http_heads.get()),
             ("evicts", left_cache),
-            // Terrace keeps no count of this or of ARC's lists below, but tools look for the names.
-            ("expires", 0),
+            ("expires", volatile.expired + usage(self.roles.cache).expired),
             ("cache_misses", local + remote),
             ("fetch_remote", remote),
             ("fetch_local", local),
             ("not_found", own.not_found.get()),
-            ("volatile_table_size", volatile.and_then(|tier| tier.bytes).unwrap_or(0)),
+            ("volatile_table_size", volatile.body_bytes.unwrap_or(0)),
             ("cache_size", cache.and_then(|tier| tier.bytes).unwrap_or(0)),
             ("cached_items", cache.and_then(|tier| tier.objects).unwrap_or(0)),
             ("errors", own.errors.get()),
+            // Terrace keeps no count of ARC's lists, but tools look for the names.
             ("mru_size", 0),
             ("mfu_size", 0),
             ("mrug_size", 0),

@@ -247,4 +247,8 @@ fn the_counters_count_as_the_originals_do() {
     client.get("absent");
     client.set("k", "another");
     eventually("all is counted", || names.map(|name| client.counter(name)) == [2, 0, 1, 2, 1]);
+    client.call(SET, &[b"lasting", b"12345", &600u32.to_be_bytes()]);
+    client.call(SET, &[b"brief", b"123", &one]);
+    eventually("one has expired", || client.get("brief").is_empty());
+    assert_eq!(["expires", "volatile_table_size"].map(|name| client.counter(name)), [1, 5]);
 }
