@@ -7,7 +7,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use crate::Result;
 
-const PANEL: (u32, u32) = (440, 160);
+const PANEL: (u32, u32) = (440, 250);
 const NAME_WIDTH: i32 = 135;
 const LONGEST_BAR: f64 = 225.0;
 const OURS: RGBColor = RGBColor(0, 114, 178);
@@ -20,7 +20,7 @@ pub fn draw(path: &Path, races: &[(String, Vec<(String, f64)>)]) -> Result {
     let text = |side| TextStyle::from(("sans-serif", 15)).pos(Pos::new(side, VPos::Center));
     for (panel, (title, bars)) in page.split_evenly((rows, 2)).into_iter().zip(races) {
         let heading = TextStyle::from(("sans-serif", 18, FontStyle::Bold));
-        panel.draw_text(&format!("{title}, requests a second"), &heading, (14, 12))?;
+        panel.draw_text(&format!("{title}, requests a CPU second"), &heading, (14, 12))?;
         let most = bars.iter().map(|bar| bar.1).fold(1.0, f64::max);
         for (index, (name, rate)) in bars.iter().enumerate() {
             let (y, end) =

@@ -7,21 +7,44 @@ use std::time::Duration;
 
 use crate::Result;
 use crate::origin::{body, key, path};
+use crate::tls::Certificate;
 
 const CONNECTIONS: usize = 32;
 /// The most body bytes that are sent ahead of their replies.
 const PIPELINE_BYTES: usize = 16 << 10;
 
+/// A port on loopback, and the certificate if it speaks TLS.
+#[derive(Clone, Copy)]
+pub struct Endpoint<'a> {
+    pub port: u16,
+    pub tls: Option<&'a Certificate>,
+}
+
+impl From<u16> for Endpoint<'_> {
+    fn from(port: u16) -> Self {
+        Self { port, tls: None }
+    }
+}
+
+trait Socket: Read + Write + Send {}
+
+impl<T: Read + Write + Send> Socket for T {}
+
 pub struct Client {
-    socket: BufReader<TcpStream>,
+    socket: BufReader<Box<dyn Socket>>,
     port: u16,
 }
 
 impl Client {
-    pub fn new(port: u16) -> Result<Self> {
+    pub fn new<'a>(endpoint: impl Into<Endpoint<'a>>) -> Result<Self> {
+        let Endpoint { port, tls } = endpoint.into();
         let socket = TcpStream::connect(("127.0.0.1", port))?;
         socket.set_read_timeout(Some(Duration::from_secs(120)))?;
         socket.set_nodelay(true)?;
+        let socket: Box<dyn Socket> = match tls {
+            Some(certificate) => Box::new(certificate.connect(socket)?),
+            None => Box::new(socket),
+        };
         Ok(Self { socket: BufReader::new(socket), port })
     }
 
@@ -39,6 +62,12 @@ impl Client {
 
     pub fn get(&mut self, path: &str) -> Result<Vec<u8>> {
         self.send(&self.request("GET", path, &[]))?;
+        self.reply()
+    }
+
+    pub fn get_part(&mut self, path: &str, range: Range<usize>) -> Result<Vec<u8>> {
+        let range = format!("Range: bytes={}-{}", range.start, range.end - 1);
+        self.send(format!("GET {path} HTTP/1.1\r\nHost: 127.0.0.1\r\n{range}\r\n\r\n").as_bytes())?;
         self.reply()
     }
 
@@ -64,8 +93,8 @@ impl Client {
 }
 
 /// Stores the objects `ids` over HTTP.
-pub fn put_all(port: u16, ids: Range<usize>, size: usize) -> Result {
-    in_batches(port, ids, size, |client, ids| {
+pub fn put_all<'a>(port: impl Into<Endpoint<'a>>, ids: Range<usize>, size: usize) -> Result {
+    in_batches(port.into(), ids, size, |client, ids| {
         let requests = ids.clone().map(|id| client.request("PUT", &path(id), &body(id, size)));
         client.send(&requests.collect::<Vec<_>>().concat())?;
         ids.into_iter().try_for_each(|_| client.reply().map(drop))
@@ -74,7 +103,7 @@ pub fn put_all(port: u16, ids: Range<usize>, size: usize) -> Result {
 
 /// Stores the objects `ids` in Redis.
 pub fn set_all(port: u16, ids: Range<usize>, size: usize) -> Result {
-    in_batches(port, ids, size, |client, ids| {
+    in_batches(port.into(), ids, size, |client, ids| {
         let commands = ids.clone().map(|id| {
             let key = key(id);
             let head = format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${size}\r\n", key.len());
@@ -87,8 +116,8 @@ pub fn set_all(port: u16, ids: Range<usize>, size: usize) -> Result {
 }
 
 /// Reads the objects `ids`, and compares every byte.
-pub fn verify_all(port: u16, ids: Range<usize>, size: usize) -> Result {
-    in_batches(port, ids, size, |client, mut ids| {
+pub fn verify_all<'a>(port: impl Into<Endpoint<'a>>, ids: Range<usize>, size: usize) -> Result {
+    in_batches(port.into(), ids, size, |client, mut ids| {
         ids.try_for_each(|id| match client.get(&path(id))? == body(id, size) {
             true => Ok(()),
             false => Err(format!("wrong bytes for {}", key(id)).into()),
@@ -97,7 +126,7 @@ pub fn verify_all(port: u16, ids: Range<usize>, size: usize) -> Result {
 }
 
 fn in_batches(
-    port: u16,
+    port: Endpoint,
     ids: Range<usize>,
     size: usize,
     batch: impl Fn(&mut Client, Range<usize>) -> Result + Sync,

@@ -1,4 +1,5 @@
 -- Requests for wrk. The arguments are a kind, a count of keys, a body size and a first new key.
+-- For ranges, the count and size are those of the parts of one object.
 -- luacheck: globals init request done, read globals wrk
 local kind, count, size, next_id
 local ready, body = {}, nil
@@ -15,7 +16,12 @@ function init(args)
   ready.tail = rest .. "\r\n"
   -- Requests are made ahead where they fit, so that wrk has more time to send them.
   for id = 1, count <= 100000 and count or 0 do
-    ready[id] = "GET " .. path(id - 1) .. ready.tail
+    if kind == "range" then
+      local range = string.format("Range: bytes=%d-%d\r\n\r\n", (id - 1) * size, id * size - 1)
+      ready[id] = "GET " .. path(0) .. rest .. range
+    else
+      ready[id] = "GET " .. path(id - 1) .. ready.tail
+    end
   end
 end
 

@@ -13,6 +13,8 @@ const CONNECTIONS: usize = 64;
 pub enum Load {
     /// Reads of so many keys of such a size, all of which must hit.
     Get(usize, usize),
+    /// Reads of such a length, at random within the first key, which has such a size.
+    Range(usize, usize),
     /// Writes of such a size to the keys after the given one.
     Put(usize, usize),
     /// Nine reads to one write, over so many keys of such a size, from a seed.
@@ -43,13 +45,16 @@ pub fn wrk_with(
     let (server, spent) = (servers[0], || servers.iter().map(|s| s.cpu_seconds()).sum::<f64>());
     let (kind, numbers) = match load {
         Load::Get(count, size) => ("get", [count, size, 0]),
+        Load::Range(length, size) => ("range", [size / length, length, 0]),
         Load::Put(size, after) => ("put", [0, size, after]),
         Load::Mix(count, size, seed) => ("mix", [count, size, seed]),
     };
     let mut command = pinned("1", "wrk");
     command.args(["-t1", &format!("-c{connections}"), &format!("-d{seconds}s"), "--timeout=30s"]);
     command.args(["-s", concat!(env!("CARGO_MANIFEST_DIR"), "/benches/rivals/load.lua")]);
-    command.args([&format!("http://127.0.0.1:{}/", server.port), kind]);
+    command.envs(server.tls.iter().map(|tls| ("OPENSSL_CONF", tls.openssl_config())));
+    let scheme = if server.tls.is_some() { "https" } else { "http" };
+    command.args([&format!("{scheme}://127.0.0.1:{}/", server.port), kind]);
     let (ours, theirs) = (cpu_seconds("self", 16), spent());
     let output = command.args(numbers.map(|number| number.to_string())).output()?;
     let (ours, theirs) = (cpu_seconds("self", 16) - ours, spent() - theirs);
@@ -59,7 +64,7 @@ pub fn wrk_with(
     let failed = || format!("{} failed under wrk: {report}", server.name).into();
     let [requests, micros, bytes, p99, refused, broken] = figures[..] else { return Err(failed()) };
     let is_right = match load {
-        Load::Get(_, size) => refused == 0.0 && bytes > requests * size as f64,
+        Load::Get(_, size) | Load::Range(size, _) => refused == 0.0 && bytes > requests * size as f64,
         Load::Put(..) => refused == 0.0,
         Load::Mix(..) => true,
     };

@@ -7,6 +7,7 @@ mod binary;
 mod chart;
 mod client;
 mod costs;
+mod fastest;
 mod forwarding;
 mod load;
 mod origin;
@@ -16,6 +17,7 @@ mod races;
 mod s3;
 mod server;
 mod strain;
+mod tls;
 
 use std::process::ExitCode;
 
@@ -30,6 +32,9 @@ const PARTS: &[(&str, Part)] = &[
     ("disk-4k", races::disk_4k),
     ("put-4k", races::put_4k),
     ("disk-1m", races::disk_1m),
+    ("range-4k", races::range_4k),
+    ("tls-1k", races::tls_1k),
+    ("tls-1m", races::tls_1m),
     ("memcached", races::memcached),
     ("redis", races::redis),
     ("shadows", races::shadows),
@@ -72,7 +77,7 @@ struct Options {
 struct Bench {
     options: Options,
     missed: usize,
-    /// For the chart: each race's title, and its servers' requests a second.
+    /// For the chart: each race's title, and its servers' requests a CPU second.
     races: Vec<(String, Vec<(String, f64)>)>,
 }
 

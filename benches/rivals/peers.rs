@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use crate::Result;
 use crate::server::{Server, pinned};
+use crate::tls::Certificate;
 
 /// Where `program`'s package is: unpacked by tests/install, or installed on the system.
-fn root_of(program: &str) -> PathBuf {
+pub fn root_of(program: &str) -> PathBuf {
     let unpacked = std::env::var_os("TERRACE_TEST_TOOLS").map(PathBuf::from);
     unpacked.filter(|root| root.join(program).exists()).unwrap_or_else(|| "/".into())
 }
@@ -21,16 +22,16 @@ pub fn nginx_proxy(origin: u16, open_files: bool) -> Result<Server> {
     let location =
         "proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';
                     proxy_cache zone; proxy_cache_valid 1d;";
-    nginx("nginx proxy_cache", &http, location, open_files)
+    nginx("nginx proxy_cache", &http, location, open_files, None)
 }
 
 /// Serves the files that PUT stores.
 pub fn nginx_files(name: &str, open_files: bool) -> Result<Server> {
     let location = "root files; dav_methods PUT; create_full_put_path on; client_max_body_size 0;";
-    nginx(name, "", location, open_files)
+    nginx(name, "", location, open_files, None)
 }
 
-fn nginx(name: &str, http: &str, location: &str, open_files: bool) -> Result<Server> {
+pub fn nginx(name: &str, http: &str, location: &str, open_files: bool, tls: Option<&Certificate>) -> Result<Server> {
     Server::start(name, |dir, port| {
         let open =
             if open_files { "max=4096 inactive=1h; open_file_cache_valid 1h" } else { "off" };
@@ -38,13 +39,17 @@ fn nginx(name: &str, http: &str, location: &str, open_files: bool) -> Result<Ser
         let paths = paths.map(|kind| format!("{kind}_temp_path {kind};")).concat();
         // As root, it would run its worker as a user who cannot reach the folder.
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
+        let ssl = tls.map_or_else(String::new, |tls| {
+            let (chain, key) = (tls.chain(), tls.key());
+            format!("ssl; ssl_protocols TLSv1.3; ssl_certificate {chain}; ssl_certificate_key {key}")
+        });
         let config = format!(
             "{user} daemon off; worker_processes 1; pid pid; error_log stderr;
              events {{ worker_connections 4096; }}
              http {{
                access_log off; sendfile on; tcp_nopush off; keepalive_requests 1000000000;
                open_file_cache {open}; {paths} {http}
-               server {{ listen 127.0.0.1:{port}; location / {{ {location} }} }}
+               server {{ listen 127.0.0.1:{port} {ssl}; location / {{ {location} }} }}
              }}"
         );
         fs::write(dir.join("nginx.conf"), config)?;

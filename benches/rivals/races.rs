@@ -4,7 +4,8 @@ use crate::client::{Client, put_all, set_all, verify_all};
 use crate::load::{Load, Round, exchange, wrk};
 use crate::origin::{Origin, body, key, path};
 use crate::server::{Server, free_port};
-use crate::{Bench, Result, median, peers, spread};
+use crate::tls::Certificate;
+use crate::{Bench, Result, fastest, median, peers, spread};
 
 pub const DISK_ALONE: &str = "[[provider]]\ntype = 'disk'\ncapacity = '4GiB'\n";
 /// The load generator was the limit if it was busier than this, and the server less so.
@@ -57,7 +58,7 @@ impl Bench {
             println!(
                 "| {name} | {rate:.0} | {low:.0} to {high:.0} | {p99:.2} | {cpu:.1} | {peak:.0} | {limit} |"
             );
-            bars.push((name.clone(), rate));
+            bars.push((name.clone(), 1e6 / cpu));
         }
         println!();
         self.races.push((title.into(), bars));
@@ -72,9 +73,9 @@ impl Bench {
         servers: &[&Server],
         origin: Option<&Origin>,
     ) -> Result<Race> {
-        put_all(servers[0].port, 0..count, size)?;
+        put_all(servers[0].endpoint(), 0..count, size)?;
         let verify =
-            || servers.iter().try_for_each(|server| verify_all(server.port, 0..count, size));
+            || servers.iter().try_for_each(|server| verify_all(server.endpoint(), 0..count, size));
         verify()?;
         // Some caches take an object into memory only on a later read.
         verify()?;
@@ -93,42 +94,106 @@ impl Bench {
         let lead = race.lead(rivals, |round| round.rate);
         self.check(lead >= aim, format_args!("{lead:.2} × the rate of {whose} ({aim})"));
     }
+
+    /// Compares requests for each second of the server's own CPU, which a saturated load generator
+    /// cannot hide.
+    fn check_cpu_lead(&mut self, race: &Race, rivals: std::ops::Range<usize>, aim: f64) {
+        let lead = race.lead(rivals, |round| 1.0 / round.cpu_micros);
+        let what = format_args!("{lead:.2} × the best rival's requests a CPU second ({aim})");
+        self.check(lead >= aim, what);
+    }
 }
 
-fn memory(bench: &mut Bench, title: &str, (count, size): (usize, usize), aim: f64) -> Result<Race> {
+/// `aims` are for the rate beside the three caches, and for CPU time beside every rival.
+fn memory(bench: &mut Bench, title: &str, (count, size): (usize, usize), aims: [f64; 2]) -> Result<Race> {
     let origin = Origin::start(size)?;
+    let files = fastest::files(count, size)?;
+    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), true, None)?;
     let servers = [
         Server::terrace("Terrace", "")?,
         peers::nginx_proxy(origin.port, true)?,
         peers::traffic_server(origin.port)?,
         peers::varnish(origin.port)?,
+        fastest::haproxy(origin.port, None)?,
+        nginx,
+        lighttpd,
+        h2o,
         peers::bare(count, size)?,
     ];
     let race = bench.hits(title, (count, size), &servers.each_ref(), Some(&origin))?;
-    bench.check_lead(&race, 1..4, "the best of the three caches", aim);
-    println!("{:.2} × the rate of bare actix-web", race.lead(4..5, |round| round.rate));
+    bench.check_lead(&race, 1..4, "the best of the three caches", aims[0]);
+    bench.check_cpu_lead(&race, 1..8, aims[1]);
+    println!("{:.2} × the rate of bare actix-web", race.lead(8..9, |round| round.rate));
     Ok(race)
 }
 
 pub fn memory_1k(bench: &mut Bench) -> Result {
-    let race = memory(bench, "1 KiB memory hit", (1000, 1 << 10), 1.4)?;
+    let race = memory(bench, "1 KiB memory hit", (1000, 1 << 10), [1.4, 1.0])?;
     let ratio = 1.0 / race.lead(1..4, |round| 1.0 / round.p99_ms);
     bench.check(ratio <= 1.0, format_args!("{ratio:.2} × the best p99 (1)"));
     Ok(())
 }
 
 pub fn memory_64k(bench: &mut Bench) -> Result {
-    memory(bench, "64 KiB memory hit", (100, 64 << 10), 0.85).map(drop)
+    memory(bench, "64 KiB memory hit", (100, 64 << 10), [0.85, 0.95]).map(drop)
 }
 
 pub fn disk_4k(bench: &mut Bench) -> Result {
-    let origin = Origin::start(4 << 10)?;
-    let servers =
-        [Server::terrace("Terrace", DISK_ALONE)?, peers::nginx_proxy(origin.port, false)?];
-    let race =
-        bench.hits("4 KiB disk hit", (100_000, 4 << 10), &servers.each_ref(), Some(&origin))?;
+    let objects @ (count, size) = (100_000, 4 << 10);
+    let origin = Origin::start(size)?;
+    let files = fastest::files(count, size)?;
+    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), false, None)?;
+    let ours = Server::terrace("Terrace", DISK_ALONE)?;
+    let servers = [ours, peers::nginx_proxy(origin.port, false)?, nginx, lighttpd, h2o];
+    let race = bench.hits("4 KiB disk hit", objects, &servers.each_ref(), Some(&origin))?;
     bench.check_lead(&race, 1..2, "nginx", 1.4);
+    bench.check_cpu_lead(&race, 1..5, 1.7);
     Ok(())
+}
+
+pub fn range_4k(bench: &mut Bench) -> Result {
+    let (length, size) = (4 << 10, 16 << 20);
+    let files = fastest::files(1, size)?;
+    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), true, None)?;
+    let servers = [Server::terrace("Terrace", DISK_ALONE)?, nginx, lighttpd, h2o];
+    put_all(servers[0].port, 0..1, size)?;
+    let whole = body(0, size);
+    let verify = |server: &Server| {
+        let mut client = Client::new(server.port)?;
+        for part in (0..size).step_by(length * 37).map(|start| start..start + length) {
+            if client.get_part(&path(0), part.clone())? != whole[part] {
+                return Err(format!("{} gave a wrong range", server.name).into());
+            }
+        }
+        Result::Ok(())
+    };
+    let race = bench.race("4 KiB range on disk", &servers.each_ref(), |server, seconds| {
+        let round = wrk(server, Load::Range(length, size), seconds)?;
+        verify(server).map(|()| round)
+    })?;
+    bench.check_cpu_lead(&race, 1..4, 0.7);
+    Ok(())
+}
+
+fn over_tls(bench: &mut Bench, title: &str, (count, size): (usize, usize)) -> Result {
+    let certificate = Certificate::new()?;
+    let tls = Some(&certificate);
+    let origin = Origin::start(size)?;
+    let files = fastest::files(count, size)?;
+    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), true, tls)?;
+    let ours = Server::terrace_over(tls, "")?;
+    let servers = [ours, fastest::haproxy(origin.port, tls)?, nginx, lighttpd, h2o];
+    let race = bench.hits(title, (count, size), &servers.each_ref(), Some(&origin))?;
+    bench.check_cpu_lead(&race, 1..5, 0.9);
+    Ok(())
+}
+
+pub fn tls_1k(bench: &mut Bench) -> Result {
+    over_tls(bench, "1 KiB over TLS", (1000, 1 << 10))
+}
+
+pub fn tls_1m(bench: &mut Bench) -> Result {
+    over_tls(bench, "1 MiB over TLS", (100, 1 << 20))
 }
 
 pub fn put_4k(bench: &mut Bench) -> Result {
@@ -151,17 +216,18 @@ pub fn put_4k(bench: &mut Bench) -> Result {
         Ok(round)
     })?;
     bench.check_lead(&race, 1..2, "nginx", 1.8);
+    bench.check_cpu_lead(&race, 1..2, 2.5);
     Ok(())
 }
 
 pub fn disk_1m(bench: &mut Bench) -> Result {
     let objects @ (count, size) = (100, 1 << 20);
-    let servers =
-        [Server::terrace("Terrace", DISK_ALONE)?, peers::nginx_files("nginx static", true)?];
-    put_all(servers[1].port, 0..count, size)?;
+    let files = fastest::files(count, size)?;
+    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), true, None)?;
+    let servers = [Server::terrace("Terrace", DISK_ALONE)?, nginx, lighttpd, h2o];
     let race = bench.hits("1 MiB disk hit", objects, &servers.each_ref(), None)?;
     bench.check_lead(&race, 1..2, "nginx", 0.95);
-    println!("{:.2} × nginx's CPU time a request", race.lead(1..2, |round| round.cpu_micros));
+    bench.check_cpu_lead(&race, 1..4, 0.9);
     Ok(())
 }
 

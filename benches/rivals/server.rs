@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
@@ -14,7 +15,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::Result;
-use crate::client::Client;
+use crate::client::{Client, Endpoint};
+use crate::tls::Certificate;
 
 const PATIENCE: Duration = Duration::from_secs(120);
 /// The unit of the times in `/proc`.
@@ -40,6 +42,8 @@ pub fn free_port() -> Result<u16> {
 pub struct Server {
     pub name: String,
     pub port: u16,
+    /// Set if it speaks TLS.
+    pub tls: Option<Arc<Certificate>>,
     command: Command,
     child: Option<Child>,
     dir: TempDir,
@@ -61,7 +65,7 @@ impl Server {
         let (mut command, log) =
             (prepare(dir.path(), port)?, File::create(dir.path().join("log"))?);
         command.current_dir(&dir).process_group(0).stdout(log.try_clone()?).stderr(log);
-        let mut server = Self { name: name.into(), port, command, child: None, dir };
+        let mut server = Self { name: name.into(), port, tls: None, command, child: None, dir };
         server.restart(|_| true)?;
         Ok(server)
     }
@@ -71,13 +75,33 @@ impl Server {
     }
 
     pub fn terrace_at(name: &str, core: &str, port: u16, config: &str) -> Result<Self> {
-        let server = Self::start_at(name, port, |dir, port| {
+        let server = Self::launch_terrace(name, core, port, config)?;
+        server.stats().map(|_| server)
+    }
+
+    pub fn terrace_over(tls: Option<&Arc<Certificate>>, config: &str) -> Result<Self> {
+        let Some(tls) = tls else { return Self::terrace("Terrace", config) };
+        let config = format!("{config}\n[http.tls]\ncert = '{}'\nkey = '{}'", tls.chain(), tls.key());
+        Ok(Self::launch_terrace("Terrace", "0", free_port()?, &config)?.over(Some(tls)))
+    }
+
+    /// Notes that the server was set up to speak TLS.
+    pub fn over(mut self, tls: Option<&Arc<Certificate>>) -> Self {
+        self.tls = tls.cloned();
+        self
+    }
+
+    pub fn endpoint(&self) -> Endpoint<'_> {
+        Endpoint { port: self.port, tls: self.tls.as_deref() }
+    }
+
+    fn launch_terrace(name: &str, core: &str, port: u16, config: &str) -> Result<Self> {
+        Self::start_at(name, port, |dir, port| {
             fs::write(dir.join("terrace.toml"), config)?;
             let mut command = pinned(core, crate::binary::terrace());
             command.args(["--config", "terrace.toml", "--port", &port.to_string()]);
             Ok(command)
-        })?;
-        server.stats().map(|_| server)
+        })
     }
 
     /// Starts a stopped server, and gives the seconds until it listened and was `ready`.
@@ -107,7 +131,7 @@ impl Server {
 
     /// Terrace's own figures.
     pub fn stats(&self) -> Result<Value> {
-        Ok(serde_json::from_slice(&Client::new(self.port)?.get("/v1/stats")?)?)
+        Ok(serde_json::from_slice(&Client::new(self.endpoint())?.get("/v1/stats")?)?)
     }
 
     pub fn cpu_seconds(&self) -> f64 {
