@@ -64,7 +64,9 @@ pub fn wrk_with(
     let failed = || format!("{} failed under wrk: {report}", server.name).into();
     let [requests, micros, bytes, p99, refused, broken] = figures[..] else { return Err(failed()) };
     let is_right = match load {
-        Load::Get(_, size) | Load::Range(size, _) => refused == 0.0 && bytes > requests * size as f64,
+        Load::Get(_, size) | Load::Range(size, _) => {
+            refused == 0.0 && bytes > requests * size as f64
+        }
         Load::Put(..) => refused == 0.0,
         Load::Mix(..) => true,
     };

@@ -31,7 +31,13 @@ pub fn nginx_files(name: &str, open_files: bool) -> Result<Server> {
     nginx(name, "", location, open_files, None)
 }
 
-pub fn nginx(name: &str, http: &str, location: &str, open_files: bool, tls: Option<&Certificate>) -> Result<Server> {
+pub fn nginx(
+    name: &str,
+    http: &str,
+    location: &str,
+    open_files: bool,
+    tls: Option<&Certificate>,
+) -> Result<Server> {
     Server::start(name, |dir, port| {
         let open =
             if open_files { "max=4096 inactive=1h; open_file_cache_valid 1h" } else { "off" };
@@ -41,7 +47,9 @@ pub fn nginx(name: &str, http: &str, location: &str, open_files: bool, tls: Opti
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let ssl = tls.map_or_else(String::new, |tls| {
             let (chain, key) = (tls.chain(), tls.key());
-            format!("ssl; ssl_protocols TLSv1.3; ssl_certificate {chain}; ssl_certificate_key {key}")
+            format!(
+                "ssl; ssl_protocols TLSv1.3; ssl_certificate {chain}; ssl_certificate_key {key}"
+            )
         });
         let config = format!(
             "{user} daemon off; worker_processes 1; pid pid; error_log stderr;

@@ -105,7 +105,12 @@ impl Bench {
 }
 
 /// `aims` are for the rate beside the three caches, and for CPU time beside every rival.
-fn memory(bench: &mut Bench, title: &str, (count, size): (usize, usize), aims: [f64; 2]) -> Result<Race> {
+fn memory(
+    bench: &mut Bench,
+    title: &str,
+    (count, size): (usize, usize),
+    aims: [f64; 2],
+) -> Result<Race> {
     let origin = Origin::start(size)?;
     let files = fastest::files(count, size)?;
     let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), true, None)?;

@@ -81,7 +81,8 @@ impl Server {
 
     pub fn terrace_over(tls: Option<&Arc<Certificate>>, config: &str) -> Result<Self> {
         let Some(tls) = tls else { return Self::terrace("Terrace", config) };
-        let config = format!("{config}\n[http.tls]\ncert = '{}'\nkey = '{}'", tls.chain(), tls.key());
+        let config =
+            format!("{config}\n[http.tls]\ncert = '{}'\nkey = '{}'", tls.chain(), tls.key());
         Ok(Self::launch_terrace("Terrace", "0", free_port()?, &config)?.over(Some(tls)))
     }
 

@@ -106,7 +106,7 @@ impl Cluster {
         Ok(match outcome {
             Outcome::Replied(reply, body) => (reply, body),
             Outcome::Read(Lookup::Miss(failures), _) => bare(Reply::Miss(failures)),
-            Outcome::Read(Lookup::Hit(Hit { head, body, source, size_known, ttl }), lease) => {
+            Outcome::Read(Lookup::Hit(Hit { head, body, source, size_known, ttl, .. }), lease) => {
                 let provider = match source {
                     Source::Volume(id) => Some(self.engine.topology().volumes()[id].name.clone()),
                     Source::Origin => None,

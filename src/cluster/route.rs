@@ -81,7 +81,7 @@ impl Cluster {
             Ok(Outcome::Replied(Reply::Hit { head, provider, size_known, ttl, lease }, body)) => {
                 let volume = |name: String| self.engine.topology().volume_named(&name).unwrap_or(0);
                 let source = provider.map_or(Source::Origin, |name| Source::Volume(volume(name)));
-                let hit = Hit { head, body, source, size_known, ttl };
+                let hit = Hit { head, body, parts: None, source, size_known, ttl };
                 if let Some((generation, lease)) = generation.zip(lease)
                     && self.engine.would_keep(key, Some(&hit.head))
                 {

@@ -2,13 +2,14 @@
 //!
 //! In a cluster, requests travel to other nodes: see `cluster::message`.
 
+use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Checksum, Head, Label, Labels, Timestamp, Version, Want};
 
-use super::{Failure, wire};
+use super::{Failure, Parts, wire};
 
 /// How to read.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -34,16 +35,24 @@ pub(crate) enum Lookup {
     Miss(Vec<Failure>),
 }
 
-#[derive(Debug)]
 pub(crate) struct Hit {
     pub head: Head,
     /// The bytes `want.resolve(head.size)`. A stream that ends in an error must break the reply.
     pub body: Body,
+    /// The same bytes, for a front end that can send files. It takes this or `body`.
+    pub parts: Option<Parts>,
     pub source: Source,
     /// False while an origin sends a body of unknown length; `head.size` then means nothing.
     pub size_known: bool,
     /// The time that the object has left.
     pub ttl: Option<Duration>,
+}
+
+impl fmt::Debug for Hit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut hit = f.debug_struct("Hit");
+        hit.field("head", &self.head).field("source", &self.source).finish_non_exhaustive()
+    }
 }
 
 /// Where an object came from.

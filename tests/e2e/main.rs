@@ -26,6 +26,7 @@ mod reliability;
 mod reload;
 mod s3_endpoint;
 mod saved_configs;
+mod sendfile;
 mod shardcache;
 mod space;
 mod store_faults;

@@ -17,6 +17,7 @@ pub mod disk;
 mod error;
 #[doc(hidden)]
 pub mod eviction;
+mod file_body;
 mod head;
 mod key;
 mod labels;
@@ -45,6 +46,8 @@ pub use bounded::{Bounded, Bounds};
 #[doc(hidden)]
 pub use compat::{Layout, is_till_key, set_till_metadata};
 pub use error::{Error, ErrorKind, Result};
+#[doc(hidden)]
+pub use file_body::{FileBody, SendFile};
 pub use head::{Head, Version};
 pub use key::{InvalidKey, Key};
 pub use labels::{InvalidLabel, Label, Labels};

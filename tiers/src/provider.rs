@@ -1,12 +1,15 @@
 //! The contract between the engine and a store.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Clock, EvictionSink, Head, Key, Object, Payload, Result, Timestamp, Version, Want};
+use crate::{
+    Clock, EvictionSink, FileBody, Head, Key, Object, Payload, Result, Timestamp, Version, Want,
+};
 
 /// A store of objects.
 ///
@@ -111,6 +114,13 @@ pub trait Provider: Send + Sync + 'static {
     /// Hears that another tier served a read of `key`, which counts for eviction as a read here.
     #[doc(hidden)]
     fn touch(&self, _key: &Key) {}
+
+    /// The file that holds `key`'s body, with its head, if the start of `range` has just been
+    /// checked and so may be sent unread. It does not wait, and does not count as a use.
+    #[doc(hidden)]
+    fn file_now(&self, _key: &Key, _range: Range<u64>) -> Option<(Head, Arc<dyn FileBody>)> {
+        None
+    }
 
     /// Stops background work and saves what makes the next start fast.
     async fn close(&self) -> Result<()> {

@@ -87,6 +87,7 @@ impl HotCopies {
         let copy =
             copies.by_key.get(key).filter(|copy| now < copy.until && !self.closed.load(SeqCst))?;
         Some(Hit {
+            parts: None,
             head: copy.head.clone(),
             body: Body::Bytes(want.slice(copy.body.clone())),
             source: copy.source,
@@ -183,7 +184,7 @@ mod tests {
     fn hit(ttl: Option<Duration>) -> Hit {
         let head = Head::new(Default::default(), 4, None);
         let body = Body::Bytes("body".into());
-        Hit { head, body, source: Source::Volume(0), size_known: true, ttl }
+        Hit { head, body, parts: None, source: Source::Volume(0), size_known: true, ttl }
     }
 
     #[test]

@@ -6,6 +6,7 @@ mod fill;
 mod flight;
 mod inspect;
 mod list;
+pub(super) mod parts;
 mod reread;
 pub(super) mod through;
 mod walk;
@@ -199,12 +200,16 @@ impl Core {
         let Some(found) = found else { return self.miss(key, walk) };
         if !origin::is_entry(&found.object.head) {
             self.count_hit(key, &walk, &found, copied_to);
-            return Ok(Lookup::Hit(hit(found, walk.now)));
+            let parts = self.parts_of(key, &found, walk.get.want);
+            return Ok(Lookup::Hit(Hit { parts, ..hit(found, walk.now) }));
         }
         match Entry::of(&found.object.head) {
             Some(entry) if entry.kind == Kind::Whole && entry.is_fresh(walk.now) => {
                 self.count_hit(key, &walk, &found, copied_to);
-                Ok(Lookup::Hit(self.entry_hit(&entry, found, walk.now)))
+                let parts = self.parts_of(key, &found, walk.get.want);
+                Ok(Lookup::Hit(
+                    self.with_origin_parts(self.entry_hit(&entry, found, walk.now), parts),
+                ))
             }
             // Its origin has left the config.
             _ => self.miss(key, walk),
@@ -256,5 +261,5 @@ impl Core {
 fn hit(found: Found, now: Timestamp) -> Hit {
     let Found { source, object: Object { head, body } } = found;
     let ttl = head.expires_at.map(|expiry| expiry.since(now));
-    Hit { head, body, source, size_known: true, ttl }
+    Hit { head, body, parts: None, source, size_known: true, ttl }
 }

@@ -145,9 +145,15 @@ impl Call<'_> {
         }
     }
 
-    fn respond(&self, Hit { head, body, source, size_known, ttl }: Hit, want: Want) -> Reply {
+    fn respond(
+        &self,
+        Hit { head, body, parts, source, size_known, ttl }: Hit,
+        want: Want,
+    ) -> Reply {
         let size = head.size;
         let part = want.resolve(size);
+        let unread =
+            |body| reply::from_file(self.request, &head, body, parts, part.end - part.start);
         let content_range = |range: String| headers::text(&format!("bytes {range}/{size}"));
         let mut response = match (self.unmet_condition(&head), want) {
             (Some(StatusCode::NOT_MODIFIED), _) => HttpResponse::new(StatusCode::NOT_MODIFIED),
@@ -158,16 +164,17 @@ impl Call<'_> {
                 return Err(problem.with(CONTENT_RANGE, content_range("*".into())));
             }
             (None, Want::Range(_)) => {
-                let body = reply::part(body, part.clone(), size);
+                let body = unread(&body).unwrap_or_else(|| reply::part(body, part.clone(), size));
                 let mut response = HttpResponse::with_body(StatusCode::PARTIAL_CONTENT, body);
                 let range = content_range(format!("{}-{}", part.start, part.end - 1));
                 response.headers_mut().insert(CONTENT_RANGE, range);
                 response
             }
-            (None, _) => HttpResponse::with_body(
-                StatusCode::OK,
-                reply::object(body, size_known.then_some(size)),
-            ),
+            (None, _) => {
+                let length = size_known.then_some(size);
+                let body = unread(&body).unwrap_or_else(|| reply::object(body, length));
+                HttpResponse::with_body(StatusCode::OK, body)
+            }
         };
         let has_body = response.status() != StatusCode::NOT_MODIFIED;
         let mut set = |name, value: Option<HeaderValue>| {

@@ -54,7 +54,7 @@ impl Call<'_> {
                 false => problem,
             }
         })?;
-        let body = reply::object(hit.body, hit.size_known.then_some(hit.head.size));
+        let body = reply::whole(self.request, hit);
         Ok(HttpResponse::Ok().content_type("application/octet-stream").body(body))
     }
 

@@ -67,7 +67,7 @@ impl Call<'_> {
                 response.insert_header((name, value));
             }
         }
-        let body = reply::object(hit.body, hit.size_known.then_some(hit.head.size));
+        let body = reply::whole(self.request, hit);
         Ok(response.content_type("application/octet-stream").body(body))
     }
 

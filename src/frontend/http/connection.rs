@@ -15,13 +15,15 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::loans;
+use super::pinned;
+use super::sealed::SealedCopies;
+use super::sendfile::{FileSender, SenderState};
 use super::server::Options;
 use crate::gateway::Gateway;
 use crate::metrics::{Collect, Counter, Scrape};
 
 /// How often a stalled download is looked at, and how long it may stall when memory is short.
-const LOOK: Duration = Duration::from_secs(2);
+const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 /// What downloads may hold, beyond all that the memory tiers could.
 const SPARE_BYTES: u64 = 64 << 20;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -29,11 +31,12 @@ const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 const CROWD: usize = 256;
 const CROWDED_READ_BYTES: usize = 32 << 10;
 
-/// Lets clients in.
-pub(super) struct Door {
+/// Counts a listener's connections, and refuses those over its limit.
+pub(super) struct ConnectionLimiter {
     options: Options,
     tls: Option<TlsAcceptor>,
-    loan_bytes: u64,
+    max_pinned_bytes: u64,
+    senders: Arc<SenderState>,
     open: AtomicUsize,
     over_limit: Counter,
     failed_handshakes: Counter,
@@ -41,15 +44,15 @@ pub(super) struct Door {
 }
 
 /// A place among the open connections.
-struct Seat(Arc<Door>);
+struct Permit(Arc<ConnectionLimiter>);
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.open.fetch_sub(1, Relaxed);
     }
 }
 
-impl Door {
+impl ConnectionLimiter {
     pub fn new(
         options: Options,
         certificate: Arc<dyn ResolvesServerCert>,
@@ -65,10 +68,15 @@ impl Door {
         };
         let topology = gateway.topology();
         let in_memory = topology.volumes().iter().filter(|volume| volume.is_memory());
+        let memory_bytes = in_memory.filter_map(|v| v.capacity).fold(0, u64::saturating_add);
         Ok(Self {
             options,
             tls: options.tls.then(acceptor).transpose().map_err(io::Error::other)?,
-            loan_bytes: in_memory.filter_map(|v| v.capacity).fold(SPARE_BYTES, u64::saturating_add),
+            max_pinned_bytes: memory_bytes.saturating_add(SPARE_BYTES),
+            senders: Arc::new(SenderState {
+                sealed: SealedCopies::new(memory_bytes),
+                sent_bytes: Counter::default(),
+            }),
             open: AtomicUsize::new(0),
             over_limit: Counter::default(),
             failed_handshakes: Counter::default(),
@@ -93,22 +101,28 @@ impl Door {
             }
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
-        let seat = Seat(self);
+        let permit = Permit(self);
         socket.set_nodelay(true)?;
         #[cfg(target_os = "linux")]
-        if seat.0.is_crowded() {
+        if permit.0.is_crowded() {
             // The kernel would otherwise take megabytes for each client that does not read.
             let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(256 << 10);
         }
-        let transport = match &seat.0.tls {
-            None => Transport::Plain(socket),
+        let transport = match &permit.0.tls {
+            None => Transport::Plain(socket, FileSender::new(Arc::clone(&permit.0.senders))),
             Some(tls) => {
                 let handshake = timeout(limits.header_timeout, Box::pin(tls.accept(socket))).await;
                 let stream = handshake.unwrap_or_else(|late| Err(late.into()));
-                Transport::Tls(Box::new(stream.inspect_err(|_| seat.0.failed_handshakes.add(1))?))
+                Transport::Tls(Box::new(stream.inspect_err(|_| permit.0.failed_handshakes.add(1))?))
             }
         };
-        Ok(Connection { transport, seat, read_in_a_row: 0, stalled_since: None, next_look: None })
+        Ok(Connection {
+            transport,
+            permit,
+            read_in_a_row: 0,
+            stalled_since: None,
+            next_check: None,
+        })
     }
 }
 
@@ -128,11 +142,14 @@ async fn refuse(mut socket: TcpStream, limit: usize) -> io::Result<()> {
     tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop)
 }
 
-impl Collect for Door {
+impl Collect for ConnectionLimiter {
     fn collect(&self, scrape: &mut Scrape) {
         let listener = ("listener", self.options.name);
         let open = self.open.load(Relaxed) as f64;
         scrape.gauge("terrace_http_connections", "Open connections.", &[listener], open);
+        let help = "Bytes of bodies that the kernel sent straight from files.";
+        let sent = self.senders.sent_bytes.get();
+        scrape.counter("terrace_http_sendfile_bytes_total", help, &[listener], sent);
         for (reason, count) in [
             ("limit", &self.over_limit),
             ("tls", &self.failed_handshakes),
@@ -145,14 +162,14 @@ impl Collect for Door {
 }
 
 enum Transport {
-    Plain(TcpStream),
+    Plain(TcpStream, FileSender),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
 macro_rules! forward {
     ($connection:expr, $method:ident($($argument:expr),*)) => {
         match &mut $connection.transport {
-            Transport::Plain(stream) => Pin::new(stream).$method($($argument),*),
+            Transport::Plain(stream, _) => Pin::new(stream).$method($($argument),*),
             Transport::Tls(stream) => Pin::new(&mut **stream).$method($($argument),*),
         }
     };
@@ -160,13 +177,21 @@ macro_rules! forward {
 
 pub(super) struct Connection {
     transport: Transport,
-    seat: Seat,
+    permit: Permit,
     read_in_a_row: usize,
     stalled_since: Option<Instant>,
-    next_look: Option<Pin<Box<Sleep>>>,
+    next_check: Option<Pin<Box<Sleep>>>,
 }
 
 impl Connection {
+    /// Over TLS every byte has to be read, so there is none.
+    pub fn file_sender(&self) -> Option<FileSender> {
+        match &self.transport {
+            Transport::Plain(_, files) if cfg!(target_os = "linux") => Some(files.clone()),
+            _ => None,
+        }
+    }
+
     /// Passes on a write's outcome, or fails it if the client has taken nothing for too long.
     #[inline]
     fn watch<T>(
@@ -182,22 +207,23 @@ impl Connection {
     }
 
     fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
-        let door = &self.seat.0;
-        let patience = door.options.limits.stall_timeout;
-        let (since, look) =
-            (*self.stalled_since.get_or_insert_with(Instant::now), LOOK.min(patience));
-        let next_look = self.next_look.get_or_insert_with(|| Box::pin(sleep(look)));
+        let limiter = &self.permit.0;
+        let stall_timeout = limiter.options.limits.stall_timeout;
+        let since = *self.stalled_since.get_or_insert_with(Instant::now);
+        let interval = CHECK_INTERVAL.min(stall_timeout);
+        let next_check = self.next_check.get_or_insert_with(|| Box::pin(sleep(interval)));
         loop {
-            ready!(next_look.as_mut().poll(cx));
-            let patience = if loans::bytes() > door.loan_bytes { look } else { patience };
-            if since.elapsed() >= patience {
+            ready!(next_check.as_mut().poll(cx));
+            let stall_timeout =
+                if pinned::bytes() > limiter.max_pinned_bytes { interval } else { stall_timeout };
+            if since.elapsed() >= stall_timeout {
                 break;
             }
-            next_look.as_mut().reset(Instant::now() + look);
+            next_check.as_mut().reset(Instant::now() + interval);
         }
-        door.stalled.add(1);
+        limiter.stalled.add(1);
         let socket = match &self.transport {
-            Transport::Plain(socket) => socket,
+            Transport::Plain(socket, _) => socket,
             Transport::Tls(stream) => stream.get_ref().0,
         };
         // A reset frees the kernel's buffer too, which a plain close would go on offering.
@@ -213,12 +239,13 @@ impl AsyncRead for Connection {
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         // The server reads for as long as there is more, into a buffer that then stays that large.
-        if self.read_in_a_row >= CROWDED_READ_BYTES && self.seat.0.is_crowded() {
+        if self.read_in_a_row >= CROWDED_READ_BYTES && self.permit.0.is_crowded() {
             self.read_in_a_row = 0;
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let (before, read) = (into.filled().len(), forward!(self, poll_read(cx, into)));
+        let before = into.filled().len();
+        let read = forward!(self, poll_read(cx, into));
         let in_a_row = self.read_in_a_row.saturating_add(into.filled().len() - before);
         self.read_in_a_row = if read.is_ready() { in_a_row } else { 0 };
         read
@@ -231,7 +258,12 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let write = forward!(self, poll_write(cx, bytes));
+        let write = match &mut self.transport {
+            Transport::Plain(socket, files) if files.is_busy() => {
+                files.poll_write(socket, cx, &[IoSlice::new(bytes)])
+            }
+            _ => forward!(self, poll_write(cx, bytes)),
+        };
         self.watch(cx, write)
     }
 
@@ -240,7 +272,12 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let write = forward!(self, poll_write_vectored(cx, slices));
+        let write = match &mut self.transport {
+            Transport::Plain(socket, files) if files.is_busy() => {
+                files.poll_write(socket, cx, slices)
+            }
+            _ => forward!(self, poll_write_vectored(cx, slices)),
+        };
         self.watch(cx, write)
     }
 

@@ -19,8 +19,9 @@ use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
 use super::Problem;
-use super::connection::{Connection, Door};
+use super::connection::{Connection, ConnectionLimiter};
 use crate::access::Action;
+use crate::engine::LEAST_FILE_BYTES;
 use crate::gateway::{Caller, Gateway};
 use crate::net::ClientLimits;
 
@@ -94,12 +95,13 @@ where
     H: Fn(ServiceRequest) -> F + Clone + 'static,
     F: Future<Output = actix_web::Result<ServiceResponse>> + 'static,
 {
-    let door = Arc::new(Door::new(options, certificate, &gateway)?);
-    gateway.metrics().register(door.clone());
+    let limiter = Arc::new(ConnectionLimiter::new(options, certificate, &gateway)?);
+    gateway.metrics().register(limiter.clone());
     let builder = ServerBuilder::default();
     let (stopping, limits) = (builder.graceful_shutdown_signal(), options.limits);
     let service = move || {
-        let (door, gateway, stopping) = (Arc::clone(&door), gateway.clone(), stopping.clone());
+        let (limiter, gateway, stopping) =
+            (Arc::clone(&limiter), gateway.clone(), stopping.clone());
         let preview = Arc::clone(&preview);
         let app = App::new().default_service(fn_service(make_handler())).into_factory();
         let http = HttpService::build()
@@ -110,12 +112,16 @@ where
             .keep_alive(limits.idle_timeout)
             .client_request_timeout(limits.header_timeout)
             .client_disconnect_timeout(LINGER)
+            .h1_write_buffer_size(LEAST_FILE_BYTES as usize)
+            .on_connect_ext(|connection: &Connection, data| {
+                connection.file_sender().map(|sender| data.insert(sender));
+            })
             .expect(fn_service(move |request: Request| {
                 let refusal = preview(&gateway, request.head());
                 std::future::ready(refusal.map_or(Ok(request), Err))
             }))
             .h1(map_config(app.map_err(HttpResponse::from), |()| AppConfig::default()));
-        fn_service(move |socket| admit(Arc::clone(&door), socket)).and_then(http)
+        fn_service(move |socket| admit(Arc::clone(&limiter), socket)).and_then(http)
     };
     let server = builder
         .workers(options.workers)
@@ -128,11 +134,11 @@ where
 }
 
 async fn admit(
-    door: Arc<Door>,
+    limiter: Arc<ConnectionLimiter>,
     socket: TcpStream,
 ) -> Result<(Connection, Option<SocketAddr>), DispatchError> {
     let peer = socket.peer_addr()?;
-    Ok((door.admit(socket).await?, Some(peer)))
+    Ok((limiter.admit(socket).await?, Some(peer)))
 }
 
 /// Fails if `caller` may not come in, or declares a body that no tier could take.

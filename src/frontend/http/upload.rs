@@ -14,15 +14,15 @@ use super::Problem;
 const MAX_JSON_BYTES: usize = 256 << 10;
 const JSON_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The body as it arrives. A pause longer than `patience` is an error.
+/// The body as it arrives. A pause longer than `stall_timeout` is an error.
 pub(crate) fn chunks(
     body: &mut Payload,
-    patience: Duration,
+    stall_timeout: Duration,
 ) -> impl Stream<Item = Result<Bytes, String>> {
     let chunks = stream::unfold(body, move |body| async move {
-        let chunk = match tokio::time::timeout(patience, body.next()).await {
+        let chunk = match tokio::time::timeout(stall_timeout, body.next()).await {
             Ok(chunk) => chunk?.map_err(|error| error.to_string()),
-            Err(_) => Err(format!("nothing arrived for {patience:?}")),
+            Err(_) => Err(format!("nothing arrived for {stall_timeout:?}")),
         };
         Some((chunk, body))
     });

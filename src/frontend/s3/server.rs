@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use actix_web::HttpResponse;
 use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{HeaderName, HeaderValue, USER_AGENT};
+use actix_web::{HttpRequest, HttpResponse};
 use futures::FutureExt;
 
 use super::config::Endpoint;
@@ -168,7 +168,7 @@ impl Worker {
         let mut operation = Operation::OTHER;
         let answer =
             match Call::admit(&self.endpoint, &self.gateway, request.head(), &mut operation) {
-                Ok(call) => self.answer(call, body).await,
+                Ok(call) => self.answer(&request, call, body).await,
                 Err(error) => Err(error),
             };
         let (mut response, outcome) = answer.unwrap_or_else(|error| {
@@ -189,12 +189,13 @@ impl Worker {
 
     async fn answer(
         self: &Rc<Self>,
+        http: &HttpRequest,
         call: Call<'_>,
         body: Payload,
     ) -> Result<(HttpResponse, Outcome)> {
         let needs_sandbox = call.needs_sandbox();
         let cached = match read::wanted(&call) {
-            Some(want) => self.read(&call.request, want).await?,
+            Some(want) => self.read(http, &call.request, want).await?,
             None => None,
         };
         let (mut response, outcome) = match cached {

@@ -1,27 +1,22 @@
-//! Large bodies: each is a file of raw bytes, with a checksum per block in its record.
+//! Writes large bodies: each is a file of raw bytes, with a checksum per block in its record.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
-use bytes::{BufMut, Bytes};
-use futures::stream::{self, StreamExt};
-use parking_lot::Mutex;
+use bytes::BufMut;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::folder::FileName;
-use super::io::{close, detach, read_at, read_cached};
+use super::io::detach;
 use super::options::{PAGE_BYTES, allocated};
-use super::read::{CheckedRecord, Flaw};
-use super::readers::OpenBody;
 use super::room::Need;
 use super::store::DiskState;
-use crate::{Body, Checksum, ErrorKind, Payload, PayloadFile, Result, Want};
+use crate::{Checksum, ErrorKind, Payload, PayloadFile, Result};
 
 /// The length of the blocks of a body of `size`. It is part of the format.
-fn block_bytes(size: u64) -> u64 {
+pub(super) fn block_bytes(size: u64) -> u64 {
     if size <= 256 << 20 { 256 << 10 } else { 1 << 20 }
 }
 
@@ -175,84 +170,4 @@ fn adopt(store: &DiskState, name: FileName, source: &PayloadFile) -> io::Result<
         store.folder.remove(name)?;
     }
     Ok(same)
-}
-
-/// A large body that is being read. It stays readable after its object is gone, within the bounds
-/// of [`OpenBodies`](super::readers::OpenBodies).
-pub(super) struct Blocks {
-    store: Arc<DiskState>,
-    /// It is replaced if its file was closed and has been opened again.
-    open: Mutex<Arc<OpenBody>>,
-    size: u64,
-    checksums: Bytes,
-}
-
-impl Blocks {
-    pub fn new(store: Arc<DiskState>, open: Arc<OpenBody>, checksums: Bytes) -> Self {
-        Self { store, size: open.size, open: Mutex::new(open), checksums }
-    }
-
-    /// The bytes in `range`. Each block is read when it is asked for, and checked first.
-    pub fn body(self, range: Range<u64>) -> Body {
-        if range.is_empty() {
-            return Body::Bytes(Bytes::new());
-        }
-        let next = |(blocks, range): (Arc<Self>, Range<u64>)| async move {
-            if range.is_empty() {
-                return Ok(None);
-            }
-            let start = range.start - range.start % block_bytes(blocks.size);
-            let block = Arc::clone(&blocks).block(start).await?;
-            let end = range.end.min(start + block.len() as u64);
-            let chunk = block.slice((range.start - start) as usize..(end - start) as usize);
-            Ok(Some((chunk, (blocks, end..range.end))))
-        };
-        Body::Stream(stream::try_unfold((Arc::new(self), range), next).boxed())
-    }
-
-    async fn block(self: Arc<Self>, start: u64) -> Result<Bytes> {
-        let length = block_bytes(self.size).min(self.size - start) as usize;
-        let file = self.open.lock().file();
-        let cached = file.as_ref().and_then(|file| read_cached(file, start, length));
-        file.into_iter().for_each(close);
-        if let Some(block) = cached.filter(|block| self.is_intact(start, length, block)) {
-            return Ok(block.into());
-        }
-        self.store
-            .threads
-            .clone()
-            .run(move || {
-                let block = read_at(&*self.file()?, start, length);
-                let block = block.map_err(|error| self.store.folder.error("read", error))?;
-                if self.is_intact(start, length, &block) {
-                    return Ok(block.into());
-                }
-                let open = Arc::clone(&self.open.lock());
-                self.store.discard(open.hash, open.address, Flaw::Damaged)?;
-                Err(self.store.damage())
-            })
-            .await
-    }
-
-    /// The file, opened again if it was closed and the tier still has the same body. It blocks.
-    fn file(&self) -> Result<Arc<File>> {
-        let open = Arc::clone(&self.open.lock());
-        if let Some(file) = open.file() {
-            return Ok(file);
-        }
-        let found = self.store.find(open.hash, Want::Whole)?.filter(|found| {
-            found.contents.head.size == self.size && found.contents.rest == self.checksums
-        });
-        let Some(CheckedRecord { address, body: Some(file), .. }) = found else {
-            let cause = "gave up a body that it no longer holds, since its reader had stalled";
-            return Err(self.store.error(ErrorKind::Unavailable, cause));
-        };
-        *self.open.lock() = self.store.open_body(open.hash, address, self.size, Arc::clone(&file));
-        Ok(file)
-    }
-
-    fn is_intact(&self, start: u64, length: usize, block: &[u8]) -> bool {
-        let stored = self.checksums.chunks(8).nth((start / block_bytes(self.size)) as usize);
-        block.len() == length && stored == Some(&Checksum::of(block).to_le_bytes())
-    }
 }

@@ -5,6 +5,7 @@
 //! that takes snapshots.
 
 mod abandoned;
+mod blocks;
 mod directory;
 mod expiry;
 mod folder;
@@ -30,11 +31,13 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod verified;
 mod verify;
 mod victim;
 mod writer;
 
 use std::io::Write;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -60,8 +63,8 @@ use self::store::DiskState;
 pub use self::verify::{Damage, Report, verify};
 use self::writer::WriteJob;
 use crate::{
-    Context, Durability, ErrorKind, Head, Key, Medium, Object, Page, Payload, Profile, Provider,
-    Removal, Resize, Result, Retime, Usage, Want,
+    Context, Durability, ErrorKind, FileBody, Head, Key, Medium, Object, Page, Payload, Profile,
+    Provider, Removal, Resize, Result, Retime, Usage, Want,
 };
 
 /// A [`Provider`] that keeps objects in a folder of its own.
@@ -332,6 +335,10 @@ impl Provider for Disk {
 
     fn store_id(&self) -> Option<String> {
         self.store.folder.id()
+    }
+
+    fn file_now(&self, key: &Key, range: Range<u64>) -> Option<(Head, Arc<dyn FileBody>)> {
+        self.store.file_now(key, range)
     }
 
     fn touch(&self, key: &Key) {

@@ -1,16 +1,20 @@
 //! Finds, checks and serves records.
 
 use std::fs::File;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::blocks::Blocks;
 use super::folder::FileName;
 use super::io::{read_at, read_cached};
-use super::large::Blocks;
 use super::record::{Address, Header, Record, RecordContents};
 use super::store::DiskState;
-use crate::{Body, Error, ErrorKind, Key, Object, Result, Want};
+use crate::{Body, Error, ErrorKind, FileBody, Head, Key, Object, Result, Want};
+
+/// A body is offered as a file if this much of it has just been checked.
+const SAMPLED_BYTES: u64 = 1 << 20;
 
 /// A checked record, and its body's file if that was asked for.
 pub(super) struct CheckedRecord {
@@ -46,6 +50,10 @@ impl DiskState {
     /// Reads from the page cache. Anything unusual is left to [`get`](Self::get).
     pub fn get_now(self: &Arc<Self>, key: &Key, want: Want) -> Option<Option<Object>> {
         let Some(address) = self.locate(self.hash(key), want) else { return Some(None) };
+        Some(self.serve(key, self.read_now(address, want)?, want))
+    }
+
+    fn read_now(&self, address: Address, want: Want) -> Option<CheckedRecord> {
         let at = address.position();
         let body = match address.is_large() && want != Want::Head {
             true => Some(self.folder.opened(FileName::Body(at))?),
@@ -53,8 +61,22 @@ impl DiskState {
         };
         let segment = self.folder.opened(FileName::Segment(at.segment))?;
         let bytes = read_cached(&segment, at.offset.into(), address.span() as usize)?;
-        let found = self.check(address, bytes.into()).ok()?;
-        Some(self.serve(key, CheckedRecord { body, ..found }, want))
+        Some(CheckedRecord { body, ..self.check(address, bytes.into()).ok()? })
+    }
+
+    pub fn file_now(
+        self: &Arc<Self>,
+        key: &Key,
+        range: Range<u64>,
+    ) -> Option<(Head, Arc<dyn FileBody>)> {
+        let address = self.locate(self.hash(key), Want::Head).filter(|it| it.is_large())?;
+        let found = self.read_now(address, Want::Whole)?;
+        let RecordContents { key: stored_key, head, rest, .. } = found.contents;
+        let open = self.open_body(found.header.hash, address, head.size, found.body?);
+        let blocks = Blocks::new(Arc::clone(self), open, rest);
+        let start = range.start..range.end.min(range.start + SAMPLED_BYTES);
+        let is_checked = blocks.verified(start.clone()).is_some_and(|(_, end)| end == start.end);
+        (is_checked && stored_key == key.as_bytes()).then(|| (head, Arc::new(blocks) as _))
     }
 
     pub fn get(self: &Arc<Self>, key: &Key, want: Want) -> Result<Option<Object>> {

@@ -16,6 +16,7 @@ use super::options::DiskLimits;
 use super::readers::OpenBodies;
 use super::retention::ReadHistory;
 use super::snapshot;
+use super::verified::Verified;
 use crate::eviction::Objective;
 use crate::threads::Threads;
 use crate::{Context, Error, ErrorKind, Key, Result};
@@ -38,6 +39,7 @@ pub(super) struct DiskState {
     pub directory: Directory,
     pub read_counts: Arc<ReadCounts>,
     pub open_bodies: OpenBodies,
+    pub verified: Verified,
     pub abandoned: Abandoned,
     pub counters: DiskCounters,
     pub threads: Threads,
@@ -71,6 +73,7 @@ impl DiskState {
             limits: Mutex::new(limits),
             read_counts: Arc::clone(reads.counts()),
             open_bodies: OpenBodies::default(),
+            verified: Verified::default(),
             is_started: AtomicBool::new(false),
             folder,
             directory: Directory::new(),

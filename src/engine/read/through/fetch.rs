@@ -163,7 +163,7 @@ impl Read {
                 && let Some(object) = BlockObject::new(&read, &head)
                 && let range = want.resolve(object.manifest.size)
                 && (1..=read.core.policy.max_object_size).contains(&(range.end - range.start))
-                && let Ok((_, Body::Stream(mut chunks))) =
+                && let Ok((_, Body::Stream(mut chunks), _)) =
                     super::reader::open(object, range, first).await
             {
                 while let Ok(Some(_)) = chunks.try_next().await {}

@@ -357,8 +357,8 @@ impl Read {
         let Some(object) = BlockObject::new(self, &head) else { return Ok(None) };
         let entry = object.entry;
         let range = self.get.want.resolve(object.manifest.size);
-        let (source, body) = match range.is_empty() {
-            true => (source, Body::Bytes(Bytes::new())),
+        let (source, body, parts) = match range.is_empty() {
+            true => (source, Body::Bytes(Bytes::new()), None),
             false => match reader::open(object, range, first).await {
                 Ok(opened) => opened,
                 Err(fault) if fault.kind == FaultKind::Changed => return Ok(None),
@@ -366,7 +366,8 @@ impl Read {
             },
         };
         let found = Found { source, object: Object { head, body } };
-        Ok(Some(Lookup::Hit(self.core.entry_hit(&entry, found, self.core.clock.now()))))
+        let hit = self.core.entry_hit(&entry, found, self.core.clock.now());
+        Ok(Some(Lookup::Hit(self.core.with_origin_parts(hit, parts))))
     }
 
     /// Reads along with a whole object that is on its way from the origin.

@@ -12,12 +12,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use terrace_tiers::{Body, ByteStream, Key};
+use terrace_tiers::{Body, ByteStream, Head, Key};
 
 use super::blocks::{BlockObject, FIRST_RUN_BYTES, PendingBlock, RUN_BYTES};
 use super::sweep::Reading;
-use crate::engine::Source;
 use crate::engine::read::reread::in_slices;
+use crate::engine::{Part, Parts, Source};
 use crate::origin::{Fault, FaultKind};
 
 const MAX_WINDOW_BYTES: u64 = 32 << 20;
@@ -52,6 +52,8 @@ struct Reader {
     /// The bytes of one block that are being handed over, and where in the object they end.
     part: ByteStream,
     part_end: u64,
+    /// Where `part` comes from, if it is a stream that has not been begun.
+    streams_from: Option<Source>,
     window: Arc<Mutex<Window>>,
     /// Whether any block had to be loaded, and so whether the window is being trimmed.
     has_loaded: bool,
@@ -66,7 +68,7 @@ pub(super) async fn open(
     object: Arc<BlockObject>,
     range: Range<u64>,
     first: Vec<PendingBlock>,
-) -> Result<(Source, Body), Fault> {
+) -> Result<(Source, Body, Option<Parts>), Fault> {
     let blocks = object.manifest.blocks_of(&range);
     let usable =
         first.into_iter().skip_while(|block| block.index < blocks.start).zip(blocks.clone());
@@ -83,6 +85,7 @@ pub(super) async fn open(
         rest: range.clone(),
         part: stream::empty().boxed(),
         part_end: range.start,
+        streams_from: None,
         window: Arc::new(Mutex::new(window)),
         has_loaded: false,
         reading: (!is_one_block).then(|| Reading::new(&object)),
@@ -100,43 +103,71 @@ pub(super) async fn open(
         None => None,
     };
     let (source, body) = reader.next_block().await?;
-    let source = loaded_from.filter(|&from| from == Source::Origin).unwrap_or(source);
+    let reported = loaded_from.filter(|&from| from == Source::Origin).unwrap_or(source);
     if is_one_block && matches!(&body, Body::Bytes(bytes) if bytes.len() <= SMALL_BYTES) {
-        return Ok((source, body));
+        return Ok((reported, body, None));
     }
-    reader.begin_part(body);
-    Ok((source, Body::Stream(stream::try_unfold(reader, Reader::next).boxed())))
+    reader.begin_part(source, body);
+    // Whichever of the two streams is polled takes the reader.
+    let reader = Arc::new(Mutex::new(Some(reader)));
+    let parts = |uses_files| {
+        let reader = Arc::clone(&reader);
+        let taken = stream::iter([()]).flat_map(move |()| stream::iter(reader.lock().take()));
+        taken.flat_map(move |reader| stream::try_unfold(reader, move |it| it.next(uses_files)))
+    };
+    let chunks = parts(false).map_ok(|part| match part {
+        Part::Bytes(bytes) => bytes,
+        Part::File(..) => unreachable!("this stream asked for no files"),
+    });
+    Ok((reported, Body::Stream(chunks.boxed()), Some(parts(true).boxed())))
 }
 
 impl Reader {
-    async fn next(mut self) -> terrace_tiers::Result<Option<(Bytes, Self)>> {
+    async fn next(mut self, uses_files: bool) -> terrace_tiers::Result<Option<(Part, Self)>> {
         while !self.rest.is_empty() {
+            if uses_files && let Some(file) = self.part_as_file() {
+                return Ok(Some(self.advance(file)));
+            }
             let next = match self.part.try_next().await {
-                Ok(Some(chunk)) => return Ok(Some(self.advance(chunk))),
+                Ok(Some(chunk)) => return Ok(Some(self.advance(Part::Bytes(chunk)))),
                 Ok(None) if self.rest.start == self.part_end => self.next_block().await,
                 // A tier's copy is damaged, or the tier has failed. The origin has another.
                 Ok(None) | Err(_) => self.load_now().await,
             };
-            let (_, body) = next.map_err(|fault| {
+            let (source, body) = next.map_err(|fault| {
                 let read = &self.object.read;
                 if fault.kind == FaultKind::Changed {
                     read.origin.note_break(&read.key, self.object.manifest.generation);
                 }
                 fault.cause
             })?;
-            self.begin_part(body);
+            self.begin_part(source, body);
         }
         Ok(None)
     }
 
-    fn begin_part(&mut self, body: Body) {
+    /// The part that has just begun, if its tier can give it as a file.
+    fn part_as_file(&mut self) -> Option<Part> {
+        let source = self.streams_from.take()?;
+        let (index, part) = self.position();
+        let block = self.object.manifest.bytes_of(&(index..index + 1));
+        // A generation's blocks never change, so any copy of the right size is the same.
+        let is_same = |stored: &Head| stored.size == block.end - block.start;
+        let file =
+            self.object.read.core.file_part(&self.object.key(index), source, part, is_same)?;
+        self.part = stream::empty().boxed();
+        Some(file)
+    }
+
+    fn begin_part(&mut self, source: Source, body: Body) {
+        self.streams_from = matches!(body, Body::Stream(_)).then_some(source);
         let (_, part) = self.position();
         self.part = in_slices(body);
         self.part_end = self.rest.start + (part.end - part.start);
     }
 
-    fn advance(mut self, chunk: Bytes) -> (Bytes, Self) {
-        self.rest.start += chunk.len() as u64;
+    fn advance(mut self, chunk: Part) -> (Part, Self) {
+        self.rest.start += chunk.length();
         if self.rest.is_empty() && self.has_loaded && self.reading.is_some() {
             self.object.read.origin.note_transfer(&self.object.read.key);
         }

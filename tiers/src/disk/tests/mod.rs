@@ -5,6 +5,7 @@ mod format;
 mod model;
 mod recovery;
 mod space;
+mod unread;
 
 use std::fs;
 use std::path::PathBuf;

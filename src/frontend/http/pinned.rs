@@ -19,16 +19,18 @@ pub(super) fn bytes() -> u64 {
     BYTES.load(Relaxed)
 }
 
-/// One download's share.
-pub(super) struct Loan(Option<(u64, u64)>);
+/// What one download keeps in memory.
+pub(super) struct PinnedBytes(Option<(u64, u64)>);
 
-impl Loan {
+impl PinnedBytes {
+    pub fn of_stream() -> Self {
+        BYTES.fetch_add(STREAM_BYTES, Relaxed);
+        Self(None)
+    }
+
     /// A `body` in memory holds all of its object, which has `size` bytes, and begins at `start`.
     pub fn of(body: &Body, start: u64, size: u64) -> Self {
-        let Body::Bytes(bytes) = body else {
-            BYTES.fetch_add(STREAM_BYTES, Relaxed);
-            return Self(None);
-        };
+        let Body::Bytes(bytes) = body else { return Self::of_stream() };
         let buffer = ((bytes.as_ptr() as u64).wrapping_sub(start), size);
         let mut buffers = BUFFERS.lock();
         *buffers.entry(buffer).or_insert_with(|| {
@@ -39,7 +41,7 @@ impl Loan {
     }
 }
 
-impl Drop for Loan {
+impl Drop for PinnedBytes {
     fn drop(&mut self) {
         let Some(buffer) = self.0 else {
             BYTES.fetch_sub(STREAM_BYTES, Relaxed);
