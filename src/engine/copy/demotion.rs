@@ -156,13 +156,20 @@ impl Evicted {
     }
 }
 
+/// What an offer does about a remote volume whose queue is full.
+enum IfCrowded<'a> {
+    Send,
+    Wait,
+    /// It leaves that volume out, and notes the key here for another offer.
+    Defer(&'a mut Vec<(usize, Key)>),
+}
+
 /// Offers `volume`'s copy of a key to the oracle as if it were evicted, and gives its head.
-/// With `waits`, a full queue is waited for, where it would drop the copy.
 async fn offer(
     core: &Arc<Core>,
     volume: usize,
     guard: &ReadGuard,
-    waits: bool,
+    if_crowded: IfCrowded<'_>,
 ) -> terrace_tiers::Result<Option<Head>> {
     let key = &guard.state.key;
     let Some(Object { head, body }) = core.volumes[volume].get(key, Want::Whole).await? else {
@@ -171,8 +178,19 @@ async fn offer(
     if let Some(mut evicted) = Evicted::claim(Arc::clone(core), volume, key, &head) {
         // The read came before the claim, so only the reader's guard covers it.
         evicted.guard = guard.clone();
-        for id in evicted.targets.iter().filter(|_| waits) {
-            core.volumes[id].queue.room().await;
+        let is_crowded = |id| core.volumes[id].is_remote() && !core.volumes[id].queue.has_room();
+        let crowded = evicted.targets.filter(is_crowded);
+        match if_crowded {
+            IfCrowded::Wait => {
+                for id in crowded.iter() {
+                    core.volumes[id].queue.room().await;
+                }
+            }
+            IfCrowded::Defer(deferred) if !crowded.is_empty() => {
+                deferred.push((volume, key.clone()));
+                evicted.targets = evicted.targets.filter(|id| !crowded.contains(id));
+            }
+            IfCrowded::Defer(_) | IfCrowded::Send => {}
         }
         evicted.deliver(body).await;
     }
@@ -189,6 +207,8 @@ impl Engine {
         if core.volumes.iter().all(|volume| volume.profile.medium == Medium::Memory) {
             return;
         }
+        // What a slow remote store must take comes last, so that it holds up nothing else.
+        let mut deferred = Vec::new();
         for volume in core.volumes.ranked(core.volumes.in_memory()) {
             let mut cursor = None;
             while let Ok(page) =
@@ -196,7 +216,7 @@ impl Engine {
             {
                 for listed in page.objects {
                     let guard = core.fence.enter(&listed.key).read_guard().await;
-                    let _ = offer(&core, volume, &guard, true).await;
+                    let _ = offer(&core, volume, &guard, IfCrowded::Defer(&mut deferred)).await;
                 }
                 cursor = page.cursor;
                 if cursor.is_none() {
@@ -206,6 +226,10 @@ impl Engine {
             // The next volume may be among the targets. A remote queue must not hold it up.
             let local = core.volumes.iter().filter(|volume| !volume.is_remote());
             join_all(local.map(|volume| volume.queue.idle())).await;
+        }
+        for (volume, key) in deferred {
+            let guard = core.fence.enter(&key).read_guard().await;
+            let _ = offer(&core, volume, &guard, IfCrowded::Wait).await;
         }
     }
 
@@ -220,7 +244,7 @@ impl Engine {
                 let volume = &core.volumes[id];
                 let failed = |cause| Error::NotStored(vec![volume.failure(cause)]);
                 if let Some(head) =
-                    offer(&core, id, &lock.read_guard(), false).await.map_err(failed)?
+                    offer(&core, id, &lock.read_guard(), IfCrowded::Send).await.map_err(failed)?
                 {
                     volume.remove_copy(&state, head.version).await.map_err(failed)?;
                     volume.counters.evicted.add(1);
