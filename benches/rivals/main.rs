@@ -14,6 +14,7 @@ mod origin;
 mod peers;
 mod purge;
 mod races;
+mod read_through;
 mod s3;
 mod server;
 mod strain;
@@ -39,6 +40,10 @@ const PARTS: &[(&str, Part)] = &[
     ("redis", races::redis),
     ("shadows", races::shadows),
     ("forwarded", forwarding::forwarded),
+    ("column-scan", read_through::column_scan),
+    ("slow-origin", read_through::slow_origin),
+    ("warm-blocks", read_through::warm_blocks),
+    ("huge-object", read_through::huge_object),
     ("s3-1k", s3::hit_1k),
     ("s3-1m", s3::range_1m),
     ("s3-duckdb", s3::duckdb),
