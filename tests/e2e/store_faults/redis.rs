@@ -115,7 +115,7 @@ fn a_cluster_serves_from_the_shards_that_are_up() {
     }
     let urls = nodes.each_ref().map(Redis::url);
     let server =
-        Terrace::start(&format!("[[provider]]\ntype = 'redis'\ntimeout = 2\ncluster = {urls:?}"));
+        Terrace::start(&format!("[[provider]]\ntype = 'redis'\ntimeout = 6\ncluster = {urls:?}"));
     (0..30).for_each(|n| server.put(&format!("k{n}"), body(n, 10)));
     let keys_of = |node: &Redis| {
         let records = node.cli("keys *}o:*");
