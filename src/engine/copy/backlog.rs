@@ -129,6 +129,7 @@ impl State {
 }
 
 /// What became of a write that was offered.
+#[allow(clippy::large_enum_variant, reason = "it is only returned, and never stored")]
 pub(super) enum Added {
     /// It is in the backlog, in place of this waiting one if there was any.
     New {

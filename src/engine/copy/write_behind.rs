@@ -326,7 +326,7 @@ impl Core {
         for id in self.volumes.ranked(holders) {
             // A store that purges do not reach must still get the writes that were acknowledged.
             let mut holder = self.volumes[id].clone();
-            holder.purges = holder.purges.as_seen_for(&target.purges);
+            holder.purges = holder.purges.on_behalf_of(&target.purges);
             let (head, body) = match holder.get_trusted(key, Want::Whole).await {
                 Ok(Some(Object { head, body })) if is_it(&head) => (head, body),
                 Err(error) if !error.concerns_one_key() => {

@@ -189,7 +189,7 @@ impl VolumePurges {
     }
 
     /// The same, for a read on behalf of `target`: it hides nothing if purges leave that alone.
-    pub fn as_seen_for(self, target: &Self) -> Self {
+    pub fn on_behalf_of(self, target: &Self) -> Self {
         if target.reach == PurgeReach::Nothing { target.clone() } else { self }
     }
 
