@@ -270,7 +270,7 @@ impl Backlog {
     }
 
     /// Waits for a turn to upload `size` bytes.
-    pub(super) async fn upload_turn(&self, size: u64) -> Option<SemaphorePermit<'_>> {
+    pub(super) async fn upload_permit(&self, size: u64) -> Option<SemaphorePermit<'_>> {
         let class = SIZE_CLASSES.iter().position(|&least| size > least)?;
         self.uploads[class].acquire().await.ok()
     }

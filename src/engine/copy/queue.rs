@@ -148,7 +148,7 @@ impl CopyQueue {
         target: &VolumeHandle,
     ) -> Result<Delivery> {
         let _turn = if target.is_remote() {
-            target.backlog.upload_turn(copy.head.size).await
+            target.backlog.upload_permit(copy.head.size).await
         } else {
             None
         };

@@ -36,10 +36,11 @@ impl Core {
     pub(super) fn parts_of(&self, key: &Key, found: &Found, want: Want) -> Option<Parts> {
         let Body::Stream(_) = found.object.body else { return None };
         let head = &found.object.head;
-        let part = self.file_part(key, found.source, want.resolve(head.size), |stored| {
+        let range = want.resolve(head.size);
+        let file = self.file_of(key, found.source, range.clone(), |stored| {
             (stored.version, stored.size) == (head.version, head.size)
         })?;
-        Some(stream::iter([Ok(part)]).boxed())
+        Some(stream::iter([Ok(Part::File(file, range))]).boxed())
     }
 
     /// Adds `parts` to a hit on an origin's object, and counts them as they are served.
@@ -52,18 +53,18 @@ impl Core {
     }
 
     /// `is_same` tells whether the tier still has the object that was found there.
-    pub(super) fn file_part(
+    pub(super) fn file_of(
         &self,
         key: &Key,
         source: Source,
         range: Range<u64>,
         is_same: impl FnOnce(&Head) -> bool,
-    ) -> Option<Part> {
+    ) -> Option<Arc<dyn FileBody>> {
         let Source::Volume(volume) = source else { return None };
         if range.end - range.start < LEAST_FILE_BYTES {
             return None;
         }
-        let (head, file) = self.volumes[volume].provider.file_now(key, range.clone())?;
-        is_same(&head).then_some(Part::File(file, range))
+        let (head, file) = self.volumes[volume].provider.file_now(key, range)?;
+        is_same(&head).then_some(file)
     }
 }

@@ -199,7 +199,9 @@ impl Connection {
         cx: &mut Context<'_>,
         write: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if write.is_ready() {
+        if write.is_ready()
+            || matches!(&self.transport, Transport::Plain(_, files) if files.is_reading())
+        {
             self.stalled_since = None;
             return write;
         }

@@ -12,6 +12,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use actix_web::HttpRequest;
 use actix_web::body::{BodySize, BoxBody, MessageBody};
@@ -23,6 +24,7 @@ use socket2::SockRef;
 use terrace_tiers::{FileBody, Head};
 use tokio::io::{AsyncWrite, Interest};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use super::pinned::PinnedBytes;
 use super::sealed::SealedCopies;
@@ -32,6 +34,8 @@ use crate::metrics::Counter;
 /// actix copies a chunk that is shorter than its write buffer, which is set to this.
 const LEAST_BYTES: usize = LEAST_FILE_BYTES as usize;
 const PLACEHOLDER_BYTES: usize = 1 << 20;
+/// For bytes that turn out to need reading after all.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Never read or written, so it takes no memory.
 static PLACEHOLDER: LazyLock<&'static [u8]> =
@@ -60,7 +64,7 @@ struct Transfer {
 enum Step {
     Unread,
     /// The next bytes may not be sent unread.
-    Reading(BoxFuture<'static, terrace_tiers::Result<Bytes>>),
+    Reading(BoxFuture<'static, io::Result<Bytes>>),
     Read(Bytes),
 }
 
@@ -90,6 +94,11 @@ impl FileSender {
 
     pub(super) fn is_busy(&self) -> bool {
         self.transfer.borrow().is_some()
+    }
+
+    /// Whether the transfer waits for its file, and not for the client.
+    pub(super) fn is_reading(&self) -> bool {
+        matches!(*self.transfer.borrow(), Some(Transfer { step: Step::Reading(_), .. }))
     }
 
     /// Writes `slices` while a transfer is under way: what precedes it, then its placeholder.
@@ -146,13 +155,16 @@ impl Transfer {
                         return Poll::Ready(Ok(sent));
                     }
                     // If the file was cut short, this finds and counts the damage.
-                    self.step = Step::Reading(Arc::clone(&self.file).read(self.range.clone()));
+                    let read =
+                        timeout(READ_TIMEOUT, Arc::clone(&self.file).read(self.range.clone()));
+                    self.step =
+                        Step::Reading(Box::pin(async { read.await?.map_err(io::Error::other) }));
                 }
                 Step::Reading(read) => {
                     let bytes = ready!(read.as_mut().poll(cx));
                     // A finished read must not be polled again, even after an error.
                     self.step = Step::Unread;
-                    self.step = Step::Read(bytes.map_err(io::Error::other)?);
+                    self.step = Step::Read(bytes?);
                 }
                 Step::Read(bytes) => {
                     let sent = ready!(Pin::new(&mut *socket).poll_write(cx, bytes))?;
@@ -230,6 +242,16 @@ struct FileReply {
     file: Option<(Arc<dyn FileBody>, Range<u64>)>,
     length: u64,
     _pinned: PinnedBytes,
+}
+
+impl Drop for FileReply {
+    fn drop(&mut self) {
+        // actix drops a reply that it cuts off with an error of its own, yet goes on writing the
+        // placeholder behind that error. No placeholder fits an empty range, so the write fails.
+        if let Some(transfer) = self.sender.transfer.borrow_mut().as_mut() {
+            transfer.range.end = transfer.range.start;
+        }
+    }
 }
 
 impl MessageBody for FileReply {

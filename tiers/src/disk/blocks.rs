@@ -155,6 +155,8 @@ impl Blocks {
         let is_intact = block.len() == length && stored == Some(&Checksum::of(block).to_le_bytes());
         if let Some(state) = state.filter(|_| is_intact) {
             self.store.verified.record(self.block_at(start), state, self.store.context.clock.now());
+        } else {
+            self.store.verified.forget(self.block_at(start));
         }
         is_intact
     }

@@ -115,6 +115,10 @@ impl Verified {
         }
     }
 
+    pub fn forget(&self, block: BlockId) {
+        self.shard(block).lock().blocks.remove(&block);
+    }
+
     /// The state that its file was in, if `block` was checked lately.
     pub fn state(&self, block: BlockId, now: Timestamp) -> Option<FileState> {
         let &(state, checked) = self.shard(block).lock().blocks.get(&block)?;

@@ -5,6 +5,7 @@
 //! streams the blocks, and [`blocks`] loads those that are not at hand.
 //! docs/internals/read-through.md has the reasoning.
 
+mod block_file;
 mod blocks;
 mod explain;
 mod fetch;

@@ -14,6 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use terrace_tiers::{Body, ByteStream, Head, Key};
 
+use super::block_file::BlockFile;
 use super::blocks::{BlockObject, FIRST_RUN_BYTES, PendingBlock, RUN_BYTES};
 use super::sweep::Reading;
 use crate::engine::read::reread::in_slices;
@@ -153,10 +154,11 @@ impl Reader {
         let block = self.object.manifest.bytes_of(&(index..index + 1));
         // A generation's blocks never change, so any copy of the right size is the same.
         let is_same = |stored: &Head| stored.size == block.end - block.start;
-        let file =
-            self.object.read.core.file_part(&self.object.key(index), source, part, is_same)?;
+        let key = self.object.key(index);
+        let file = self.object.read.core.file_of(&key, source, part.clone(), is_same)?;
         self.part = stream::empty().boxed();
-        Some(file)
+        let file = BlockFile { file, object: Arc::clone(&self.object), index };
+        Some(Part::File(Arc::new(file), part))
     }
 
     fn begin_part(&mut self, source: Source, body: Body) {
