@@ -54,9 +54,11 @@ pub(super) fn wanted(Call { request, operation, .. }: &Call) -> Option<Wanted> {
             "range" if wanted.range.is_none() => wanted.range = Some(range(value.to_str().ok()?)?),
             // Services differ over the first two, and the third asks for the bucket's CORS rules.
             "range" | "if-range" | "origin" => return None,
-            "x-amz-checksum-mode" => {
-                wanted.with_checksums = (value == "ENABLED").then_some(true)?
+            // The C++ SDK, and so pyarrow, sends it in lower case.
+            "x-amz-checksum-mode" if value.as_bytes().eq_ignore_ascii_case(b"enabled") => {
+                wanted.with_checksums = true;
             }
+            "x-amz-checksum-mode" => return None,
             name if name.starts_with("if-") => wanted.has_conditions = true,
             name if name.strip_prefix("x-amz-").is_some_and(|it| !UNDERSTOOD.contains(&it)) => {
                 return None;

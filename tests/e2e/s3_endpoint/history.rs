@@ -43,17 +43,21 @@ impl Drop for End<'_> {
 }
 
 impl History {
-    fn write(&self, s3: &Client, key: &str, register: &Register, mut random: SmallRng) {
+    fn write(&self, s3: &Client, key: &str, register: &Register, mut random: SmallRng) -> usize {
+        let mut hits = 0;
         for value in (1..).take_while(|_| !self.is_over.load(SeqCst)) {
             let put = Call::object("PUT", key).body(format!("{value:08}").repeat(REPEATS));
             if s3.try_send(put).is_ok_and(|reply| reply.status == 200) {
                 register.acknowledged.store(value, SeqCst);
+                // However slow the upstream is, the next write then has a copy to invalidate.
+                hits += (0..2).filter(|_| read(s3, key, register)).count();
                 self.writes.fetch_add(1, SeqCst);
             } else {
                 register.in_doubt.lock().unwrap().insert(value);
             }
             std::thread::sleep(std::time::Duration::from_millis(random.random_range(0..60)));
         }
+        hits
     }
 }
 
@@ -92,7 +96,9 @@ fn no_read_is_older_than_a_write_that_was_acknowledged_before_it() {
             let random = |n: u64| SmallRng::seed_from_u64(seed << 32 | round << 8 | n);
             for (n, (key, register)) in keys.iter().zip(&history.registers).enumerate() {
                 let random = random(n as u64);
-                threads.spawn(move || history.write(s3, key, register, random));
+                threads.spawn(move || {
+                    hits.fetch_add(history.write(s3, key, register, random), SeqCst)
+                });
             }
             for mut random in (0..READERS).map(|n| random(100 + n)) {
                 threads.spawn(move || {

@@ -229,11 +229,24 @@ const SWIFT_PRELUDE: &str = "import logging, sys; from swift.common import utils
     utils.ThreadSafeSysLogHandler = type('Quiet', (logging.NullHandler,), \
     {'__init__': lambda self, *args, **named: logging.NullHandler.__init__(self)})";
 
+/// moto shows a new object before it has its metadata. S3 does not, so calls on keys take turns.
+const MOTO: &str = "
+import threading
+from moto.s3.responses import S3Response
+from moto.server import main
+lock, respond = threading.RLock(), S3Response._key_response
+def one_at_a_time(*arguments, **named):
+    with lock:
+        return respond(*arguments, **named)
+S3Response._key_response = one_at_a_time
+main()
+";
+
 impl ObjectStore {
     pub fn moto() -> Self {
         let (port, dir) = (free_port(), tempfile::tempdir().unwrap());
         let mut command = Command::new("python3");
-        command.args(["-m", "moto.server", "-H", "127.0.0.1", "-p", &port.to_string()]);
+        command.args(["-c", MOTO, "-H", "127.0.0.1", "-p", &port.to_string()]);
         command.env("PYTHONPATH", tools("moto")).env("AWS_EC2_METADATA_DISABLED", "true");
         command.env("AWS_ACCESS_KEY_ID", "test").env("AWS_SECRET_ACCESS_KEY", "test");
         let (daemon, url) =
