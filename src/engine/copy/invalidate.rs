@@ -10,7 +10,9 @@ use crate::engine::fence::{Fence, KeyState};
 use crate::engine::volume::VolumeHandle;
 
 const REPLAY_BATCH: usize = 1024;
-const REPLAYS_AT_ONCE: usize = 16;
+/// Writers are held to this pace once the journal is nearly full. It leaves a quarter of a remote
+/// store's default `max_concurrency` to reads.
+const REPLAYS_AT_ONCE: usize = 48;
 /// What a queued delete costs beside its key.
 const QUEUED_DELETE_BYTES: u64 = 1024;
 
