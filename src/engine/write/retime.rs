@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_oracle::{Event, Op};
-use terrace_tiers::{Clock, Key, Retime};
+use terrace_tiers::{Clock, ErrorKind, Key, Medium, Retime};
 
 use super::commit::Commit;
 use crate::engine::fence::{KeyState, LockScope};
@@ -39,20 +39,38 @@ async fn retime(
     if core.purges.hides_exactly(&state.key, from) {
         return Ok(false);
     }
-    let _changing = lock.begin_retime(retime);
+    let changing = lock.begin_retime(retime);
 
     let mut commit = Commit::new(engine, &lock, &local, &change);
     let core = Arc::clone(&commit.core);
     let mut changed = false;
-    for id in core.volumes.ranked(commit.reach()) {
+    let mut is_begun = false;
+    // Disks go first, so that a full one can refuse the change while every copy is as it was.
+    let is_disk = |id: usize| core.volumes[id].profile.medium == Medium::Disk;
+    let disks = commit.reach().filter(is_disk);
+    let others = commit.reach().filter(|id| !is_disk(id));
+    for id in core.volumes.ranked(disks).chain(core.volumes.ranked(others)) {
         let volume = &core.volumes[id];
         let remote = state.remote_write_lock(volume.lock_scope()).await;
         // A queued copy is brought up to date when it lands.
         changed |= state.pending_copies().iter().any(|copy| copy.current_head().is_some());
         let own = Retime { keep_until: volume.keep_until(retime.to, expires_at, now), ..retime };
         match volume.retime(remote.as_ref().unwrap_or(&local), own, &head, commit.sync).await {
-            Ok(took) => changed |= took,
+            Ok(took) => {
+                changed |= took;
+                is_begun |= took;
+            }
+            Err(cause)
+                if cause.kind() == ErrorKind::Full
+                    && is_disk(id)
+                    && !is_begun
+                    && !change.best_effort =>
+            {
+                changing.undo();
+                return Err(Error::NoRoom(volume.failure(cause).to_string()));
+            }
             Err(cause) => {
+                is_begun = true;
                 commit.invalidate_later(id, from.successor());
                 commit.failures.push(volume.failure(cause));
             }

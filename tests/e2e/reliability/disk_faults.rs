@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use super::workload::value;
 use super::{EIO, ENOSPC, clear, set, store, verify, with_failpoints};
-use crate::support::{Raw, Terrace, eventually, header};
+use crate::support::{Raw, Terrace, eventually, header, two_tiers};
 
 const SIZES: [usize; 3] = [100, 200_000, 5_000_000];
 
@@ -57,6 +57,19 @@ fn a_full_disk_refuses_writes_while_reads_deletes_and_restarts_go_on() {
         server.restart();
     }
     assert_recovers(server);
+}
+
+#[test]
+fn a_full_disk_refuses_a_new_expiry_and_keeps_the_object() {
+    let mut server = with_failpoints(&two_tiers("inclusive", "1MiB", "64MiB"));
+    server.put("k", "v");
+    set(&server, "fail", format!("write {ENOSPC} .segment"));
+    let reply = server.object("PATCH", "k", &[("x-terrace-ttl", "1h")]).send().unwrap();
+    assert_eq!(reply.status(), 507);
+    clear(&server, "fail");
+    server.stop("KILL");
+    server.restart();
+    assert_eq!(server.read("k").unwrap(), "v");
 }
 
 #[test]
