@@ -26,6 +26,8 @@ use super::{Core, Engine, Error, OpenError, Policy, Running, Settings};
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a stop spends on demoting memory and on queued work, together.
 const STOP_TIMEOUT: Duration = Duration::from_secs(50);
+/// Pending invalidations are safe in the journal, so a stop does not wait long for a backlog.
+const STOP_REPLAY_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Engine {
     /// Opens every provider. The current runtime then runs the engine's background work.
@@ -152,7 +154,8 @@ impl Engine {
             core.finish_writes(is_stopping).await;
             let replays =
                 core.volumes.iter().map(|volume| volume.replay_invalidations(&core.fence));
-            join_all(replays).await;
+            let limit = if is_stopping { STOP_REPLAY_TIMEOUT } else { Duration::MAX };
+            let _ = timeout(limit, join_all(replays)).await;
             for watcher in core.policy.watchers.clone() {
                 let _ = tokio::task::spawn_blocking(move || watcher.flush()).await;
             }
