@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use futures::FutureExt;
 use futures::future::join_all;
 use terrace_oracle::{IdSet, Volume};
 use terrace_tiers::{Clock, Durability, Medium, Version};
@@ -117,7 +118,10 @@ impl Engine {
             stopping: false.into(),
             started: Instant::now(),
         }));
-        engine.start(engine.0.providers.lock().stores.iter());
+        let providers = engine.0.providers.lock();
+        engine.connect_sinks(&providers);
+        engine.start(providers.stores.iter());
+        drop(providers);
         Ok(engine)
     }
 
@@ -125,7 +129,7 @@ impl Engine {
     pub(super) fn spawn_background(&self, task: impl Future<Output = ()> + Send + 'static) {
         let mut background = self.0.background.lock();
         while background.try_join_next().is_some() {}
-        background.spawn_on(task, &self.core().tasks.runtime);
+        background.spawn_on(task.boxed(), &self.core().tasks.runtime);
     }
 
     pub(crate) fn ready(&self) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{self, BoxFuture, join_all};
-use terrace_oracle::{Event, IdSet, Op};
+use terrace_oracle::{Event, IdSet, Op, View};
 use terrace_tiers::{
     Body, Clock, Demotion, EvictionSink, Head, Key, Medium, Object, Payload, Want,
 };
@@ -122,7 +122,12 @@ impl Evicted {
         let mut view = core.volumes.view(key);
         view.changing = guard.state.is_changing();
         view.demoting = true;
-        let mut targets = core.policy.oracle.demote(&request, from, &view);
+        let mut targets = if core.volumes.leaving.contains(from) {
+            // It is in no tier, so nothing is below it. The object goes where a write of it would.
+            core.plan(&request, key).write_targets().filter(|id| view.presence(id) != Some(true))
+        } else {
+            core.policy.oracle.demote(&request, from, &view)
+        };
         targets = targets.intersection(core.volumes.select(|volume| volume.takes(head.size)));
         targets.remove(from);
         if !view.changing {

@@ -205,6 +205,7 @@ impl Engine {
         let emptied = emptied.filter(|id| !ids.contains(&id) && Safeguard::Evacuation.is_on());
         let closed = gone.filter(|id| !emptied.contains(id));
         let leaving = core.volumes.leaving.union(emptied);
+        self.connect_sinks(&open);
         // A floor goes up before a store can be read, and down only once the store that had its
         // log is retired.
         core.journal.apply(admitted.iter().filter(|store| store.hidden_below.is_some()));
@@ -290,9 +291,13 @@ impl Engine {
         Ok(())
     }
 
-    /// Lets newly published stores evict, and looks after them from now on.
-    pub(super) fn start<'a>(&self, stores: impl Iterator<Item = &'a OpenStore> + Clone) {
-        stores.clone().for_each(|store| store.sink.connect(self));
+    /// Call it before the stores are published, since any request can then make memory evict.
+    pub(super) fn connect_sinks(&self, open: &OpenProviders) {
+        open.stores.iter().for_each(|store| store.sink.connect(self));
+    }
+
+    /// Lets newly published stores do their own upkeep, and checks their health from now on.
+    pub(super) fn start<'a>(&self, stores: impl Iterator<Item = &'a OpenStore>) {
         for store in stores {
             store.provider.start();
             if self.core().volumes[store.id].log.has_overflowed() {

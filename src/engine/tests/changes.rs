@@ -211,6 +211,22 @@ async fn removed_memory_is_read_and_changed_until_it_has_been_emptied() {
 }
 
 #[tokio::test]
+async fn what_removed_memory_evicts_before_it_is_empty_is_kept() {
+    let disk = Gated::new(Medium::Disk);
+    let rig = Rig::new(vec![ram(MIB), disk.spec("disk", 1)], policy(Cascade)).await;
+    put_all(&rig, "v").await;
+    disk.reads.shut();
+    rig.reload(vec![disk.spec("disk", 1)], policy(Cascade)).await;
+    disk.reads.holds_a_call().await;
+    for name in names() {
+        rig.evict(&name, 0).await;
+    }
+    disk.reads.open();
+    rig.drain().await;
+    assert_all_read(&rig, "v").await;
+}
+
+#[tokio::test]
 async fn a_read_from_before_a_reload_finds_what_was_written_after_it() {
     let far = Gated::new(Medium::Remote);
     let rig = Rig::new(vec![far.spec("far", 1)], policy(Cascade)).await;
