@@ -1,7 +1,7 @@
 //! `terrace check`.
 
 use super::settings::ConfigFlags;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 use crate::server::setup::Setup;
 
 /// Check a config and print its tiers, opening no store and no port
@@ -14,7 +14,7 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Result {
     let (config, is_given) = args.config.config()?;
     if !is_given {
-        return Err(Failure::usage("there is nothing to check; name a file with --config"));
+        return Err(CommandError::usage("there is nothing to check; name a file with --config"));
     }
     let setup = Setup::check(&config, &config.read()?)?;
     setup

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap_complete::Shell;
 
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 /// Print shell completions, man pages or the config's JSON Schema
 #[derive(clap::Args)]
@@ -42,18 +42,18 @@ pub(super) fn run(args: Args) -> Result {
                 .and_then(|()| clap_mangen::generate_to(command, &folder));
             return written.map_err(|cause| {
                 let folder = folder.display();
-                Failure::new(format_args!(
+                CommandError::new(format_args!(
                     "cannot write {folder}: {cause}; choose another --output"
                 ))
             });
         }
         What::Man { output: None } => {
-            clap_mangen::Man::new(command).render(&mut text).map_err(Failure::output)?;
+            clap_mangen::Man::new(command).render(&mut text).map_err(CommandError::output)?;
         }
         // Written to memory first, since the generator panics on a closed pipe.
         What::Completions { shell } => {
             clap_complete::generate(shell, &mut { command }, "terrace", &mut text);
         }
     }
-    std::io::stdout().write_all(&text).map_err(Failure::output)
+    std::io::stdout().write_all(&text).map_err(CommandError::output)
 }

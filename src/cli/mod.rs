@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::frontend::drop_in;
 use crate::server::front_ends;
 
@@ -104,7 +104,7 @@ fn run(mut arguments: Vec<OsString>) -> Result {
     let matches = match definition().try_get_matches_from(arguments) {
         Ok(matches) => matches,
         Err(wrong) if wrong.use_stderr() => return Err(wrong.into()),
-        Err(help) => return help.print().map_err(Failure::output),
+        Err(help) => return help.print().map_err(CommandError::output),
     };
     if let Some((command, (_, flags))) = drop_in.zip(matches.subcommand()) {
         return (command.run)(flags, &serve::ThisProcess);
@@ -116,7 +116,9 @@ fn run(mut arguments: Vec<OsString>) -> Result {
 /// Runs `work` on the runtime that `builder` describes.
 fn block_on(mut builder: tokio::runtime::Builder, work: impl Future<Output = Result>) -> Result {
     let runtime = builder.enable_all().build().map_err(|cause| {
-        Failure::new(format_args!("cannot start: {cause}; raise the limits on threads and files"))
+        CommandError::new(format_args!(
+            "cannot start: {cause}; raise the limits on threads and files"
+        ))
     })?;
     let outcome = runtime.block_on(work);
     // A read of standard input or of a hung disk may never return.

@@ -5,7 +5,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::block_on;
 use super::settings::ConfigFlags;
-use crate::console::{Failure, Logs, Result, output};
+use crate::console::{CommandError, Logs, Result, output};
 use crate::frontend::drop_in::{DropRoot, Launcher, Work};
 use crate::server::setup::Setup;
 use crate::{Builder, Config, Terrace};
@@ -98,7 +98,7 @@ pub(super) fn serve_during(
         tracing::info!("stopping");
         tokio::select! {
             () = terrace.stop() => Ok(()),
-            _ = interrupt.recv() => Err(Failure::new(
+            _ = interrupt.recv() => Err(CommandError::new(
                 "interrupted while stopping; what only memory held may be lost",
             )),
         }
@@ -106,7 +106,7 @@ pub(super) fn serve_during(
 }
 
 fn catch(kind: SignalKind) -> Result<Signal> {
-    signal(kind).map_err(|cause| Failure::new(format_args!("cannot catch signals: {cause}")))
+    signal(kind).map_err(|cause| CommandError::new(format_args!("cannot catch signals: {cause}")))
 }
 
 fn announce(terrace: &Terrace) -> Result {

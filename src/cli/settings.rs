@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::config::overlay::{Overlay, TablePath};
 use crate::config::{Config, parse_size};
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 
 const USUAL_FILE: &str = "terrace.toml";
 const S3_PORT: u16 = 5633;
@@ -51,8 +51,9 @@ fn variable(name: &str) -> Result<Option<Setting>> {
     let Some(value) = std::env::var_os(name).filter(|value| !value.is_empty()) else {
         return Ok(None);
     };
-    let value =
-        value.into_string().map_err(|_| Failure::usage(format_args!("{name} is not UTF-8")))?;
+    let value = value
+        .into_string()
+        .map_err(|_| CommandError::usage(format_args!("{name} is not UTF-8")))?;
     Ok(Some(Setting { source: name.to_owned(), value }))
 }
 
@@ -70,7 +71,7 @@ impl ConfigFlags {
         let port = variable("TERRACE_PORT")?.filter(|_| self.listen.is_none());
         // Kubernetes and Docker's links set it to tcp://HOST:PORT for a service named terrace.
         let port = port.filter(|port| !port.value.contains("://"));
-        let wrong = |_| Failure::usage("TERRACE_PORT must be a number from 0 to 65535");
+        let wrong = |_| CommandError::usage("TERRACE_PORT must be a number from 0 to 65535");
         port.map(|port| port.value.trim().parse().map_err(wrong)).transpose()
     }
 
@@ -82,7 +83,7 @@ impl ConfigFlags {
         {
             None | Some("0" | "false" | "no") => self.open,
             Some("1" | "true" | "yes") => true,
-            Some(_) => return Err(Failure::usage("TERRACE_OPEN must be true or false")),
+            Some(_) => return Err(CommandError::usage("TERRACE_OPEN must be true or false")),
         };
         let overrides = Overrides {
             listen: setting("listen", self.listen)?,

@@ -8,7 +8,7 @@ use serde_json::json;
 use terrace_tiers::disk::{self, Report};
 
 use crate::config::Config;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 use crate::engine;
 use crate::server::setup::{Features, Setup};
 
@@ -34,7 +34,8 @@ pub(super) fn run(args: Args) -> Result {
         }
         None => (args.folder.unwrap_or_else(|| "terrace-data".into()), Vec::new()),
     };
-    let unreadable = |cause| Failure::usage(format_args!("cannot verify {data_dir:?}: {cause}"));
+    let unreadable =
+        |cause| CommandError::usage(format_args!("cannot verify {data_dir:?}: {cause}"));
     if !data_dir.is_dir() {
         let cause = "it is not a folder; name the data_dir, or give its config with --config";
         return Err(unreadable(io::Error::other(cause)));
@@ -47,7 +48,7 @@ pub(super) fn run(args: Args) -> Result {
     let mut found_any = own.is_some();
     total.damage = own.unwrap_or_default();
     for folder in folders {
-        let Some(report) = disk::verify(&folder).map_err(Failure::usage)? else { continue };
+        let Some(report) = disk::verify(&folder).map_err(CommandError::usage)? else { continue };
         found_any = true;
         total.objects += report.objects;
         total.bytes += report.bytes;
@@ -60,7 +61,7 @@ pub(super) fn run(args: Args) -> Result {
     print(&total, args.json)?;
     match total.damage.len() {
         0 => Ok(()),
-        faults => Err(Failure::new(format_args!(
+        faults => Err(CommandError::new(format_args!(
             "damage found: {faults}; the server can start, and will treat what was hit as missing"
         ))),
     }

@@ -6,12 +6,12 @@ use bytes::Bytes;
 use terrace_tiers::{Body, Key};
 
 use super::Cluster;
-use super::link::{Caller, Handler, Message};
+use super::link::{CallHandler, CallingNode, Message};
 use super::membership::view::View;
 use super::membership::{ATTEMPTS, unsettled};
-use super::message::{Op, Reply, Request, encode};
+use super::message::{KeyOp, Reply, Request, encode};
 use super::owner::{Outcome, require_waiting};
-use super::route::Fault;
+use super::route::RouteError;
 use crate::engine::{Error, Hit, Lookup, Source};
 
 type Answer = Result<(Reply, Body), Error>;
@@ -20,8 +20,8 @@ pub(super) fn bare(reply: Reply) -> (Reply, Body) {
     (reply, Body::Bytes(Bytes::new()))
 }
 
-impl Handler for Cluster {
-    async fn answer(self: &Arc<Self>, from: &Caller, request: Message) -> (Vec<u8>, Body) {
+impl CallHandler for Cluster {
+    async fn answer(self: &Arc<Self>, from: &CallingNode, request: Message) -> (Vec<u8>, Body) {
         let answer = match request.open() {
             Ok(((epoch, Request::Key(key, mut op, scopes)), body)) => {
                 match op.resolve(&scopes, &self.engine.topology()) {
@@ -50,10 +50,10 @@ impl Handler for Cluster {
 impl Cluster {
     async fn answer_as_owner(
         self: &Arc<Self>,
-        from: &Caller,
+        from: &CallingNode,
         epoch: u64,
         key: &Key,
-        op: Op,
+        op: KeyOp,
         body: Body,
     ) -> Answer {
         let mut body = Some(body);
@@ -63,7 +63,7 @@ impl Cluster {
             if let Some(reply) = self.redirect(&view, &from.label, epoch, key) {
                 return Ok(bare(reply));
             }
-            if let Some((Op::Put(put), body)) = body.take().map(|body| (&op, body)) {
+            if let Some((KeyOp::Put(put), body)) = body.take().map(|body| (&op, body)) {
                 let is_streamed = matches!(body, Body::Stream(_));
                 upload = Some(Box::pin(self.engine.stage(put, body.into_stream())).await?);
                 if is_streamed {
@@ -75,9 +75,9 @@ impl Cluster {
             match self.perform(&view, key, &op, &mut upload, Some(from)).await {
                 Ok(Some(outcome)) => return self.outcome(outcome),
                 Ok(None) => {}
-                Err(Fault::Unreachable(_))
+                Err(RouteError::Unreachable(_))
                     if Box::pin(self.membership.is_outdated(&view)).await => {}
-                Err(Fault::Unreachable(no_reply)) if matches!(op, Op::Get { .. }) => {
+                Err(RouteError::Unreachable(no_reply)) if matches!(op, KeyOp::Get { .. }) => {
                     return self.outcome(Outcome::Read(self.degraded(no_reply)?, None));
                 }
                 Err(fault) => return Err(fault.into()),
@@ -116,7 +116,12 @@ impl Cluster {
         })
     }
 
-    async fn answer_other(self: &Arc<Self>, from: &Caller, epoch: u64, request: Request) -> Answer {
+    async fn answer_other(
+        self: &Arc<Self>,
+        from: &CallingNode,
+        epoch: u64,
+        request: Request,
+    ) -> Answer {
         let view = self.membership.view();
         let reply = match request {
             Request::Status => Reply::Status(self.coordinator.status()),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use reqwest::Url;
 use terrace_oracle::{IdSet, Topology};
 
-use crate::cluster::{EtcdOptions, Join, Nodes, Options, OwnerDown, check_label};
+use crate::cluster::{ClusterOptions, EtcdOptions, Join, Nodes, OwnerDown, check_label};
 use crate::config::{Result, Section};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -17,7 +17,7 @@ const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(3600);
 const YEAR_SECONDS: f64 = 365.0 * 86_400.0;
 
 /// What the rest of the config says that bears on a cluster.
-pub(crate) struct Context<'a> {
+pub(crate) struct ConfigContext<'a> {
     pub topology: &'a Topology,
     /// The listener at which other nodes open links.
     pub address: Option<SocketAddr>,
@@ -26,11 +26,16 @@ pub(crate) struct Context<'a> {
     pub restricts_access: bool,
 }
 
-pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<Options>> {
+pub(crate) fn read(
+    root: &mut Section<'_>,
+    context: &ConfigContext,
+) -> Result<Option<ClusterOptions>> {
     let is_on = root.has("cluster");
     root.table("cluster", |section| {
         let me = section.text("me")?;
         let secret = section.secret("secret")?;
+        section.mark_required("me");
+        section.mark_required("secret");
         let migrate_to = nodes(section, "migrate_to")?;
         let nodes = nodes(section, "nodes")?;
         let address = section.text("address")?;
@@ -81,7 +86,7 @@ pub(crate) fn read(root: &mut Section<'_>, context: &Context) -> Result<Option<O
             None => Join::IfForgotten,
             Some(false) => Join::Never,
         };
-        Ok(Some(Options {
+        Ok(Some(ClusterOptions {
             me,
             secret,
             nodes,

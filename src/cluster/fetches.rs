@@ -9,7 +9,7 @@ use terrace_tiers::Key;
 use tokio::time::Instant;
 
 use super::Cluster;
-use super::message::{Op, Reply};
+use super::message::{KeyOp, Reply};
 use super::owner::Outcome;
 
 /// How long a node that has died holds up the others' fetches of its key.
@@ -48,13 +48,13 @@ impl Cluster {
         fetch: impl Future<Output = T>,
     ) -> Option<T> {
         if let Ok(Outcome::Replied(Reply::Found(false), _)) =
-            self.route(key, Op::Reserve(true), None).await
+            self.route(key, KeyOp::Reserve(true), None).await
         {
             return None;
         }
         let fetched = fetch.await;
         // Failing that, it runs out.
-        let _ = self.route(key, Op::Reserve(false), None).await;
+        let _ = self.route(key, KeyOp::Reserve(false), None).await;
         Some(fetched)
     }
 }

@@ -2,9 +2,9 @@
 
 use terrace_tiers::{Head, Key};
 
-use super::membership::record::{self, Record};
+use super::membership::record::{self, SavedState};
 use super::membership::state::{State, Step};
-use super::message::{Op, Reply, Request, encode};
+use super::message::{KeyOp, Reply, Request, encode};
 use super::ring::Ring;
 use super::{Nodes, link};
 use crate::engine::{Error, Get, Put};
@@ -41,8 +41,8 @@ pub(crate) const LINK: Target = Target {
         let key = Key::new("key").expect("a short key");
         let about = |op| Request::Key(key.clone(), op, Default::default());
         let requests = [
-            about(Op::Get { get: Get::default(), keep: true }),
-            about(Op::Put(Put::default())),
+            about(KeyOp::Get { get: Get::default(), keep: true }),
+            about(KeyOp::Put(Put::default())),
             Request::Release(key.clone(), Some(1)),
             Request::Install(Box::new(migrating())),
             Request::Decide(Step::Begin(migrating().ring.nodes)),
@@ -59,8 +59,10 @@ pub(crate) const LINK: Target = Target {
 
 pub(crate) const RECORD: Target = Target {
     name: "cluster_record",
-    run: |input| record::decode::<Record>(input).iter().for_each(|record| exercise(&record.state)),
-    seeds: || vec![record::encode(&Record { state: migrating(), ..Record::default() })],
+    run: |input| {
+        record::decode::<SavedState>(input).iter().for_each(|record| exercise(&record.state))
+    },
+    seeds: || vec![record::encode(&SavedState { state: migrating(), ..SavedState::default() })],
 };
 
 fn migrating() -> State {

@@ -36,6 +36,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use terrace_oracle::IdSet;
@@ -52,20 +53,20 @@ use hot::{HotCopies, Leases};
 use key_locks::KeyLocks;
 use link::{Accepted, Identity, Openings};
 use membership::Membership;
-use membership::record::{EtcdRecord, Record};
-pub(crate) use membership::state::{Kind, Step};
+use membership::record::{EtcdRecord, SavedState};
+pub(crate) use membership::state::{MigrationKind, Step};
 pub(crate) use membership::{Nodes, check_label};
 use message::Request;
 use migration::Migrator;
 pub(crate) use report::{ClusterStats, MigrationReport, MigrationState};
 use shared_authority::{SharedAuthority, wall_time};
-use volumes::Volumes;
+use volumes::NodeVolumes;
 
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// `[cluster]`.
-pub(crate) struct Options {
+pub(crate) struct ClusterOptions {
     pub me: String,
     pub secret: Secret,
     /// The first ring. With etcd it may be empty.
@@ -107,18 +108,18 @@ pub(crate) enum Join {
 
 /// This node's part in a cluster.
 pub(crate) struct Cluster {
-    options: Options,
+    options: ClusterOptions,
     engine: Engine,
     membership: Arc<Membership>,
     coordinator: Arc<Coordinator>,
     migrator: Migrator,
-    volumes: Volumes,
+    volumes: NodeVolumes,
     /// Held by each change of one of this node's keys, until it can be acknowledged.
     changes: KeyLocks,
     hot: Arc<HotCopies>,
     leases: Arc<Leases>,
     fetches: fetches::Fetches,
-    counters: report::Counters,
+    counters: report::ClusterCounters,
     openings: Openings,
     tasks: Mutex<JoinSet<Infallible>>,
 }
@@ -126,7 +127,7 @@ pub(crate) struct Cluster {
 impl Cluster {
     /// Loads what this node remembers. Requests wait until [`start`](Self::start).
     pub(crate) async fn open(
-        options: Options,
+        options: ClusterOptions,
         engine: Engine,
         data_dir: PathBuf,
         http: &std::net::TcpListener,
@@ -142,7 +143,7 @@ impl Cluster {
         let load = move || {
             let me = Arc::new(if tls { me.with_tls()? } else { me });
             let client = etcd.as_ref().map(etcd::Client::new).transpose()?;
-            Ok::<_, String>((me, client, Record::load(&dir)?, instance(&dir, node_id)))
+            Ok::<_, String>((me, client, SavedState::load(&dir)?, instance(&dir, node_id)))
         };
         let loaded = tokio::task::spawn_blocking(load).await;
         let (me, client, saved, instance) = loaded.map_err(|panic| panic.to_string())??;
@@ -164,7 +165,7 @@ impl Cluster {
             Arc::clone(&membership),
             consensus.as_ref().map(|it| Arc::clone(&it.authority)),
         );
-        let volumes = Volumes::new(engine.clone(), options.shared);
+        let volumes = NodeVolumes::new(engine.clone(), options.shared);
         let coordinator =
             Arc::new(Coordinator::new(Arc::clone(&membership), consensus, volumes.clone()));
         let migrator =
@@ -222,7 +223,7 @@ impl Cluster {
     where
         F: Future<Output = Infallible> + Send + 'static,
     {
-        self.tasks.lock().spawn(task(Arc::clone(self)));
+        self.tasks.lock().spawn(task(Arc::clone(self)).boxed());
     }
 
     async fn expire_leases(self: Arc<Self>) -> Infallible {
@@ -277,9 +278,9 @@ impl Cluster {
     }
 }
 
-impl Options {
+impl ClusterOptions {
     /// The record to start with, given the one that was `saved`.
-    fn reconcile(&self, saved: Option<Record>) -> Record {
+    fn reconcile(&self, saved: Option<SavedState>) -> SavedState {
         let mut record = saved.unwrap_or_default();
         if self.etcd.is_none() || record.state.epoch == 0 {
             record.reconcile(&self.nodes);

@@ -12,10 +12,10 @@ use terrace_tiers::{Body, Key, Version};
 use super::Cluster;
 use super::coordinator::Consensus;
 use super::key_locks::KeyGuard;
-use super::link::Caller;
+use super::link::CallingNode;
 use super::membership::view::View;
-use super::message::{Op, Reply};
-use super::route::Fault;
+use super::message::{KeyOp, Reply};
+use super::route::RouteError;
 use super::shared_authority::ChangePermit;
 use crate::engine::{Error, Get, Lookup, Staged};
 
@@ -40,15 +40,15 @@ impl Cluster {
         self: &Arc<Self>,
         view: &View,
         key: &Key,
-        op: &Op,
+        op: &KeyOp,
         upload: &mut Option<Staged>,
-        from: Option<&Caller>,
-    ) -> Result<Option<Outcome>, Fault> {
+        from: Option<&CallingNode>,
+    ) -> Result<Option<Outcome>, RouteError> {
         if !self.coordinator.may_serve(view) {
             Box::pin(self.coordinator.wait_to_serve(view)).await?;
             return Ok(None);
         }
-        if let Op::Get { get, keep } = *op {
+        if let KeyOp::Get { get, keep } = *op {
             return self.read(view, key, get, from.filter(|_| keep)).await;
         }
         // Boxed, to keep the future of a hit small.
@@ -61,8 +61,8 @@ impl Cluster {
         view: &View,
         key: &Key,
         get: Get,
-        holder: Option<&Caller>,
-    ) -> Result<Option<Outcome>, Fault> {
+        holder: Option<&CallingNode>,
+    ) -> Result<Option<Outcome>, RouteError> {
         if let Some(source) = view.source(key) {
             match Box::pin(self.migrator.claim(view, source, key, true)).await {
                 Ok(None) => return Ok(None),
@@ -100,28 +100,28 @@ impl Cluster {
         self: &Arc<Self>,
         view: &View,
         key: &Key,
-        op: &Op,
+        op: &KeyOp,
         upload: &mut Option<Staged>,
-        from: Option<&Caller>,
-    ) -> Result<Option<Reply>, Fault> {
-        if let Op::Reserve(wanted) = *op {
+        from: Option<&CallingNode>,
+    ) -> Result<Option<Reply>, RouteError> {
+        if let KeyOp::Reserve(wanted) = *op {
             return Ok(Some(Reply::Found(self.fetches.reserve(key, wanted))));
-        } else if let Op::Explain(scope, probe) = *op {
+        } else if let KeyOp::Explain(scope, probe) = *op {
             let mut plan = self.engine.explain(key, scope, probe).await;
             plan.notes.push(format!("The key's owner is the node {}.", self.membership.me.label));
             plan.moving_from = view.source(key).map(|source| source.label.clone());
             return Ok(Some(Reply::Explained(serde_json::json!(plan).to_string())));
         }
         if let Some(source) = view.source(key) {
-            let wanted = !matches!(op, Op::Delete(change) if change.condition.is_empty())
-                && !matches!(op, Op::UpstreamWrite(_));
+            let wanted = !matches!(op, KeyOp::Delete(change) if change.condition.is_empty())
+                && !matches!(op, KeyOp::UpstreamWrite(_));
             if self.migrator.claim(view, source, key, wanted).await?.is_none() {
                 return Ok(None);
             }
         }
         match *op {
-            Op::Pull => return Ok(Some(Reply::Done)),
-            Op::Locate(scope, valid_for) => {
+            KeyOp::Pull => return Ok(Some(Reply::Done)),
+            KeyOp::Locate(scope, valid_for) => {
                 let location = self.engine.locate(key, scope, valid_for).await?;
                 return Ok(
                     (self.membership.epoch() == view.epoch()).then_some(Reply::Located(location))
@@ -158,19 +158,19 @@ impl Cluster {
         self: &Arc<Self>,
         view: &View,
         key: &Key,
-        op: &Op,
+        op: &KeyOp,
         upload: &mut Option<Staged>,
-        from: Option<&Caller>,
+        from: Option<&CallingNode>,
     ) -> Result<Option<Reply>, Error> {
         let locked = self.changes.lock(key).await;
         self.leases.recall(view, key).await;
         if upload.is_some() {
             self.engine.wait_for_room().await?;
         }
-        let is_evict = matches!(op, Op::Evict(_));
+        let is_evict = matches!(op, KeyOp::Evict(_));
         if let Some((session, home)) = self.coordinator.session().zip(view.covered(key))
             && !is_evict
-            && !session.consensus.etcd.note_change(view, home, key).await?
+            && !session.consensus.etcd.record_change(view, home, key).await?
         {
             return session.refresh().await.map(|()| None);
         }
@@ -181,7 +181,7 @@ impl Cluster {
             if !is_evict && !self.engine.are_up(self.volumes.shared()) {
                 consensus.etcd.require_room(key)?;
                 if !consensus.authority.reaches_etcd() {
-                    let cause = "a shared tier is down, and that cannot be noted without etcd";
+                    let cause = "a shared tier is down, and that cannot be recorded without etcd";
                     return Err(Error::Unavailable(cause.into()));
                 }
             }
@@ -221,8 +221,8 @@ impl Cluster {
         below: Version,
     ) -> Result<(), Error> {
         if let Err(unconfirmed) = self.engine.flush_key(key, self.volumes.shared()).await {
-            consensus.etcd.note_unconfirmed(key, below).await.map_err(|cause| {
-                Error::Unavailable(format!("{unconfirmed}, and that cannot be noted: {cause}"))
+            consensus.etcd.record_unconfirmed(key, below).await.map_err(|cause| {
+                Error::Unavailable(format!("{unconfirmed}, and that cannot be recorded: {cause}"))
             })?;
         }
         let me = self.membership.label();
@@ -234,27 +234,29 @@ impl Cluster {
         &self,
         _locked: &KeyGuard<'_>,
         key: &Key,
-        op: &Op,
+        op: &KeyOp,
         upload: &mut Option<Staged>,
     ) -> Result<Reply, Error> {
         let engine = &self.engine;
         match (op.clone(), upload.take()) {
-            (Op::Put(put), Some(body)) => {
+            (KeyOp::Put(put), Some(body)) => {
                 engine.put_staged(key, put, body).await.map(Reply::Stored)
             }
-            (Op::Delete(change), _) => engine.delete(key, change).await.map(|()| Reply::Done),
-            (Op::UpstreamWrite(write), _) => {
+            (KeyOp::Delete(change), _) => engine.delete(key, change).await.map(|()| Reply::Done),
+            (KeyOp::UpstreamWrite(write), _) => {
                 engine.upstream_write(key, write).await.map(|()| Reply::Done)
             }
-            (Op::Retime(ttl, change), _) => engine.retime(key, ttl, change).await.map(Reply::Found),
-            (Op::Evict(scope), _) => engine.evict(key, scope).await.map(|()| Reply::Done),
+            (KeyOp::Retime(ttl, change), _) => {
+                engine.retime(key, ttl, change).await.map(Reply::Found)
+            }
+            (KeyOp::Evict(scope), _) => engine.evict(key, scope).await.map(|()| Reply::Done),
             _ => Err(Error::Invalid("a write needs a body".into())),
         }
     }
 }
 
 /// Fails if the node that sent a change has given up on it.
-pub(super) async fn require_waiting(from: Option<&Caller>) -> Result<(), Error> {
+pub(super) async fn require_waiting(from: Option<&CallingNode>) -> Result<(), Error> {
     match from {
         Some(from) if !from.is_waiting().await => {
             Err(Error::Unavailable(format!("{} no longer waits for this change", from.label)))

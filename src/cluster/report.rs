@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::membership::state::{Kind, Progress};
+use super::membership::state::{MigrationKind, Progress};
 use super::peer::Health;
 use super::{Cluster, Nodes};
 use crate::metrics::{Collect, Counter, Scrape};
 
 /// What became of the requests for other nodes' keys.
 #[derive(Default)]
-pub(super) struct Counters {
+pub(super) struct ClusterCounters {
     pub forwarded: Counter,
     pub forwarded_reads: Counter,
     pub unanswered: Counter,
@@ -47,7 +47,7 @@ pub(crate) struct NodeStats {
 pub(crate) struct MigrationReport {
     pub state: MigrationState,
     pub epoch: u64,
-    pub kind: Option<Kind>,
+    pub kind: Option<MigrationKind>,
     pub nodes: Nodes,
     pub to: Option<Nodes>,
     #[serde(flatten)]

@@ -12,10 +12,10 @@ use futures::{FutureExt, Stream, StreamExt};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Head, Key, Want};
 
-use super::link::{Caller, INLINE_BYTES};
+use super::link::{CallingNode, INLINE_BYTES};
 use super::membership::view::Owner;
 use super::membership::{ATTEMPTS, unsettled};
-use super::message::{Op, Reply, Request};
+use super::message::{KeyOp, Reply, Request};
 use super::owner::{Outcome, require_waiting};
 use super::peer::{Answer, NoReply, Peer};
 use super::{Cluster, OwnerDown};
@@ -25,28 +25,28 @@ use crate::engine::{
 };
 
 /// Why a request has no outcome.
-pub(super) enum Fault {
+pub(super) enum RouteError {
     Refused(Error),
     Unreachable(NoReply),
 }
 
-impl From<Error> for Fault {
+impl From<Error> for RouteError {
     fn from(error: Error) -> Self {
         Self::Refused(error)
     }
 }
 
-impl From<NoReply> for Fault {
+impl From<NoReply> for RouteError {
     fn from(no_reply: NoReply) -> Self {
         Self::Unreachable(no_reply)
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
+impl From<RouteError> for Error {
+    fn from(fault: RouteError) -> Self {
         match fault {
-            Fault::Refused(error) => error,
-            Fault::Unreachable(no_reply) => no_reply.into(),
+            RouteError::Refused(error) => error,
+            RouteError::Unreachable(no_reply) => no_reply.into(),
         }
     }
 }
@@ -64,7 +64,7 @@ impl Cluster {
                 self.engine.observe_forwarded(key);
             }
         }
-        let op = Op::Get { get, keep: generation.is_some() };
+        let op = KeyOp::Get { get, keep: generation.is_some() };
         let outcome = self.route(key, op, None).await;
         if get.want != Want::Head && matches!(outcome, Ok(Outcome::Replied(..))) {
             self.counters.forwarded_reads.add(1);
@@ -91,8 +91,8 @@ impl Cluster {
             }
             Ok(Outcome::Replied(Reply::Miss(failures), _)) => Ok(Lookup::Miss(failures)),
             Ok(Outcome::Replied(other, _)) => Err(other.into_error()),
-            Err(Fault::Refused(error)) => Err(error),
-            Err(Fault::Unreachable(no_reply)) => self.degraded(no_reply),
+            Err(RouteError::Refused(error)) => Err(error),
+            Err(RouteError::Unreachable(no_reply)) => self.degraded(no_reply),
         }
     }
 
@@ -103,9 +103,9 @@ impl Cluster {
     }
 
     /// Whether the owner was down or could not serve, or the node that it had to fetch the key from.
-    fn needed_a_dead_node(&self, outcome: &Result<Outcome, Fault>) -> bool {
+    fn needed_a_dead_node(&self, outcome: &Result<Outcome, RouteError>) -> bool {
         match outcome {
-            Err(Fault::Unreachable(_) | Fault::Refused(Error::Unavailable(_)))
+            Err(RouteError::Unreachable(_) | RouteError::Refused(Error::Unavailable(_)))
             | Ok(Outcome::Replied(Reply::Failed(Error::Unavailable(_)), _)) => true,
             Ok(Outcome::Replied(
                 Reply::Miss(failures) | Reply::Failed(Error::Unreachable(failures)),
@@ -138,7 +138,7 @@ impl Cluster {
         for _ in (0..ATTEMPTS).filter(|_| !is_small) {
             let view = self.membership.settled_view().await?;
             let Owner::Peer(peer) = view.owner(key)? else { break };
-            let request = Op::Put(put.clone()).into_request(key, &self.engine.topology());
+            let request = KeyOp::Put(put.clone()).into_request(key, &self.engine.topology());
             let answer = peer.call_streamed(view.epoch(), &request, &mut body).await;
             let answer = match self.count_forwarded(answer) {
                 Err(no_reply) if !no_reply.was_sent && self.membership.is_outdated(&view).await => {
@@ -152,11 +152,11 @@ impl Cluster {
             }
         }
         let staged = self.engine.stage(&put, body).await?;
-        stored(self.route(key, Op::Put(put), Some(staged)).await?.into_reply())
+        stored(self.route(key, KeyOp::Put(put), Some(staged)).await?.into_reply())
     }
 
     pub(crate) async fn delete(self: &Arc<Self>, key: &Key, change: Change) -> Result<(), Error> {
-        self.reply(key, Op::Delete(change)).await?.done()
+        self.reply(key, KeyOp::Delete(change)).await?.done()
     }
 
     pub(crate) async fn upstream_write(
@@ -164,7 +164,7 @@ impl Cluster {
         key: &Key,
         write: UpstreamWrite,
     ) -> Result<(), Error> {
-        match self.reply(key, Op::UpstreamWrite(write)).await? {
+        match self.reply(key, KeyOp::UpstreamWrite(write)).await? {
             // An owner that is too old has no S3 endpoint, and so fetches nothing for its keys.
             Reply::Unsupported => self.delete(key, Change::default()).await,
             reply => reply.done(),
@@ -177,7 +177,7 @@ impl Cluster {
         ttl: Ttl,
         change: Change,
     ) -> Result<bool, Error> {
-        match self.reply(key, Op::Retime(ttl, change)).await? {
+        match self.reply(key, KeyOp::Retime(ttl, change)).await? {
             Reply::Found(found) => Ok(found),
             other => Err(other.into_error()),
         }
@@ -185,7 +185,7 @@ impl Cluster {
 
     pub(crate) async fn evict(self: &Arc<Self>, key: &Key, scope: IdSet) -> Result<(), Error> {
         self.hot.invalidate(key);
-        self.reply(key, Op::Evict(scope)).await?.done()
+        self.reply(key, KeyOp::Evict(scope)).await?.done()
     }
 
     pub(crate) async fn explain(
@@ -194,7 +194,7 @@ impl Cluster {
         scope: IdSet,
         probe: bool,
     ) -> Result<Explanation, Error> {
-        match self.reply(key, Op::Explain(scope, probe)).await? {
+        match self.reply(key, KeyOp::Explain(scope, probe)).await? {
             Reply::Explained(json) => {
                 serde_json::from_str(&json).map_err(|_| Reply::Done.into_error())
             }
@@ -208,13 +208,13 @@ impl Cluster {
         scope: IdSet,
         valid_for: Duration,
     ) -> Result<Location, Error> {
-        match self.reply(key, Op::Locate(scope, valid_for)).await? {
+        match self.reply(key, KeyOp::Locate(scope, valid_for)).await? {
             Reply::Located(location) => Ok(location),
             other => Err(other.into_error()),
         }
     }
 
-    async fn reply(self: &Arc<Self>, key: &Key, op: Op) -> Result<Reply, Error> {
+    async fn reply(self: &Arc<Self>, key: &Key, op: KeyOp) -> Result<Reply, Error> {
         Ok(self.route(key, op, None).await?.into_reply())
     }
 
@@ -222,20 +222,20 @@ impl Cluster {
     pub(super) fn route(
         self: &Arc<Self>,
         key: &Key,
-        op: Op,
+        op: KeyOp,
         upload: Option<Staged>,
-    ) -> impl Future<Output = Result<Outcome, Fault>> {
+    ) -> impl Future<Output = Result<Outcome, RouteError>> {
         self.route_for(None, key, op, upload)
     }
 
     /// The same, for an upload that came `from` another node.
     pub(super) async fn route_for(
         self: &Arc<Self>,
-        from: Option<&Caller>,
+        from: Option<&CallingNode>,
         key: &Key,
-        op: Op,
+        op: KeyOp,
         mut upload: Option<Staged>,
-    ) -> Result<Outcome, Fault> {
+    ) -> Result<Outcome, RouteError> {
         for _ in 0..ATTEMPTS {
             let view = self.membership.settled_view().await?;
             let attempt = match view.owner(key)? {
@@ -254,14 +254,14 @@ impl Cluster {
                         Err(no_reply) => Err(no_reply),
                     };
                     let replied = |(reply, body)| Outcome::Replied(reply, body);
-                    answer.map(|answer| answer.map(replied)).map_err(Fault::from)
+                    answer.map(|answer| answer.map(replied)).map_err(RouteError::from)
                 }
             };
             match attempt {
                 Ok(Some(outcome)) => return Ok(outcome),
                 Ok(None) => {}
                 // A change that may have reached its owner is not sent again.
-                Err(Fault::Unreachable(no_reply))
+                Err(RouteError::Unreachable(no_reply))
                     if !(no_reply.was_sent && op.is_change() && !view.owns(key))
                         && Box::pin(self.membership.is_outdated(&view)).await => {}
                 Err(fault) => return Err(fault),
@@ -277,7 +277,13 @@ impl Cluster {
 }
 
 /// Sends on an upload that came `from` another node, and breaks it unless that one still waits.
-async fn hand_on(from: &Caller, peer: &Peer, epoch: u64, request: &Request, body: Body) -> Answer {
+async fn hand_on(
+    from: &CallingNode,
+    peer: &Peer,
+    epoch: u64,
+    request: &Request,
+    body: Body,
+) -> Answer {
     let end = async move {
         match require_waiting(Some(from)).await {
             Ok(()) => Ok(Bytes::new()),

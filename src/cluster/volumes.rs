@@ -13,13 +13,13 @@ const KEYS_AT_ONCE: usize = 16;
 
 /// Only writable volumes count.
 #[derive(Clone)]
-pub(super) struct Volumes {
+pub(super) struct NodeVolumes {
     pub engine: Engine,
     /// `None` makes the remote ones shared.
     configured: Option<IdSet>,
 }
 
-impl Volumes {
+impl NodeVolumes {
     pub fn new(engine: Engine, shared: Option<IdSet>) -> Self {
         Self { engine, configured: shared }
     }

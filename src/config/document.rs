@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::de::DeTable;
 
 use super::restart::Restarts;
-use super::section::Kind;
+use super::section::ValueKind;
 use super::{ConfigError, Result};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -37,7 +37,7 @@ pub(crate) struct Asked {
     /// The keys that lead to its table, joined by dots.
     pub table: String,
     pub key: String,
-    pub kind: Kind,
+    pub kind: ValueKind,
     pub is_required: bool,
 }
 

@@ -20,8 +20,8 @@ use document::{Asked, Document};
 pub use error::ConfigError;
 pub(crate) use error::Result;
 pub(crate) use restart::Fixed;
-pub(crate) use section::Kind;
 pub use section::Section;
+pub(crate) use section::ValueKind;
 pub use values::Secret;
 pub(crate) use values::{duration as parse_duration, size as parse_size};
 

@@ -10,24 +10,24 @@ use regex::bytes::Regex;
 use toml::de::DeValue;
 
 use super::error::likely;
-use super::section::{Kind, items};
+use super::section::{ValueKind, items};
 use super::{Result, Secret, Section, document, values};
 
 impl Section<'_> {
     /// Text. Here and in every other type, `${NAME}` reads the environment.
     pub fn text(&mut self, key: &str) -> Result<Option<String>> {
-        self.scalar(key, Kind::Text, |text| Ok(text.to_owned()))
+        self.scalar(key, ValueKind::Text, |text| Ok(text.to_owned()))
     }
 
     /// Text that must never be shown.
     pub fn secret(&mut self, key: &str) -> Result<Option<Secret>> {
-        self.scalar(key, Kind::Secret, |text| Ok(Secret(text.to_owned())))
+        self.scalar(key, ValueKind::Secret, |text| Ok(Secret(text.to_owned())))
     }
 
     /// A path. A relative one starts at the config file.
     pub fn path(&mut self, key: &str) -> Result<Option<PathBuf>> {
         let folder = self.document.folder;
-        self.scalar(key, Kind::Path, |text| values::path(text, folder))
+        self.scalar(key, ValueKind::Path, |text| values::path(text, folder))
     }
 
     /// The text, up to 1 MiB, of the file that `key` names. Saving that file reloads the config.
@@ -42,7 +42,7 @@ impl Section<'_> {
 
     /// A number of bytes, such as `"64MiB"`.
     pub fn size(&mut self, key: &str) -> Result<Option<u64>> {
-        self.scalar(key, Kind::Size, values::size)
+        self.scalar(key, ValueKind::Size, values::size)
     }
 
     /// A size for which zero would be a mistake.
@@ -67,14 +67,14 @@ impl Section<'_> {
         let Some(share) = self.peek(key).as_deref().and_then(values::share) else {
             return self.budget(key);
         };
-        self.ask(key, Kind::Size);
+        self.ask(key, ValueKind::Size);
         let share = share.map_err(|message| self.error(key, message))?;
         Ok(Some(((whole(self)? as f64 * share) as u64).max(1)))
     }
 
     /// A duration above zero, such as `"250ms"`.
     pub fn duration(&mut self, key: &str) -> Result<Option<Duration>> {
-        self.scalar(key, Kind::Duration, values::duration)
+        self.scalar(key, ValueKind::Duration, values::duration)
     }
 
     /// A whole number within `range`.
@@ -83,21 +83,21 @@ impl Section<'_> {
         key: &str,
         range: RangeInclusive<u64>,
     ) -> Result<Option<T>> {
-        self.parsed(key, Kind::Integer(*range.start(), *range.end()), |text| {
+        self.parsed(key, ValueKind::Integer(*range.start(), *range.end()), |text| {
             text.parse().ok().filter(|number| range.contains(number))?.try_into().ok()
         })
     }
 
     /// A number, zero or above, that may have a fraction.
     pub fn number(&mut self, key: &str) -> Result<Option<f64>> {
-        self.parsed(key, Kind::Number, |text| {
+        self.parsed(key, ValueKind::Number, |text| {
             text.parse().ok().filter(|number| (0.0..f64::INFINITY).contains(number))
         })
     }
 
     /// `true` or `false`.
     pub fn flag(&mut self, key: &str) -> Result<Option<bool>> {
-        self.parsed(key, Kind::Flag, |text| text.to_lowercase().parse().ok())
+        self.parsed(key, ValueKind::Flag, |text| text.to_lowercase().parse().ok())
     }
 
     /// One of the named `choices`, in any letter case.
@@ -112,17 +112,17 @@ impl Section<'_> {
         choices: &[(&str, T)],
     ) -> Result<Option<Vec<T>>> {
         let names = choices.iter().map(|&(name, _)| name.to_owned()).collect();
-        let Some(texts) = self.texts(key, Kind::Choices(names))? else { return Ok(None) };
+        let Some(texts) = self.texts(key, ValueKind::Choices(names))? else { return Ok(None) };
         let chosen = texts.iter().map(|text| choose(text, choices));
         chosen.collect::<Result<_, _>>().map(Some).map_err(|message| self.error(key, message))
     }
 
     /// A list of texts. A lone text is a list of one.
     pub fn list(&mut self, key: &str) -> Result<Option<Vec<String>>> {
-        self.texts(key, Kind::List)
+        self.texts(key, ValueKind::List)
     }
 
-    fn texts(&mut self, key: &str, kind: Kind) -> Result<Option<Vec<String>>> {
+    fn texts(&mut self, key: &str, kind: ValueKind) -> Result<Option<Vec<String>>> {
         let expected = kind.describe();
         let Some(value) = self.ask(key, kind) else { return Ok(None) };
         let texts = items(value).iter().map(|item| self.expanded(key, item.get_ref(), &expected));
@@ -131,18 +131,18 @@ impl Section<'_> {
 
     /// An address to listen on.
     pub(crate) fn address(&mut self, key: &str) -> Result<Option<SocketAddr>> {
-        self.scalar(key, Kind::Address, values::address)
+        self.scalar(key, ValueKind::Address, values::address)
     }
 
     /// A pattern, of bounded size, for keys.
     pub(crate) fn regex(&mut self, key: &str) -> Result<Option<Regex>> {
-        self.scalar(key, Kind::Regex, values::regex)
+        self.scalar(key, ValueKind::Regex, values::regex)
     }
 
     fn parsed<T>(
         &mut self,
         key: &str,
-        kind: Kind,
+        kind: ValueKind,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<Option<T>> {
         let wrong = format!("must be {}", kind.describe());
@@ -152,11 +152,14 @@ impl Section<'_> {
     fn scalar<T>(
         &mut self,
         key: &str,
-        kind: Kind,
+        kind: ValueKind,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Result<Option<T>> {
         let expected = kind.describe();
-        let needs_quotes = matches!(kind, Kind::Text | Kind::Secret | Kind::Path | Kind::Regex);
+        let needs_quotes = matches!(
+            kind,
+            ValueKind::Text | ValueKind::Secret | ValueKind::Path | ValueKind::Regex
+        );
         let Some(value) = self.ask(key, kind) else { return Ok(None) };
         if needs_quotes && !value.get_ref().is_str() {
             return Err(self.error(key, format_args!("must be {expected}")));
@@ -172,8 +175,8 @@ impl Section<'_> {
     }
 }
 
-fn kind_of<T>(choices: &[(&str, T)]) -> Kind {
-    Kind::Choice(choices.iter().map(|&(name, _)| name.to_owned()).collect())
+fn kind_of<T>(choices: &[(&str, T)]) -> ValueKind {
+    ValueKind::Choice(choices.iter().map(|&(name, _)| name.to_owned()).collect())
 }
 
 fn choose<T: Clone>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {

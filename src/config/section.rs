@@ -29,12 +29,12 @@ pub struct Section<'a> {
 #[derive(Clone)]
 pub(crate) struct Field {
     key: String,
-    kind: Kind,
+    kind: ValueKind,
 }
 
 /// What a key may hold.
 #[derive(Clone)]
-pub(crate) enum Kind {
+pub(crate) enum ValueKind {
     Text,
     Secret,
     Path,
@@ -55,7 +55,7 @@ pub(crate) enum Kind {
     Ignored,
 }
 
-impl Kind {
+impl ValueKind {
     pub(crate) fn describe(&self) -> String {
         match self {
             Self::Text | Self::Secret => "text in quotes".to_owned(),
@@ -110,12 +110,7 @@ impl<'a> Section<'a> {
         read: impl FnOnce(&mut Self, &str) -> Result<Option<T>>,
     ) -> Result<T> {
         let value = read(self, key);
-        self.document
-            .asked
-            .borrow_mut()
-            .last_mut()
-            .into_iter()
-            .for_each(|it| it.is_required = true);
+        self.mark_required(key);
         value?.ok_or_else(|| {
             if let Some(slip) = likely(key, &self.unread()) {
                 return self.error(slip, format_args!("`{key}` is missing; did you mean it here?"));
@@ -125,12 +120,18 @@ impl<'a> Section<'a> {
         })
     }
 
+    /// Tells the schema that this table needs `key`, which has been read. It checks nothing.
+    pub(crate) fn mark_required(&self, key: &str) {
+        let mut asked = self.document.asked.borrow_mut();
+        asked.iter_mut().rfind(|it| it.key == key).into_iter().for_each(|it| it.is_required = true);
+    }
+
     /// Reads the table at `key` with `read`. One that is absent reads as empty.
     pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.note(key, Kind::Table(Vec::new()));
-        let mut inner = self.inner(key, self.value(key), &Kind::Table(Vec::new()))?;
+        self.note(key, ValueKind::Table(Vec::new()));
+        let mut inner = self.inner(key, self.value(key), &ValueKind::Table(Vec::new()))?;
         let outcome = read(&mut inner)?;
-        self.ask(key, Kind::Table(inner.finish()?));
+        self.ask(key, ValueKind::Table(inner.finish()?));
         Ok(outcome)
     }
 
@@ -140,15 +141,15 @@ impl<'a> Section<'a> {
         key: &str,
         mut read: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.note(key, Kind::Tables(Vec::new()));
+        self.note(key, ValueKind::Tables(Vec::new()));
         let mut outcomes = Vec::new();
         let mut fields = Vec::new();
         for value in self.value(key).map(items).unwrap_or_default() {
-            let mut inner = self.inner(key, Some(value), &Kind::Tables(Vec::new()))?;
+            let mut inner = self.inner(key, Some(value), &ValueKind::Tables(Vec::new()))?;
             outcomes.push(read(&mut inner)?);
             fields.extend(inner.finish()?);
         }
-        self.ask(key, Kind::Tables(fields));
+        self.ask(key, ValueKind::Tables(fields));
         Ok(outcomes)
     }
 
@@ -158,8 +159,8 @@ impl<'a> Section<'a> {
         key: &str,
         mut read: impl FnMut(&mut Self, &str) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let value = self.ask(key, Kind::Map);
-        let mut inner = self.inner(key, value, &Kind::Map)?;
+        let value = self.ask(key, ValueKind::Map);
+        let mut inner = self.inner(key, value, &ValueKind::Map)?;
         inner.unread().into_iter().map(|name| read(&mut inner, name)).collect()
     }
 
@@ -173,7 +174,7 @@ impl<'a> Section<'a> {
     pub(crate) fn ignore(&mut self, key: &str, reason: impl Display) {
         if self.unread().contains(&key) {
             self.warn(key, format_args!("is ignored, since {reason}"));
-            self.ask(key, Kind::Ignored);
+            self.ask(key, ValueKind::Ignored);
         }
     }
 
@@ -223,13 +224,13 @@ impl<'a> Section<'a> {
         written.map(|(key, value)| (key.get_ref().to_string(), digest(value))).collect()
     }
 
-    pub(super) fn ask(&mut self, key: &str, kind: Kind) -> Option<Value<'a>> {
+    pub(super) fn ask(&mut self, key: &str, kind: ValueKind) -> Option<Value<'a>> {
         self.note(key, kind.clone());
         self.asked.push(Field { key: key.to_owned(), kind });
         self.value(key)
     }
 
-    fn note(&self, key: &str, kind: Kind) {
+    fn note(&self, key: &str, kind: ValueKind) {
         let asked =
             Asked { table: self.path.clone(), key: key.to_owned(), kind, is_required: false };
         self.document.asked.borrow_mut().push(asked);
@@ -243,7 +244,7 @@ impl<'a> Section<'a> {
         if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
     }
 
-    fn inner(&self, key: &str, value: Option<Value<'a>>, kind: &Kind) -> Result<Self> {
+    fn inner(&self, key: &str, value: Option<Value<'a>>, kind: &ValueKind) -> Result<Self> {
         let wrong = || self.error(key, format_args!("must be {}", kind.describe()));
         Ok(Self {
             document: self.document,
@@ -265,7 +266,7 @@ impl<'a> Section<'a> {
     fn finish(self) -> Result<Vec<Field>> {
         let Some(&key) = self.unread().first() else { return Ok(self.asked) };
         let home = self.asked.iter().find(|field| {
-            matches!(&field.kind, Kind::Table(inner) | Kind::Tables(inner)
+            matches!(&field.kind, ValueKind::Table(inner) | ValueKind::Tables(inner)
                 if inner.iter().any(|field| field.key == key))
         });
         let valid: Vec<_> = self.asked.iter().map(|field| field.key.as_str()).collect();

@@ -6,14 +6,14 @@ use std::io;
 use super::output;
 use crate::config::ConfigError;
 
-pub(crate) type Result<T = ()> = std::result::Result<T, Failure>;
+pub(crate) type Result<T = ()> = std::result::Result<T, CommandError>;
 
-pub(crate) struct Failure {
+pub(crate) struct CommandError {
     pub status: u8,
     pub message: Option<String>,
 }
 
-impl Failure {
+impl CommandError {
     pub(crate) fn new(message: impl Display) -> Self {
         Self { status: 1, message: Some(message.to_string()) }
     }
@@ -41,13 +41,13 @@ impl Failure {
     }
 }
 
-impl From<ConfigError> for Failure {
+impl From<ConfigError> for CommandError {
     fn from(mistake: ConfigError) -> Self {
         Self::usage(mistake)
     }
 }
 
-impl From<clap::Error> for Failure {
+impl From<clap::Error> for CommandError {
     fn from(error: clap::Error) -> Self {
         let report = error.to_string();
         let is_cause = |part: &&str| !part.starts_with("Usage:") && !part.starts_with("For more");

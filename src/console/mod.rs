@@ -4,5 +4,5 @@ mod failure;
 mod logs;
 pub(crate) mod output;
 
-pub(crate) use failure::{Failure, Result};
+pub(crate) use failure::{CommandError, Result};
 pub(crate) use logs::Logs;

@@ -6,11 +6,11 @@ use std::io::Write;
 use bytesize::ByteSize;
 use terrace_oracle::Topology;
 
-use super::{Failure, Result};
+use super::{CommandError, Result};
 
 /// Prints a line. Unlike `println!`, it does not panic when nobody is reading.
 pub(crate) fn print(line: impl Display) -> Result {
-    writeln!(std::io::stdout(), "{line}").map_err(Failure::output)
+    writeln!(std::io::stdout(), "{line}").map_err(CommandError::output)
 }
 
 /// Prints a line on standard error, beside the result.

@@ -78,7 +78,7 @@ pub(super) struct PendingWrites {
 
 #[derive(Default)]
 struct Table {
-    by_key: HashMap<u64, Vec<Record>>,
+    by_key: HashMap<u64, Vec<PendingWrite>>,
     /// The highest slot so far. Slot 0 is the header.
     last_slot: usize,
     free: Vec<usize>,
@@ -87,7 +87,7 @@ struct Table {
     next_sweep: Timestamp,
 }
 
-struct Record {
+struct PendingWrite {
     id: u64,
     until: Timestamp,
     slot: usize,
@@ -130,7 +130,7 @@ impl Table {
                 }
                 (0, _) => is_damaged = true,
                 (_, Some([hash, id, until])) if Timestamp(until) > now => {
-                    let record = Record { id, until: Timestamp(until), slot };
+                    let record = PendingWrite { id, until: Timestamp(until), slot };
                     table.by_key.entry(hash).or_default().push(record);
                 }
                 (_, decoded) => {
@@ -171,7 +171,7 @@ impl Table {
             self.all_until = until;
             return Some((0, self.header()));
         };
-        self.by_key.entry(hash).or_default().push(Record { id, until, slot });
+        self.by_key.entry(hash).or_default().push(PendingWrite { id, until, slot });
         Some((slot, encode([hash, id, until.0])))
     }
 

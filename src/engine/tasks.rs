@@ -28,6 +28,11 @@ impl Tasks {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<T> {
+        self.spawn_boxed(task.boxed())
+    }
+
+    /// tokio's task code is large, and would otherwise be compiled again for each future.
+    fn spawn_boxed<T: Send + 'static>(&self, task: BoxFuture<'static, T>) -> JoinHandle<T> {
         let counted = self.running.take(1);
         self.runtime.spawn(async move {
             let output = task.await;
@@ -69,7 +74,7 @@ impl<T: Send> Future for Uncancellable<'_, T> {
 impl<T: Send> Drop for Uncancellable<'_, T> {
     fn drop(&mut self) {
         if let Some(work) = self.work.take().filter(|_| !std::thread::panicking()) {
-            self.tasks.spawn(work);
+            self.tasks.spawn_boxed(work);
         }
     }
 }

@@ -15,7 +15,7 @@ use super::client::Reply;
 use super::entry::MAX_SIZE;
 use super::freshness::{self, Freshness, NEVER, Stated};
 use super::range::{self, Chunks};
-use super::{Entry, Fault, FaultKind, Kind, Origin, Traffic, block, headers};
+use super::{Entry, EntryKind, Fault, FaultKind, Origin, Traffic, block, headers};
 
 /// How often one question is put in another way, because the answer was of no use.
 const MAX_REPHRASINGS: usize = 4;
@@ -240,7 +240,7 @@ impl Origin {
                 && !self.is_unsteady(question.key),
             labels,
             entry: Entry {
-                kind: if is_missing { Kind::Missing } else { Kind::Whole },
+                kind: if is_missing { EntryKind::Missing } else { EntryKind::Whole },
                 freshness,
                 stored_at: question.asked,
                 source: self.sources[usize::from(freshness::varies(headers))],
@@ -252,7 +252,7 @@ impl Origin {
     }
 
     fn describe_nothing(&self, question: &Question<'_>) -> Description {
-        let entry = Entry { stored_at: question.asked, ..Entry::blank(Kind::Missing) };
+        let entry = Entry { stored_at: question.asked, ..Entry::blank(EntryKind::Missing) };
         Description { labels: Labels::default(), entry, is_storable: false, is_divisible: false }
     }
 

@@ -25,7 +25,7 @@ const KEPT_STALE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Entry {
-    pub kind: Kind,
+    pub kind: EntryKind,
     pub freshness: Freshness,
     /// The time of the version that it was stored as. A client's PATCH gives it another.
     pub stored_at: Timestamp,
@@ -40,7 +40,7 @@ pub(crate) struct Entry {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum EntryKind {
     /// The body is the object's.
     Whole,
     /// The object's bytes are in blocks, or still at the origin.
@@ -86,7 +86,7 @@ pub(crate) fn is_entry(head: &Head) -> bool {
 /// Whether the body under `key` is a whole object's, as other programs would take it to be.
 pub(crate) fn can_be_plain(key: &Key, head: &Head) -> bool {
     block::object_of(key.as_bytes()).is_none()
-        && (!is_entry(head) || Entry::of(head).is_some_and(|entry| entry.kind == Kind::Whole))
+        && (!is_entry(head) || Entry::of(head).is_some_and(|entry| entry.kind == EntryKind::Whole))
 }
 
 /// `head` for a store that knows no entries, if it [`can_be_plain`].
@@ -101,7 +101,7 @@ pub(crate) fn as_plain_object(key: &Key, mut head: Head) -> Option<Head> {
 
 impl Entry {
     /// An entry that is never fresh, and from no origin.
-    pub(super) fn blank(kind: Kind) -> Self {
+    pub(super) fn blank(kind: EntryKind) -> Self {
         Self {
             kind,
             freshness: Freshness::default(),
@@ -140,7 +140,7 @@ impl Entry {
 
     /// Whether it stands for an object that a client could be given now.
     pub(crate) fn is_current_object(&self, now: Timestamp) -> bool {
-        self.is_fresh(now) && self.kind != Kind::Missing
+        self.is_fresh(now) && self.kind != EntryKind::Missing
     }
 
     /// When the tiers may drop it.
@@ -154,14 +154,14 @@ impl Entry {
         head.labels = head.labels.without(Label::ORIGIN_ENTRY);
         head.expires_at = self.fresh_until();
         head.size = self.object_size(head);
-        head.checksum = head.checksum.filter(|_| self.kind == Kind::Whole);
+        head.checksum = head.checksum.filter(|_| self.kind == EntryKind::Whole);
     }
 
     /// The size of the object that the entry in `head` stands for.
     pub(crate) fn object_size(&self, head: &Head) -> u64 {
         match self.kind {
-            Kind::Blocks(Manifest { size, .. }) | Kind::Headers(size) => size,
-            Kind::Whole | Kind::Missing => head.size,
+            EntryKind::Blocks(Manifest { size, .. }) | EntryKind::Headers(size) => size,
+            EntryKind::Whole | EntryKind::Missing => head.size,
         }
     }
 
@@ -171,16 +171,16 @@ impl Entry {
         let mut numbers = Vec::from(times.map(|time| time.0));
         numbers.extend([self.source, self.target]);
         let kind = match self.kind {
-            Kind::Whole => 1,
-            Kind::Blocks(Manifest { size, block_size, generation }) => {
+            EntryKind::Whole => 1,
+            EntryKind::Blocks(Manifest { size, block_size, generation }) => {
                 numbers.extend([size, block_size, generation]);
                 2
             }
-            Kind::Headers(size) => {
+            EntryKind::Headers(size) => {
                 numbers.push(size);
                 3
             }
-            Kind::Missing => 4,
+            EntryKind::Missing => 4,
         };
         let flag = |is_set, flag| if is_set { flag } else { 0 };
         let flags =
@@ -206,14 +206,14 @@ impl Entry {
         let source = next()?;
         let target = next()?;
         let kind = match kind {
-            1 => Kind::Whole,
-            2 => Kind::Blocks(Manifest {
+            1 => EntryKind::Whole,
+            2 => EntryKind::Blocks(Manifest {
                 size: next().filter(|&size| size <= MAX_SIZE)?,
                 block_size: next().filter(|size| BLOCK_SIZES.contains(size))?,
                 generation: next()?,
             }),
-            3 => Kind::Headers(next()?),
-            4 => Kind::Missing,
+            3 => EntryKind::Headers(next()?),
+            4 => EntryKind::Missing,
             _ => return None,
         };
         let has_validator = flags & HAS_VALIDATOR != 0;
@@ -230,7 +230,7 @@ mod tests {
 
     const MANIFEST: Manifest = Manifest { size: 10_000, block_size: 4096, generation: 9 };
     const ENTRY: Entry = Entry {
-        kind: Kind::Blocks(MANIFEST),
+        kind: EntryKind::Blocks(MANIFEST),
         freshness: Freshness {
             fresh_until: Timestamp(2),
             while_revalidating_until: Timestamp(3),

@@ -7,7 +7,7 @@ use hyper::header::{HeaderName, HeaderValue};
 use terrace_tiers::{Labels, Timestamp};
 
 use super::freshness::{Rules, Stated};
-use super::{Entry, Kind, headers, range};
+use super::{Entry, EntryKind, headers, range};
 use crate::fuzzing::Target;
 
 /// Reads the input as an entry, and as a reply's headers with `name:value` on each line.
@@ -29,7 +29,7 @@ pub(crate) const REPLY: Target = Target {
         assert!(freshness.end() >= freshness.fresh_until);
         assert!(range::sent(&sent).is_none_or(|(range, size)| range.start < size));
         if let Some(labels) = headers::to_labels(&sent, true, now) {
-            let labels: Labels = Entry::blank(Kind::Headers(0)).added_to(labels);
+            let labels: Labels = Entry::blank(EntryKind::Headers(0)).added_to(labels);
             for (name, value) in &headers::updated(&labels, &HeaderMap::new()) {
                 assert!(sent.get_all(name).iter().any(|original| original == value));
             }
@@ -38,6 +38,6 @@ pub(crate) const REPLY: Target = Target {
     seeds: || {
         let reply = "cache-control:max-age=5, x=\"a,b\", stale-if-error=9\nage:3\netag:\"a\"\n\
                      expires:Thu, 01 Jan 2026 00:00:00 GMT\ncontent-range:bytes 0-4/9\nvary:a";
-        vec![reply.into(), Entry::blank(Kind::Headers(7)).encode().into()]
+        vec![reply.into(), Entry::blank(EntryKind::Headers(7)).encode().into()]
     },
 };

@@ -28,7 +28,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) use address::{with_query, without_query};
 pub(crate) use answer::{Answer, Content, Description, Known};
-pub(crate) use entry::{Entry, Kind, Manifest, as_plain_object, can_be_plain, is_entry};
+pub(crate) use entry::{Entry, EntryKind, Manifest, as_plain_object, can_be_plain, is_entry};
 pub(crate) use fault::{Fault, FaultKind, Refusal};
 pub(crate) use headers::{age, headers};
 pub(crate) use range::{Chunks, Pinned};

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use crate::config::ConfigError;
-use crate::console::Failure;
+use crate::console::CommandError;
 use crate::engine::{self, OpenError};
 
 /// What went wrong, as far as the caller needs to know.
@@ -76,7 +76,7 @@ impl From<engine::Error> for Error {
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for CommandError {
     fn from(error: Error) -> Self {
         if error.kind() == ErrorKind::Config { Self::usage(error) } else { Self::new(error) }
     }

@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Watcher;
 use super::feed::{AccessBatch, Consumer, Feed};
-use super::{Access, Op};
+use super::{TraceOp, TraceRequest};
 use crate::metrics::{Collect, Scrape};
 
 /// The first line is this and the format's version.
@@ -106,7 +106,9 @@ impl Watcher for AccessLog {
     fn observe(&self, request: &Request<'_>, event: Event) {
         let served_by =
             if let Event::Hit { volume, .. } = event { Some(volume as u8) } else { None };
-        Access::observed(request, event).into_iter().for_each(|a| self.feed.push(a, served_by));
+        TraceRequest::observed(request, event)
+            .into_iter()
+            .for_each(|a| self.feed.push(a, served_by));
     }
 
     fn flush(&self) {
@@ -141,14 +143,14 @@ impl Consumer for Writer {
 }
 
 impl Writer {
-    fn format(&mut self, access: &Access<'_>, served_by: Option<u8>) -> io::Result<()> {
+    fn format(&mut self, access: &TraceRequest<'_>, served_by: Option<u8>) -> io::Result<()> {
         let line = &mut self.lines;
         let time = access.time;
         let op = match access.op {
-            Op::Read => "get",
-            Op::Write | Op::Refill => "put",
-            Op::Touch => "touch",
-            Op::Delete => "delete",
+            TraceOp::Read => "get",
+            TraceOp::Write | TraceOp::Refill => "put",
+            TraceOp::Touch => "touch",
+            TraceOp::Delete => "delete",
         };
         write!(line, "{}.{:06},{op},", time.as_secs(), time.subsec_micros())?;
         let mut key = Cow::Borrowed(access.key);

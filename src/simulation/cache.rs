@@ -9,7 +9,7 @@ use terrace_tiers::eviction::Algorithm;
 use terrace_tiers::model::{EvictionModel, Model, ModelOptions};
 use terrace_tiers::{Head, Timestamp, Version};
 
-use super::{Access, Op, Score, TrialScore};
+use super::{Score, TraceOp, TraceRequest, TrialScore};
 
 /// The most demotions that one request may cause, since a custom oracle could send them in circles.
 const MAX_DEMOTIONS: usize = 1 << 24;
@@ -181,18 +181,18 @@ impl SimulatedCache {
     }
 
     /// Plays one request. A read that misses is stored, if its size is known.
-    pub fn play(&mut self, access: &Access<'_>) {
+    pub fn play(&mut self, access: &TraceRequest<'_>) {
         self.tiers.now = self.tiers.now.max(access.time);
         let now = Timestamp(0).after(self.tiers.now);
         self.tiers.models.iter_mut().for_each(|model| model.expire(now));
         let is_refill = match access.op {
-            Op::Read => !self.read(access),
-            Op::Refill => self.tiers.view(access.hash).holders.is_empty(),
-            Op::Write => false,
-            Op::Touch => return self.retime(access),
-            Op::Delete => return self.delete(access),
+            TraceOp::Read => !self.read(access),
+            TraceOp::Refill => self.tiers.view(access.hash).holders.is_empty(),
+            TraceOp::Write => false,
+            TraceOp::Touch => return self.retime(access),
+            TraceOp::Delete => return self.delete(access),
         };
-        if let Some(size) = access.size.filter(|_| is_refill || access.op == Op::Write) {
+        if let Some(size) = access.size.filter(|_| is_refill || access.op == TraceOp::Write) {
             self.score.missed_bytes += if is_refill { self.weight * size as f64 } else { 0.0 };
             self.write(access, size);
         }
@@ -209,7 +209,7 @@ impl SimulatedCache {
     }
 
     /// Says whether it hit.
-    fn read(&mut self, access: &Access<'_>) -> bool {
+    fn read(&mut self, access: &TraceRequest<'_>) -> bool {
         let tiers = &self.tiers;
         let hash = access.hash;
         let view = tiers.view(hash);
@@ -263,7 +263,7 @@ impl SimulatedCache {
         true
     }
 
-    fn write(&mut self, access: &Access<'_>, size: u64) {
+    fn write(&mut self, access: &TraceRequest<'_>, size: u64) {
         let expiry = access.ttl.map(|ttl| self.tiers.now.saturating_add(ttl));
         let object =
             Arc::new(SimulatedObject { key: access.key.into(), hash: access.hash, size, expiry });
@@ -285,7 +285,7 @@ impl SimulatedCache {
         self.trial.oracle.observe(&request, Event::Stored { volumes });
     }
 
-    fn retime(&mut self, access: &Access<'_>) {
+    fn retime(&mut self, access: &TraceRequest<'_>) {
         let now = self.tiers.now;
         let holders = self.tiers.view(access.hash).holders;
         let expiry = access.ttl.map(|ttl| now.saturating_add(ttl));
@@ -299,7 +299,7 @@ impl SimulatedCache {
         }
     }
 
-    fn delete(&mut self, access: &Access<'_>) {
+    fn delete(&mut self, access: &TraceRequest<'_>) {
         self.tiers.models.iter_mut().for_each(|model| model.remove(access.hash));
         let request = Request::new(oracle::Op::Write, access.key, access.hash, self.tiers.now);
         self.trial.oracle.observe(&request, Event::Deleted);

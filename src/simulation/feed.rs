@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Access, Op};
+use super::{TraceOp, TraceRequest};
 
 /// The most that waits. Accesses beyond it are dropped, so a request never waits for them.
 const MAX_BYTES: usize = 8 << 20;
@@ -20,7 +20,7 @@ struct Packed {
     ttl_micros: u64,
     /// Where its key ends in the batch's keys.
     key_end: u32,
-    op: Op,
+    op: TraceOp,
     served_by: Option<u8>,
 }
 
@@ -38,21 +38,21 @@ impl AccessBatch {
     }
 
     /// Each access, and the volume that served it.
-    pub fn iter(&self) -> impl Iterator<Item = (Access<'_>, Option<u8>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (TraceRequest<'_>, Option<u8>)> {
         self.accesses.iter().scan(0, |start, packed| {
             let Packed { micros, hash, size, ttl_micros, key_end, op, served_by } = *packed;
             let key = &self.keys[std::mem::replace(start, key_end as usize)..key_end as usize];
             let time = Duration::from_micros(micros);
             let size = (size != NONE).then_some(size);
             let ttl = (ttl_micros != NONE).then(|| Duration::from_micros(ttl_micros));
-            Some((Access { time, op, key, hash, size, ttl }, served_by))
+            Some((TraceRequest { time, op, key, hash, size, ttl }, served_by))
         })
     }
 
-    fn push(&mut self, access: Access<'_>, served_by: Option<u8>) {
+    fn push(&mut self, access: TraceRequest<'_>, served_by: Option<u8>) {
         if size_of_val(&self.accesses[..]) + self.keys.len() >= MAX_BYTES {
             self.dropped += 1;
-            self.dropped_reads += u64::from(access.op == Op::Read);
+            self.dropped_reads += u64::from(access.op == TraceOp::Read);
             return;
         }
         self.keys.extend_from_slice(access.key);
@@ -110,7 +110,7 @@ impl Feed {
         }
     }
 
-    pub fn push(&self, access: Access<'_>, served_by: Option<u8>) {
+    pub fn push(&self, access: TraceRequest<'_>, served_by: Option<u8>) {
         self.0.waiting.lock().push(access, served_by);
     }
 

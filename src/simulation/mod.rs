@@ -1,6 +1,6 @@
 //! Trying policies: on a recorded trace, or on a sample of live traffic.
 //!
-//! Both feed [`Access`]es to a [`SimulatedCache`], which runs a real oracle over stores with no
+//! Both feed [`TraceRequest`]es to a [`SimulatedCache`], which runs a real oracle over stores with no
 //! bodies.
 
 mod access_log;
@@ -46,9 +46,9 @@ pub(crate) trait Watcher: Collect {
 
 /// One request of a workload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Access<'a> {
+pub(crate) struct TraceRequest<'a> {
     pub time: Duration,
-    pub op: Op,
+    pub op: TraceOp,
     pub key: &'a [u8],
     pub hash: u64,
     /// Unknown for a read that really missed.
@@ -57,7 +57,7 @@ pub(crate) struct Access<'a> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Op {
+pub(crate) enum TraceOp {
     Read,
     Write,
     /// A write that follows a miss of its key, and that a hit would have spared.
@@ -67,15 +67,15 @@ pub(crate) enum Op {
     Delete,
 }
 
-impl<'a> Access<'a> {
+impl<'a> TraceRequest<'a> {
     /// What the client did, if `event` is the end of a client's request.
     fn observed(request: &Request<'a>, event: Event) -> Option<Self> {
         let (op, size) = match event {
-            Event::Hit { .. } => (Op::Read, request.size),
-            Event::Miss => (Op::Read, None),
-            Event::Stored { .. } => (Op::Write, request.size),
-            Event::Retimed => (Op::Touch, None),
-            Event::Deleted => (Op::Delete, None),
+            Event::Hit { .. } => (TraceOp::Read, request.size),
+            Event::Miss => (TraceOp::Read, None),
+            Event::Stored { .. } => (TraceOp::Write, request.size),
+            Event::Retimed => (TraceOp::Touch, None),
+            Event::Deleted => (TraceOp::Delete, None),
             _ => return None,
         };
         let Request { now: time, key, key_hash: hash, ttl, .. } = *request;

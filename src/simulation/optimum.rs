@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::{Access, Op};
+use super::{TraceOp, TraceRequest};
 
 /// A longer trace is not kept. Each request takes up to 60 bytes.
 pub(crate) const MAX_OPTIMUM_REQUESTS: u32 = 20_000_000;
@@ -46,26 +46,26 @@ pub(crate) struct Optimum {
 
 impl ReuseIntervals {
     /// Gives `None` once the trace is too long.
-    pub fn record(&mut self, access: &Access<'_>) -> Option<()> {
+    pub fn record(&mut self, access: &TraceRequest<'_>) -> Option<()> {
         self.requests = Some(self.requests + 1).filter(|&count| count <= MAX_OPTIMUM_REQUESTS)?;
         let held = self.last.get(&access.hash).copied();
         let size = match (access.op, held) {
-            (Op::Touch, _) | (Op::Refill, Some(_)) => return Some(()),
-            (Op::Delete, _) => None,
-            (Op::Write, _) => access.size,
-            (Op::Read, Some((start, size))) => {
+            (TraceOp::Touch, _) | (TraceOp::Refill, Some(_)) => return Some(()),
+            (TraceOp::Delete, _) => None,
+            (TraceOp::Write, _) => access.size,
+            (TraceOp::Read, Some((start, size))) => {
                 self.intervals.push(Interval { start, end: self.requests, size });
                 let asked = access.size.unwrap_or(size).max(size);
                 self.read_bytes += asked as f64;
                 self.extra_bytes += (asked - size) as f64;
                 Some(size.min(access.size.unwrap_or(size)))
             }
-            (Op::Read | Op::Refill, None) => {
+            (TraceOp::Read | TraceOp::Refill, None) => {
                 self.read_bytes += access.size.unwrap_or(0) as f64;
                 access.size
             }
         };
-        self.reads += u64::from(access.op == Op::Read);
+        self.reads += u64::from(access.op == TraceOp::Read);
         match size {
             Some(size) => self.last.insert(access.hash, (self.requests, size)),
             None => self.last.remove(&access.hash),
@@ -143,11 +143,17 @@ mod tests {
 
     use super::*;
 
-    fn optimum(trace: &[(Op, u64, u64)], capacity: u64) -> Optimum {
+    fn optimum(trace: &[(TraceOp, u64, u64)], capacity: u64) -> Optimum {
         let mut intervals = ReuseIntervals::default();
         for &(op, hash, size) in trace {
-            let access =
-                Access { time: Duration::ZERO, op, key: b"k", hash, size: Some(size), ttl: None };
+            let access = TraceRequest {
+                time: Duration::ZERO,
+                op,
+                key: b"k",
+                hash,
+                size: Some(size),
+                ttl: None,
+            };
             intervals.record(&access).unwrap();
         }
         intervals.optimum(Some(capacity))
@@ -180,7 +186,7 @@ mod tests {
             let sizes = [(); 4].map(|()| if round % 2 == 0 { 3 } else { rng.random_range(1..6) });
             let reads: Vec<usize> = (0..20).map(|_| rng.random_range(0..4)).collect();
             let trace: Vec<_> =
-                reads.iter().map(|&key| (Op::Read, key as u64, sizes[key])).collect();
+                reads.iter().map(|&key| (TraceOp::Read, key as u64, sizes[key])).collect();
             let found = optimum(&trace, 7);
             let hits = best(&reads, sizes, 7, |_| 1) as f64 / 20.0;
             let bytes: u64 = trace.iter().map(|read| read.2).sum();
@@ -194,7 +200,8 @@ mod tests {
 
     #[test]
     fn a_write_makes_a_hit_possible_and_a_delete_ends_it() {
-        let trace = [Op::Write, Op::Read, Op::Delete, Op::Read].map(|op| (op, 1, 5));
+        let trace =
+            [TraceOp::Write, TraceOp::Read, TraceOp::Delete, TraceOp::Read].map(|op| (op, 1, 5));
         assert_eq!(optimum(&trace, 5).hit_ratio, 0.5);
     }
 }

@@ -1,6 +1,6 @@
 //! Telling the writes that only refill a miss from those that change an object.
 
-use super::{Access, Op};
+use super::{TraceOp, TraceRequest};
 
 const SLOTS: usize = 1 << 16;
 
@@ -14,11 +14,13 @@ impl Default for Refills {
 }
 
 impl Refills {
-    pub fn mark(&mut self, access: &mut Access<'_>) {
+    pub fn mark(&mut self, access: &mut TraceRequest<'_>) {
         let missed = &mut self.0[access.hash as usize % SLOTS];
         match (access.op, access.size) {
-            (Op::Read, None) => *missed = access.hash,
-            (Op::Write, _) if *missed == access.hash => (*missed, access.op) = (0, Op::Refill),
+            (TraceOp::Read, None) => *missed = access.hash,
+            (TraceOp::Write, _) if *missed == access.hash => {
+                (*missed, access.op) = (0, TraceOp::Refill)
+            }
             _ => {}
         }
     }

@@ -21,7 +21,7 @@ use hyper_util::rt::TokioExecutor;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::net::outbound::{root_cause, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,7 +47,7 @@ impl Connection {
             Some("http") => false,
             Some("https") => true,
             _ => {
-                return Err(Failure::usage(
+                return Err(CommandError::usage(
                     "--server or TERRACE_SERVER must be a URL such as http://127.0.0.1:5632, \
                      with no password or query",
                 ));
@@ -58,7 +58,9 @@ impl Connection {
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let tls = tls(is_secure).map_err(|cause| {
-            Failure::new(format_args!("cannot set up TLS: {cause}; install the CA certificates"))
+            CommandError::new(format_args!(
+                "cannot set up TLS: {cause}; install the CA certificates"
+            ))
         })?;
         let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
         let token = token.map(str::trim).filter(|token| !token.is_empty()).map(String::from);
@@ -85,13 +87,18 @@ impl Connection {
         body: Upload,
     ) -> Result<Response<Incoming>> {
         let request = request.body(body).map_err(|cause| {
-            Failure::usage(format_args!("cannot send this: {cause}; use printable ASCII in flags"))
+            CommandError::usage(format_args!(
+                "cannot send this: {cause}; use printable ASCII in flags"
+            ))
         })?;
         self.client.request(request).await.map_err(|error| match error.is_connect() {
-            true if root_cause(&error).to_string().contains("corrupt message") => Failure::new(
-                format_args!("{} does not speak TLS; give --server with http://", self.base),
-            ),
-            true => Failure::new(format_args!(
+            true if root_cause(&error).to_string().contains("corrupt message") => {
+                CommandError::new(format_args!(
+                    "{} does not speak TLS; give --server with http://",
+                    self.base
+                ))
+            }
+            true => CommandError::new(format_args!(
                 "cannot reach a server at {}: {}; start one with `terrace serve`, or name \
                  another with --server",
                 self.base,
@@ -110,7 +117,7 @@ impl Connection {
         let problem = self.json(reply).await.unwrap_or_default();
         let reason = problem["detail"].as_str().unwrap_or("check that --server names Terrace");
         let hint = if status == 401 { " (see --token and TERRACE_TOKEN)" } else { "" };
-        Err(Failure::new(format_args!("{} answered {status}: {reason}{hint}", self.base)))
+        Err(CommandError::new(format_args!("{} answered {status}: {reason}{hint}", self.base)))
     }
 
     /// Fetches a JSON document, as it was sent and as a `T`.
@@ -138,7 +145,7 @@ impl Connection {
     /// Waits a bounded time for the server to do its part.
     pub(super) async fn with_timeout<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
         tokio::time::timeout(REPLY_TIMEOUT, wait).await.map_err(|_| {
-            Failure::new(format_args!(
+            CommandError::new(format_args!(
                 "{} was silent for {REPLY_TIMEOUT:?}; see its log",
                 self.base
             ))
@@ -152,14 +159,18 @@ impl Connection {
         serde_json::from_slice(&body).map_err(|cause| self.foreign(cause))
     }
 
-    fn broken(&self, error: &dyn Error) -> Failure {
+    fn broken(&self, error: &dyn Error) -> CommandError {
         let base = &self.base;
         let cause = root_cause(error);
-        Failure::new(format_args!("the transfer with {base} broke: {cause}; see the server's log"))
+        CommandError::new(format_args!(
+            "the transfer with {base} broke: {cause}; see the server's log"
+        ))
     }
 
-    fn foreign(&self, cause: serde_json::Error) -> Failure {
+    fn foreign(&self, cause: serde_json::Error) -> CommandError {
         let base = &self.base;
-        Failure::new(format_args!("{base} did not answer as Terrace does: {cause}; check --server"))
+        CommandError::new(format_args!(
+            "{base} did not answer as Terrace does: {cause}; check --server"
+        ))
     }
 }

@@ -8,7 +8,7 @@ use hyper::Method;
 
 use super::{ClientFlags, encode};
 use crate::cli::progress;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 use crate::engine::{CopyJob, CopyState};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -55,7 +55,7 @@ pub(in crate::cli) fn run(args: Args) -> Result {
             ))?;
         }
         error.map_or(Ok(()), |error| {
-            Err(Failure::new(format_args!("{error}; run it again to retry")))
+            Err(CommandError::new(format_args!("{error}; run it again to retry")))
         })
     })
 }

@@ -11,7 +11,7 @@ use tempfile::TempPath;
 
 use super::{ClientFlags, KeyArg, describe, object_route};
 use crate::cli::progress;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 /// Fetch an object; exit 3 if the cache does not have it
 #[derive(clap::Args)]
@@ -36,16 +36,16 @@ pub(crate) fn run(args: Args) -> Result {
             let failed = header(&reply, "x-terrace-degraded");
             let caveat = failed.map(|tiers| format!(", but not every tier answered ({tiers})"));
             let caveat = caveat.unwrap_or_default();
-            return Err(Failure::miss(format_args!("no object has the key {key:?}{caveat}")));
+            return Err(CommandError::miss(format_args!("no object has the key {key:?}{caveat}")));
         }
         let mut reply = server.accepted(reply).await?;
 
         let cannot_write = |cause: io::Error| match path {
-            Some(path) => Failure::new(format_args!(
+            Some(path) => CommandError::new(format_args!(
                 "cannot write {}: {cause}; choose another --output",
                 path.display()
             )),
-            None => Failure::output(cause),
+            None => CommandError::output(cause),
         };
         let mut sink = Destination::open(path).map_err(cannot_write)?;
         // A pipe's reader may be writing to the terminal too.

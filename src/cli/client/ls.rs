@@ -7,7 +7,7 @@ use hyper::Method;
 use serde::{Deserialize, Serialize};
 
 use super::{ClientFlags, encode, key_bytes};
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 const PAGE_OBJECTS: usize = 1000;
 
@@ -55,7 +55,7 @@ pub(super) fn print_pages(
 ) -> Result<usize> {
     let json = options.json;
     let mut out = BufWriter::new(std::io::stdout());
-    let mut write = |text: &str| out.write_all(text.as_bytes()).map_err(Failure::output);
+    let mut write = |text: &str| out.write_all(text.as_bytes()).map_err(CommandError::output);
     let mut listed = 0;
     options.run(async |server| {
         let mut cursor = Some(String::new());
@@ -83,6 +83,6 @@ pub(super) fn print_pages(
         }
         Ok(())
     })?;
-    out.flush().map_err(Failure::output)?;
+    out.flush().map_err(CommandError::output)?;
     Ok(listed)
 }

@@ -9,8 +9,8 @@ use serde_json::json;
 
 use super::ClientFlags;
 use crate::cli::progress;
-use crate::cluster::{Kind, MigrationReport, MigrationState, Nodes};
-use crate::console::{Failure, Result, output};
+use crate::cluster::{MigrationKind, MigrationReport, MigrationState, Nodes};
+use crate::console::{CommandError, Result, output};
 
 const ROUTE: &str = "/v1/admin/migration";
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -48,7 +48,7 @@ enum Subcommand {
 pub(in crate::cli) fn run(args: Args) -> Result {
     let step = match args.action {
         Subcommand::Begin => Some(("begin", json!({ "nodes": nodes(&args.nodes)? }).to_string())),
-        _ if !args.nodes.is_empty() => return Err(Failure::usage("only begin takes nodes")),
+        _ if !args.nodes.is_empty() => return Err(CommandError::usage("only begin takes nodes")),
         Subcommand::Abort => Some(("abort", String::new())),
         Subcommand::End => Some(("end", String::new())),
         Subcommand::Status | Subcommand::Wait => None,
@@ -79,9 +79,10 @@ pub(in crate::cli) fn run(args: Args) -> Result {
         };
         bar.finish_and_clear();
         if args.options.json { output::print(json) } else { output::print(summary(&report)) }?;
-        let was_aborted = args.action == Subcommand::Begin && report.kind == Some(Kind::Abort);
+        let was_aborted =
+            args.action == Subcommand::Begin && report.kind == Some(MigrationKind::Abort);
         if was_aborted && nodes(&args.nodes)? != report.nodes {
-            return Err(Failure::new("the migration was aborted"));
+            return Err(CommandError::new("the migration was aborted"));
         }
         Ok(())
     })
@@ -92,7 +93,9 @@ fn nodes(entries: &[String]) -> Result<Nodes> {
     for entry in entries {
         let malformed = || format!("the node {entry:?} is not written as LABEL=HOST:PORT");
         let added = entry.split_once(['=', ':']).ok_or_else(malformed);
-        added.and_then(|(label, address)| nodes.add(label, address)).map_err(Failure::usage)?;
+        added
+            .and_then(|(label, address)| nodes.add(label, address))
+            .map_err(CommandError::usage)?;
     }
     Ok(nodes)
 }

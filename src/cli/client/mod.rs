@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use terrace_tiers::Key;
 
 use super::block_on;
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::frontend::http::target::encode;
 use connection::Connection;
 
@@ -59,7 +59,7 @@ struct KeyArg {
 
 impl KeyArg {
     fn key(&self) -> Result<Key> {
-        Key::new(key_bytes(&self.key, self.encoded)).map_err(Failure::usage)
+        Key::new(key_bytes(&self.key, self.encoded)).map_err(CommandError::usage)
     }
 }
 
@@ -70,7 +70,7 @@ fn key_bytes(written: &OsStr, encoded: bool) -> Vec<u8> {
 /// A prefix that was written on the command line. A `*` in one is most likely meant as a wildcard.
 fn prefix_bytes(written: &OsStr, encoded: bool) -> Result<Vec<u8>> {
     if written.as_bytes().contains(&b'*') {
-        return Err(Failure::usage(
+        return Err(CommandError::usage(
             "a prefix has no wildcards; leave out the *, or for a real one write %2A with --encoded",
         ));
     }

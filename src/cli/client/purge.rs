@@ -6,7 +6,7 @@ use hyper::Method;
 use serde_json::json;
 
 use super::{ClientFlags, encode, ls, prefix_bytes};
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 /// Remove every object under a prefix, at once, from every tier and node
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result {
     let prefix = prefix_bytes(args.prefix.as_deref().unwrap_or_default(), args.encoded)?;
     if prefix.is_empty() != args.all {
-        return Err(Failure::usage("give either a prefix that is not empty, or --all"));
+        return Err(CommandError::usage("give either a prefix that is not empty, or --all"));
     }
     let route = format!("/v1/objects?prefix={}&all={}", encode(&prefix), u8::from(args.all));
     if args.dry_run {

@@ -16,7 +16,7 @@ use tokio::io::AsyncReadExt;
 
 use super::{ClientFlags, Connection, KeyArg, describe, object_route};
 use crate::cli::progress;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -114,7 +114,7 @@ async fn feed(
     }
 }
 
-fn cannot_read(path: Option<&Path>, cause: io::Error) -> Failure {
+fn cannot_read(path: Option<&Path>, cause: io::Error) -> CommandError {
     let name = path.unwrap_or(Path::new("standard input")).display();
-    Failure::new(format_args!("cannot read {name}: {cause}; name a readable file"))
+    CommandError::new(format_args!("cannot read {name}: {cause}; name a readable file"))
 }

@@ -15,7 +15,7 @@ use terrace_tiers::Key;
 
 use super::{ClientFlags, Connection, encode, key_bytes, prefix_bytes};
 use crate::cli::progress;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 use crate::engine::CopyState;
 use crate::gateway::warm::WarmJob;
 
@@ -98,8 +98,9 @@ fn read_list(path: &Path, encoded: bool) -> Result<String> {
         let mut bytes = Vec::new();
         text.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes)
     };
-    let wrong =
-        |cause: &dyn std::fmt::Display| Failure::usage(format_args!("{}: {cause}", path.display()));
+    let wrong = |cause: &dyn std::fmt::Display| {
+        CommandError::usage(format_args!("{}: {cause}", path.display()))
+    };
     let bytes = read().map_err(|cause| wrong(&cause))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(wrong(&"the list is over 32 MiB; split it"));
@@ -122,7 +123,9 @@ async fn follow(server: &Connection, id: u64, as_json: bool) -> Result {
     let (json, job) = loop {
         let (json, job) = server.fetch::<WarmJob>(ROUTE).await?;
         if job.id != id {
-            return Err(Failure::new("another job began before this one's result could be read"));
+            return Err(CommandError::new(
+                "another job began before this one's result could be read",
+            ));
         } else if job.state != CopyState::Running {
             break (json, job);
         } else if job.expected != bar.length() {
@@ -140,5 +143,7 @@ async fn follow(server: &Connection, id: u64, as_json: bool) -> Result {
             "{loaded} loaded ({bytes} bytes), {skipped} skipped, {missing} missing, {failed} failed"
         ))?;
     }
-    error.map_or(Ok(()), |error| Err(Failure::new(format_args!("{error}; run it again to retry"))))
+    error.map_or(Ok(()), |error| {
+        Err(CommandError::new(format_args!("{error}; run it again to retry")))
+    })
 }

@@ -3,7 +3,7 @@
 mod traffic;
 
 use super::serve;
-use crate::console::{Failure, Logs, Result, output};
+use crate::console::{CommandError, Logs, Result, output};
 use crate::{Config, Terrace};
 
 /// Run on a temporary folder with made-up traffic, to see the dashboard at work
@@ -22,7 +22,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result {
     let unwritable = |cause| {
-        Failure::new(format_args!(
+        CommandError::new(format_args!(
             "cannot write a temporary folder: {cause}; set TMPDIR to a writable one"
         ))
     };

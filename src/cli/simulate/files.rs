@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::cli::progress;
-use crate::console::{Failure, Result};
-use crate::simulation::Access;
+use crate::console::{CommandError, Result};
+use crate::simulation::TraceRequest;
 use crate::simulation::trace::{Trace, TraceError, TraceSummary};
 
 /// Beyond this many files that overlap in time, the later ones wait for some to end.
@@ -16,7 +16,7 @@ const MAX_OPEN: usize = 256;
 
 /// Plays the requests in `path`, or in the files under it, in the order of their times. It says on
 /// standard error what it made of them.
-pub(super) fn replay(path: &Path, expires: bool, mut play: impl FnMut(Access<'_>)) -> Result {
+pub(super) fn replay(path: &Path, expires: bool, mut play: impl FnMut(TraceRequest<'_>)) -> Result {
     let files = list(path)?;
     let length = |(_, file): &(_, PathBuf)| {
         file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len())
@@ -104,8 +104,8 @@ fn input(file: &Path) -> Result<Box<dyn Read>> {
     Ok(Box::new(File::open(file).map_err(|cause| unreadable(file, &cause))?))
 }
 
-fn mistake(file: &Path, error: &TraceError) -> Failure {
-    Failure::usage(format_args!("{}, {error}", file.display()))
+fn mistake(file: &Path, error: &TraceError) -> CommandError {
+    CommandError::usage(format_args!("{}, {error}", file.display()))
 }
 
 /// It passes over hidden files, and does not follow links to folders.
@@ -124,8 +124,8 @@ fn collect(folder: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
     Ok(())
 }
 
-fn unreadable(path: &Path, cause: &io::Error) -> Failure {
-    Failure::usage(format_args!(
+fn unreadable(path: &Path, cause: &io::Error) -> CommandError {
+    CommandError::usage(format_args!(
         "cannot read {}: {cause}; check the path of --trace",
         path.display()
     ))

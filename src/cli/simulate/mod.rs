@@ -10,8 +10,8 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use crate::config::Config;
-use crate::console::{Failure, Result};
-use crate::simulation::{Access, Op, Refills, ReuseIntervals};
+use crate::console::{CommandError, Result};
+use crate::simulation::{Refills, ReuseIntervals, TraceOp, TraceRequest};
 use runs::{Lineup, Replay, Sweep};
 
 /// The most points on a curve of hit ratio over time.
@@ -47,17 +47,20 @@ pub(super) fn run(args: Args) -> Result {
     let config = args.config.clone().map_or_else(Config::default, Config::from_file);
     let mut lineup = Lineup::new(&config, &args)?;
     let unwritable = |path: &Path, cause: &dyn std::fmt::Display| {
-        Failure::new(format_args!("cannot write {}: {cause}; choose another path", path.display()))
+        CommandError::new(format_args!(
+            "cannot write {}: {cause}; choose another path",
+            path.display()
+        ))
     };
     // Before a replay that may take hours.
     if let Some(path) = &args.plot {
         if !cfg!(feature = "plots") {
-            return Err(Failure::usage(
+            return Err(CommandError::usage(
                 "this build of Terrace draws no plots; build it with the `plots` feature, or leave out --plot",
             ));
         }
         if !path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
-            return Err(Failure::usage("--plot draws SVG; give a name that ends in .svg"));
+            return Err(CommandError::usage("--plot draws SVG; give a name that ends in .svg"));
         }
         File::options().append(true).create(true).open(path).map_err(|e| unwritable(path, &e))?;
     }
@@ -71,7 +74,9 @@ pub(super) fn run(args: Args) -> Result {
     files::replay(&args.trace, player.lineup.expires, |access| player.play(access))?;
     if player.reads == 0 {
         let name = args.trace.display();
-        return Err(Failure::usage(format_args!("{name} has no reads; record a longer trace")));
+        return Err(CommandError::usage(format_args!(
+            "{name} has no reads; record a longer trace"
+        )));
     }
     let intervals = player.intervals;
     #[cfg(feature = "plots")]
@@ -94,15 +99,15 @@ struct Player<'a> {
 }
 
 impl Player<'_> {
-    fn play(&mut self, mut access: Access<'_>) {
+    fn play(&mut self, mut access: TraceRequest<'_>) {
         let Lineup { runs, default_ttl, max_object_size, .. } = &mut *self.lineup;
         access.ttl = access.ttl.or(*default_ttl);
         access.size = access.size.filter(|&size| size <= *max_object_size);
         self.refills.mark(&mut access);
         runs.iter_mut().for_each(|run| run.cache.play(&access));
         self.intervals.take_if(|intervals| intervals.record(&access).is_none());
-        self.reads += u64::from(access.op == Op::Read);
-        if access.op == Op::Read && self.reads.is_multiple_of(self.stride) {
+        self.reads += u64::from(access.op == TraceOp::Read);
+        if access.op == TraceOp::Read && self.reads.is_multiple_of(self.stride) {
             runs.iter_mut().for_each(|run| run.note_progress(self.reads));
             if self.reads / self.stride == MAX_POINTS as u64 {
                 self.stride *= 2;

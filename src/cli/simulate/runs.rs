@@ -8,7 +8,7 @@ use terrace_tiers::model::EvictionModel;
 
 use super::Args;
 use crate::config::{Config, parse_size};
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::engine::config::{ALGORITHMS, Catalog, EngineSetup};
 use crate::server::setup::{Features, Setup};
 use crate::simulation::{LIVE, SimulatedCache, Trial};
@@ -81,7 +81,7 @@ impl Lineup {
         let sweep = args.sweep.as_ref().map(|sweep| capacities(sweep, &setup)).transpose()?;
         let sweep = sweep.unwrap_or_else(|| vec![(None, setup.simulation.stores.clone())]);
         if names.len() * sweep.len() > MAX_RUNS {
-            return Err(Failure::usage(format_args!(
+            return Err(CommandError::usage(format_args!(
                 "that is over {MAX_RUNS} runs; ask for fewer"
             )));
         }
@@ -139,7 +139,7 @@ fn trial(
         } else {
             known.extend(policies.into_keys().chain(ALGORITHMS.iter().map(|a| a.0.to_owned())));
             let known = known.join(", ");
-            return Err(Failure::usage(format_args!(
+            return Err(CommandError::usage(format_args!(
                 "--compare has no {part:?}; choose from {known}"
             )));
         }
@@ -156,7 +156,7 @@ fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
     let stores = &setup.simulation.stores;
     let tier = tiers.iter().find(|tier| tier.name == sweep.tier).ok_or_else(|| {
         let names: Vec<_> = tiers.iter().map(|tier| tier.name.as_str()).collect();
-        Failure::usage(format_args!(
+        CommandError::usage(format_args!(
             "no tier is named {:?}; sweep {}",
             sweep.tier,
             names.join(" or ")
@@ -164,7 +164,10 @@ fn capacities(sweep: &Sweep, setup: &EngineSetup) -> Result<Vec<Point>> {
     })?;
     let own = tier.volumes.iter().map(|id| stores[id].options.capacity).sum::<Option<u64>>();
     let own = own.ok_or_else(|| {
-        Failure::usage(format_args!("{} has no capacity to vary; sweep another tier", tier.name))
+        CommandError::usage(format_args!(
+            "{} has no capacity to vary; sweep another tier",
+            tier.name
+        ))
     })?;
     let sizes = match sweep.sizes.is_empty() {
         true => spread(own.div_ceil(16), own.saturating_mul(16)),

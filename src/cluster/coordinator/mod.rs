@@ -3,11 +3,13 @@
 //! With etcd, a step is a compare-and-swap there, by any live node. With a static list, the first
 //! node by label that answers takes all steps, one at a time.
 
+mod etcd_state;
 mod progress;
 mod readiness;
 mod session;
 mod startup;
 mod supervisor;
+mod vouching;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ use super::membership::view::View;
 use super::membership::{ATTEMPTS, Membership, unsettled};
 use super::message::{Reply, Request, Status};
 use super::peer::{Health, Peer};
-use super::volumes::Volumes;
+use super::volumes::NodeVolumes;
 use crate::engine::Error;
 use progress::OwnHandover;
 pub(super) use session::{Consensus, Session};
@@ -39,7 +41,7 @@ pub(super) struct Coordinator {
     pub handover: OwnHandover,
     /// Set once this node has tried to join, if it is to.
     pub arrived: SetOnce<()>,
-    volumes: Volumes,
+    volumes: NodeVolumes,
     deciding: Mutex<()>,
     is_joining: AtomicBool,
     /// Why this node is outside a ring that it should be in.
@@ -51,7 +53,7 @@ impl Coordinator {
     pub fn new(
         membership: Arc<Membership>,
         consensus: Option<Consensus>,
-        volumes: Volumes,
+        volumes: NodeVolumes,
     ) -> Self {
         Self {
             membership,

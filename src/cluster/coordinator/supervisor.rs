@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::session::{RETRY, Session};
 use crate::cluster::authority::Time;
 use crate::cluster::etcd::{Member, Members};
-use crate::cluster::membership::state::{Kind, State, Step};
+use crate::cluster::membership::state::{MigrationKind, State, Step};
 use crate::cluster::membership::view::View;
 use crate::engine::Error;
 
@@ -137,7 +137,7 @@ impl<'a> Supervisor<'a> {
             let is_steady = consensus.authority.read(|it, now| it.is_steady(now));
             return (is_steady && 2 * cut > others.count()).then(|| Step::Fail(me.to_owned()));
         }
-        let is_clean = !view.must_sweep && !view.must_read_notes;
+        let is_clean = !view.must_sweep && !view.must_read_invalidations;
         (cut == 0 && is_clean && !coordinator.stopping.load(SeqCst))
             .then(|| Step::Return(me.to_owned()))
     }
@@ -216,6 +216,6 @@ impl Session<'_> {
     /// Whether covering for a node now would lose keys that a restart would let it hand over.
     pub(super) fn would_strand_keys(self, state: &State) -> bool {
         self.coordinator.volumes.shared().is_empty()
-            && state.migration.as_ref().is_some_and(|running| running.kind != Kind::Return)
+            && state.migration.as_ref().is_some_and(|running| running.kind != MigrationKind::Return)
     }
 }

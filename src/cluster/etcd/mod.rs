@@ -1,8 +1,8 @@
 //! What the cluster keeps in etcd. docs/internals/cluster.md lists the keys.
 
 mod client;
+mod invalidations;
 mod members;
-mod notes;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,7 +44,7 @@ pub(super) struct Etcd {
     prefix: String,
     me: String,
     seen: Mutex<Seen>,
-    notes: notes::Notes,
+    invalidations: invalidations::Invalidations,
 }
 
 /// The latest reading of `ring/`.
@@ -72,7 +72,7 @@ impl Etcd {
             prefix: options.prefix.clone(),
             me: me.to_owned(),
             seen: Mutex::default(),
-            notes: notes::Notes::default(),
+            invalidations: invalidations::Invalidations::default(),
         }
     }
 
@@ -174,7 +174,7 @@ impl Etcd {
         outdated: &[&str],
     ) -> Result<(), Error> {
         let unchanged = unchanged_since(only(self.key("ring/state")), stored.revision);
-        self.note_everything(&unchanged, outdated).await?;
+        self.invalidate_everything(&unchanged, outdated).await?;
         self.transact(vec![unchanged], self.puts(state)).await?;
         self.seen.lock().is_rewound = false;
         Ok(())

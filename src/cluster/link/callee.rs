@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-use super::frame::{Kind, MAX_PAYLOAD_BYTES, Reader, violation};
+use super::frame::{FrameKind, MAX_PAYLOAD_BYTES, Reader, violation};
 use super::wire::Wire;
 use super::{INLINE_BYTES, Identity, MAX_CALLS, Message, SWITCHING};
 
@@ -24,26 +24,26 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(25);
 const MAX_BODIES: usize = 1 << 16;
 
 /// The node at the other end of a link.
-pub(in crate::cluster) struct Caller {
+pub(in crate::cluster) struct CallingNode {
     pub label: String,
     /// The latest link version that both nodes speak.
     pub version: u64,
     wire: Arc<Wire>,
 }
 
-impl Caller {
+impl CallingNode {
     /// Whether it has yet to give up on its requests, and will not for a moment more.
     pub async fn is_waiting(&self) -> bool {
-        self.wire.liveness.confirm(|id| self.wire.send(Kind::Ping, id, &[])).await
+        self.wire.liveness.confirm(|id| self.wire.send(FrameKind::Ping, id, &[])).await
     }
 }
 
 /// Answers requests.
-pub(in crate::cluster) trait Handler: Send + Sync + 'static {
+pub(in crate::cluster) trait CallHandler: Send + Sync + 'static {
     /// The head and body of the reply.
     fn answer(
         self: &Arc<Self>,
-        from: &Caller,
+        from: &CallingNode,
         request: Message,
     ) -> impl Future<Output = (Vec<u8>, Body)> + Send;
 }
@@ -72,7 +72,7 @@ pub(crate) struct Accepted(Arc<Wire>);
 
 impl Drop for Accepted {
     fn drop(&mut self) {
-        self.0.send(Kind::Bye, 0, &[]);
+        self.0.send(FrameKind::Bye, 0, &[]);
         self.0.close();
     }
 }
@@ -96,7 +96,7 @@ impl Accepted {
         }
     }
 
-    pub(in crate::cluster) async fn serve<H: Handler>(
+    pub(in crate::cluster) async fn serve<H: CallHandler>(
         self,
         input: impl AsyncRead + Unpin,
         me: &Identity,
@@ -106,7 +106,7 @@ impl Accepted {
         let wire = &self.0;
         let mut reader = Reader::new(input);
         let (label, version) = timeout(HANDSHAKE_TIMEOUT, me.admit(wire, &mut reader)).await??;
-        let from = Arc::new(Caller { label, version, wire: Arc::clone(wire) });
+        let from = Arc::new(CallingNode { label, version, wire: Arc::clone(wire) });
         let permits = Arc::new(Semaphore::new(MAX_CALLS));
         let heard = AtomicBool::new(true);
         let read = async {
@@ -127,7 +127,7 @@ impl Accepted {
                     drop(permit);
                     match body {
                         Body::Bytes(body) if body.len() <= INLINE_BYTES => {
-                            wire.send(Kind::Message, id, &[&head, &body]);
+                            wire.send(FrameKind::Message, id, &[&head, &body]);
                         }
                         body => wire.send_streamed(id, &head, body.into_stream()).await,
                     }

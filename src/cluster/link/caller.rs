@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::frame::{Kind, MAX_PAYLOAD_BYTES, Reader, violation};
+use super::frame::{FrameKind, MAX_PAYLOAD_BYTES, Reader, violation};
 use super::handshake::MAX_HELLO_BYTES;
 use super::wire::Wire;
 use super::{Identity, MAX_CALLS, Message, OPENING, SWITCHING};
@@ -89,7 +89,7 @@ impl Link {
 
     pub async fn call(&self, head: &[u8], body: &[u8]) -> io::Result<Message> {
         let (id, reply) = self.begin().await?;
-        self.wire.send(Kind::Message, id, &[head, body]);
+        self.wire.send(FrameKind::Message, id, &[head, body]);
         reply.await.map_err(|_| self.failure())
     }
 
@@ -204,7 +204,7 @@ impl Link {
                     let cause = format!("no answer within {timeout:?}");
                     return io::Error::new(io::ErrorKind::TimedOut, cause);
                 } else if open {
-                    self.wire.send(Kind::Ping, 0, &[]);
+                    self.wire.send(FrameKind::Ping, 0, &[]);
                 }
             } else if self.is_broken() {
                 return io::Error::other("the link was idle");

@@ -12,7 +12,7 @@ const READ_BYTES: usize = 64 << 10;
 pub(super) const MAX_PAYLOAD_BYTES: usize = 5 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum FrameKind {
     /// A step of the handshake.
     Hello,
     /// A request or its reply, with all of its body.
@@ -32,13 +32,13 @@ pub(super) enum Kind {
     Bye,
 }
 
-const KINDS: [Kind; 10] = {
-    use Kind::*;
+const KINDS: [FrameKind; 10] = {
+    use FrameKind::*;
     [Hello, Message, Streamed, Data, End, Credit, Cancel, Ping, Pong, Bye]
 };
 
 pub(super) struct Frame {
-    pub kind: Kind,
+    pub kind: FrameKind,
     pub id: u64,
     pub payload: Bytes,
 }
@@ -47,7 +47,7 @@ pub(super) fn violation(what: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what.to_string())
 }
 
-pub(super) fn encode(out: &mut BytesMut, kind: Kind, id: u64, parts: &[&[u8]]) {
+pub(super) fn encode(out: &mut BytesMut, kind: FrameKind, id: u64, parts: &[&[u8]]) {
     let length: usize = parts.iter().map(|part| part.len()).sum();
     out.reserve(HEADER_BYTES + length);
     out.put_u32(length as u32);

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncRead;
 
-use super::frame::{Kind, Reader, violation};
+use super::frame::{FrameKind, Reader, violation};
 use super::wire::Wire;
 use super::{LATEST, RELEASED};
 
@@ -117,7 +117,7 @@ fn nonce() -> io::Result<Nonce> {
 
 fn say(wire: &Wire, step: &impl Serialize) -> io::Result<()> {
     let hello = postcard::to_extend(&(step, LATEST), Vec::new()).map_err(violation)?;
-    wire.send(Kind::Hello, RELEASED, &[&hello]);
+    wire.send(FrameKind::Hello, RELEASED, &[&hello]);
     Ok(())
 }
 
@@ -126,11 +126,11 @@ async fn hear<T: DeserializeOwned>(
 ) -> io::Result<(T, u64)> {
     let frame = reader.frame(MAX_HELLO_BYTES).await?;
     match (frame.kind, frame.id) {
-        (Kind::Hello, RELEASED) => {
+        (FrameKind::Hello, RELEASED) => {
             let (step, rest) = postcard::take_from_bytes(&frame.payload).map_err(violation)?;
             Ok((step, postcard::from_bytes(rest).unwrap_or(RELEASED).clamp(RELEASED, LATEST)))
         }
-        (Kind::Hello, other) => {
+        (FrameKind::Hello, other) => {
             Err(violation(format_args!("it speaks only link version {other}; upgrade this node")))
         }
         _ => Err(violation("a frame before the handshake")),

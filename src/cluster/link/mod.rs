@@ -15,7 +15,7 @@ use bytes::Bytes;
 use terrace_tiers::{Body, ByteStream};
 
 pub(crate) use callee::Accepted;
-pub(super) use callee::{Caller, Handler, Openings};
+pub(super) use callee::{CallHandler, CallingNode, Openings};
 pub(super) use caller::Link;
 pub(super) use handshake::Identity;
 
@@ -62,7 +62,7 @@ pub(super) fn messages_in(bytes: &[u8]) -> Vec<Message> {
 /// A streamed message with `head`, and a body of one chunk.
 #[cfg(any(test, feature = "fuzzing"))]
 pub(super) fn frames_of(head: &[u8]) -> Vec<u8> {
-    use frame::Kind::{Data, End, Streamed};
+    use frame::FrameKind::{Data, End, Streamed};
     let mut frames = bytes::BytesMut::new();
     for (kind, payload) in [(Streamed, head), (Data, b"body"), (End, b"")] {
         frame::encode(&mut frames, kind, 1, &[payload]);

@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 
-use super::frame::{Kind, decode, encode};
+use super::frame::{FrameKind, decode, encode};
 use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -15,8 +15,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Sends back the body if the head is `true`, and otherwise leaves it unread.
 struct Echo;
 
-impl Handler for Echo {
-    async fn answer(self: &Arc<Self>, from: &Caller, request: Message) -> (Vec<u8>, Body) {
+impl CallHandler for Echo {
+    async fn answer(self: &Arc<Self>, from: &CallingNode, request: Message) -> (Vec<u8>, Body) {
         let (echo, body): (bool, _) = request.open().unwrap();
         let body = match echo {
             true => body.into_bytes().await.unwrap_or_else(|cause| cause.to_string().into()),
@@ -87,7 +87,7 @@ async fn a_silent_node_times_out() {
 #[test]
 fn an_over_long_frame_is_refused_from_its_header() {
     let mut input = bytes::BytesMut::new();
-    encode(&mut input, Kind::Message, 1, &[b"four"]);
+    encode(&mut input, FrameKind::Message, 1, &[b"four"]);
     assert!(decode(&mut input[..13].into(), 3).is_err());
     assert!(decode(&mut input[..16].into(), 4).unwrap().is_none());
     assert_eq!(decode(&mut input, 4).unwrap().unwrap().payload, "four");

@@ -17,7 +17,7 @@ use terrace_tiers::{ByteStream, Error, ErrorKind};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, Semaphore, mpsc};
 
-use super::frame::{self, Frame, Kind, violation};
+use super::frame::{self, Frame, FrameKind, violation};
 use super::liveness::Liveness;
 use super::{INLINE_BYTES, Message};
 
@@ -56,7 +56,7 @@ enum Piece {
 
 impl Wire {
     /// Queues a frame. All that is queued before the writer next runs goes out in one write.
-    pub fn send(&self, kind: Kind, id: u64, parts: &[&[u8]]) {
+    pub fn send(&self, kind: FrameKind, id: u64, parts: &[&[u8]]) {
         let mut outgoing = self.outgoing.lock();
         if !outgoing.closed {
             frame::encode(&mut outgoing.frames, kind, id, parts);
@@ -117,31 +117,33 @@ impl Wire {
     pub fn receive(self: &Arc<Self>, frame: Frame) -> io::Result<Option<Message>> {
         let Frame { kind, id, payload } = frame;
         let piece = match kind {
-            Kind::Message => return Ok(Some(Message { bytes: payload, rest: None })),
-            Kind::Streamed => {
+            FrameKind::Message => return Ok(Some(Message { bytes: payload, rest: None })),
+            FrameKind::Streamed => {
                 return Ok(Some(Message { bytes: payload, rest: Some(self.arrive(id)) }));
             }
-            Kind::Data if payload.len() <= INLINE_BYTES => Piece::Data(payload),
-            Kind::End if payload.len() <= INLINE_BYTES => Piece::End(payload),
-            Kind::Hello | Kind::Data | Kind::End => return Err(violation("a frame out of place")),
-            Kind::Credit | Kind::Cancel => {
+            FrameKind::Data if payload.len() <= INLINE_BYTES => Piece::Data(payload),
+            FrameKind::End if payload.len() <= INLINE_BYTES => Piece::End(payload),
+            FrameKind::Hello | FrameKind::Data | FrameKind::End => {
+                return Err(violation("a frame out of place"));
+            }
+            FrameKind::Credit | FrameKind::Cancel => {
                 match self.bodies.lock().leaving.get(&id) {
-                    Some(credit) if kind == Kind::Cancel => credit.close(),
+                    Some(credit) if kind == FrameKind::Cancel => credit.close(),
                     Some(credit) if credit.available_permits() < WINDOW => credit.add_permits(1),
                     _ => {}
                 }
                 return Ok(None);
             }
-            Kind::Ping => {
+            FrameKind::Ping => {
                 self.liveness.pinged();
-                self.send(Kind::Pong, id, &[]);
+                self.send(FrameKind::Pong, id, &[]);
                 return Ok(None);
             }
-            Kind::Pong => {
+            FrameKind::Pong => {
                 self.liveness.echoed(id);
                 return Ok(None);
             }
-            Kind::Bye => return Err(io::Error::other("it closed the link")),
+            FrameKind::Bye => return Err(io::Error::other("it closed the link")),
         };
         match self.bodies.lock().arriving.get(&id).map(|body| body.try_send(piece)) {
             Some(Err(mpsc::error::TrySendError::Full(_))) => {
@@ -173,7 +175,7 @@ impl Wire {
             bodies.leaving.insert(id, Arc::clone(&credit));
         }
         let mut leaving = Leaving { wire: self, id, cause: Some("its sender has gone".to_owned()) };
-        self.send(Kind::Streamed, id, &[head]);
+        self.send(FrameKind::Streamed, id, &[head]);
         let mut chunk = Bytes::new();
         while let Ok(permit) = credit.acquire().await {
             permit.forget();
@@ -191,7 +193,7 @@ impl Wire {
                     }
                 }
             }
-            self.send(Kind::Data, id, &[&chunk.split_to(chunk.len().min(INLINE_BYTES))]);
+            self.send(FrameKind::Data, id, &[&chunk.split_to(chunk.len().min(INLINE_BYTES))]);
         }
     }
 }
@@ -207,7 +209,11 @@ struct Leaving<'a> {
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
         self.wire.bodies.lock().leaving.remove(&self.id);
-        self.wire.send(Kind::End, self.id, &[self.cause.as_deref().unwrap_or_default().as_bytes()]);
+        self.wire.send(
+            FrameKind::End,
+            self.id,
+            &[self.cause.as_deref().unwrap_or_default().as_bytes()],
+        );
     }
 }
 
@@ -228,7 +234,7 @@ impl Stream for Arriving {
             return Poll::Ready(None);
         }
         for _ in 0..std::mem::take(&mut self.credit_due) {
-            self.wire.send(Kind::Credit, self.id, &[]);
+            self.wire.send(FrameKind::Credit, self.id, &[]);
         }
         let cause = match ready!(self.pieces.poll_recv(context)) {
             Some(Piece::Data(chunk)) => {
@@ -249,7 +255,7 @@ impl Drop for Arriving {
     fn drop(&mut self) {
         self.wire.bodies.lock().arriving.remove(&self.id);
         if !self.ended {
-            self.wire.send(Kind::Cancel, self.id, &[]);
+            self.wire.send(FrameKind::Cancel, self.id, &[]);
         }
     }
 }

@@ -25,7 +25,7 @@ use super::message::{Reply, Request};
 use super::peer::{NoReply, Peer};
 use crate::engine::Error;
 pub(crate) use nodes::{NOWHERE, Nodes, check_label};
-use record::Record;
+use record::SavedState;
 use state::State;
 use view::View;
 
@@ -49,7 +49,7 @@ pub(super) struct Membership {
     /// Set once this node has looked for a newer state than the one that it saved.
     pub started: SetOnce<()>,
     data_dir: PathBuf,
-    record: Mutex<Record>,
+    record: Mutex<SavedState>,
     has_failed_to_save: AtomicBool,
     view: ArcSwap<View>,
     /// Held for reading by each [`PinnedView`], and for writing to replace the view.
@@ -71,7 +71,7 @@ impl Membership {
         address: String,
         instance: String,
         data_dir: PathBuf,
-        record: Record,
+        record: SavedState,
         hot: Arc<HotCopies>,
     ) -> Self {
         Self {
@@ -112,7 +112,7 @@ impl Membership {
         Ok(self.view())
     }
 
-    pub async fn record(&self) -> Record {
+    pub async fn record(&self) -> SavedState {
         self.record.lock().await.clone()
     }
 
@@ -158,7 +158,7 @@ impl Membership {
     pub async fn amend(
         self: &Arc<Self>,
         epoch: u64,
-        change: impl FnOnce(&mut Record) + Send + 'static,
+        change: impl FnOnce(&mut SavedState) + Send + 'static,
     ) -> Result<(), Error> {
         self.update(move |record| {
             if record.state.epoch == epoch {
@@ -172,7 +172,7 @@ impl Membership {
     /// own, so that a caller that goes away cannot leave the file and the view apart.
     pub async fn update(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Record) + Send + 'static,
+        change: impl FnOnce(&mut SavedState) + Send + 'static,
     ) -> Result<(), Error> {
         let this = Arc::clone(self);
         let rewrite = async move {
@@ -197,8 +197,8 @@ impl Membership {
             *current = record;
             if view.state != before.state {
                 view.log();
-            } else if (view.must_sweep, view.must_read_notes)
-                == (before.must_sweep, before.must_read_notes)
+            } else if (view.must_sweep, view.must_read_invalidations)
+                == (before.must_sweep, before.must_read_invalidations)
             {
                 return Ok(());
             }

@@ -16,7 +16,7 @@ const FORMAT: u32 = 1;
 
 /// What a node remembers across restarts.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(in crate::cluster) struct Record {
+pub(in crate::cluster) struct SavedState {
     pub state: State,
     /// The config's list when this was written, to tell whether it has been edited since.
     pub configured: Nodes,
@@ -36,7 +36,7 @@ pub(in crate::cluster) struct Record {
 pub(in crate::cluster) struct EtcdRecord {
     /// What this node called itself when it last registered.
     pub instance: Option<String>,
-    /// The latest epoch in which it has read its notes, if it ever has.
+    /// The latest epoch in which it has read its invalidations, if it ever has.
     pub caught_up: Option<u64>,
     pub vouches_until: Time,
 }
@@ -68,7 +68,7 @@ pub(in crate::cluster) fn decode<T: DeserializeOwned>(stored: &[u8]) -> Result<T
     }
 }
 
-impl Record {
+impl SavedState {
     /// It blocks on I/O.
     pub fn load(data_dir: &Path) -> Result<Option<Self>, String> {
         let path = data_dir.join(FILE);
@@ -114,9 +114,9 @@ impl Record {
         self.state.forfeits.get(me).copied().max(self.removed_in) > Some(self.swept)
     }
 
-    /// Whether etcd may have notes that this node must act on before it serves: since it is taking
+    /// Whether etcd may have invalidations that this node must act on before it serves: since it is taking
     /// its keys back, or since a node has lost keys without handing them over.
-    pub fn must_read_notes(&self, me: &str) -> bool {
+    pub fn must_read_invalidations(&self, me: &str) -> bool {
         let state = &self.state;
         let due = match state.ring.down.contains(me) && state.target().has_live(me) {
             true => state.epoch,
@@ -144,24 +144,25 @@ mod tests {
     #[test]
     fn format_1_keeps_its_bytes_and_a_newer_one_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        assert_eq!(Record::load(dir.path()), Ok(None));
-        decode::<Record>(FORMAT_1.as_bytes()).unwrap().save(dir.path()).unwrap();
+        assert_eq!(SavedState::load(dir.path()), Ok(None));
+        decode::<SavedState>(FORMAT_1.as_bytes()).unwrap().save(dir.path()).unwrap();
         assert_eq!(fs::read_to_string(dir.path().join(FILE)).unwrap(), FORMAT_1);
         fs::write(dir.path().join(FILE), r#"{"format":2,"state":7}"#).unwrap();
-        assert!(Record::load(dir.path()).unwrap_err().contains("format 2"));
+        assert!(SavedState::load(dir.path()).unwrap_err().contains("format 2"));
     }
 
     #[test]
     fn format_1_keeps_the_bytes_of_its_optional_fields() {
         let more = r#""joined":true,"removed_in":3,"etcd":{"instance":"9f","caught_up":4,"vouches_until":{"secs":7,"nanos":8}}"#;
         let stored = FORMAT_1.replace(r#""joined":true"#, more);
-        assert_eq!(encode(&decode::<Record>(stored.as_bytes()).unwrap()), stored.as_bytes());
+        assert_eq!(encode(&decode::<SavedState>(stored.as_bytes()).unwrap()), stored.as_bytes());
     }
 
     #[test]
     fn a_node_that_was_taken_out_while_away_drops_its_keys_and_one_that_left_stays_out() {
         let state = |list, epoch| State::of(Nodes::parse(list).unwrap(), epoch);
-        let mut away = Record { state: state("a:h:1,b:h:2", 1), joined: true, ..Record::default() };
+        let mut away =
+            SavedState { state: state("a:h:1,b:h:2", 1), joined: true, ..SavedState::default() };
         let mut leaving = away.clone();
         let begin = super::super::state::Step::Begin(Nodes::parse("a:h:1").unwrap());
         leaving.advance(away.state.after(&begin, &Default::default()).unwrap().unwrap(), "b");
@@ -175,7 +176,7 @@ mod tests {
     fn a_migrations_result_outlives_the_config_until_that_is_edited() {
         let list = |text| Nodes::parse(text).unwrap();
         let state = State::of(list("a:h:1,b:h:2"), 2);
-        let mut record = Record { state, configured: list("a:h:1"), ..Record::default() };
+        let mut record = SavedState { state, configured: list("a:h:1"), ..SavedState::default() };
         for (configured, expected) in
             [("a:h:1", "a:h:1,b:h:2"), ("a:h:1,b:h:2", "a:h:1,b:h:2"), ("a:h:1", "a:h:1")]
         {

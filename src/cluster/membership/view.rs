@@ -7,7 +7,7 @@ use terrace_tiers::{Checksum, Key};
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-use super::record::Record;
+use super::record::SavedState;
 use super::state::State;
 use crate::cluster::link::Identity;
 use crate::cluster::peer::Peer;
@@ -27,7 +27,7 @@ pub(in crate::cluster) struct View {
     home: Option<Owners>,
     /// Whether this node still holds keys that it has forfeited.
     pub must_sweep: bool,
-    pub must_read_notes: bool,
+    pub must_read_invalidations: bool,
     /// Whether this node is one of the state's participants.
     pub is_live: bool,
     pub since: Instant,
@@ -64,7 +64,7 @@ impl Owners {
 
 impl View {
     /// Keeps the links of the view `before`.
-    pub fn new(record: &Record, me: &Arc<Identity>, before: Option<&Self>) -> Self {
+    pub fn new(record: &SavedState, me: &Arc<Identity>, before: Option<&Self>) -> Self {
         let state = &record.state;
         let others = state.addresses().into_iter().filter(|&(label, _)| label != me.label);
         let peer = |(label, address): (&str, &str)| {
@@ -84,7 +84,7 @@ impl View {
             source: state.migration.as_ref().map(|_| owners(state.ring.live().collect())),
             home: (!target.down.is_empty()).then(|| owners(target.nodes.labels().collect())),
             must_sweep: record.must_sweep(&me.label),
-            must_read_notes: record.must_read_notes(&me.label),
+            must_read_invalidations: record.must_read_invalidations(&me.label),
             is_live: state.is_live(&me.label),
             digest: Checksum::of(routed.collect::<Vec<_>>().join(",").as_bytes()),
             state: state.clone(),
@@ -100,7 +100,7 @@ impl View {
 
     /// Whether this node holds nothing that may be stale.
     pub fn is_clean(&self) -> bool {
-        !self.must_sweep && !self.must_read_notes
+        !self.must_sweep && !self.must_read_invalidations
     }
 
     /// The other participants, in the order of their labels.

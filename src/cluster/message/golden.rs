@@ -11,7 +11,7 @@ use terrace_tiers::{ByteRange, ErrorKind, Head, Key, Timestamp, Version, Want};
 
 use super::*;
 use crate::cluster::Nodes;
-use crate::cluster::membership::state::{Kind, Migration, Placement};
+use crate::cluster::membership::state::{Migration, MigrationKind, Placement};
 use crate::engine::{Condition, Tags};
 
 const VERSION: Version = Version { time: Timestamp(1_700_000_000_000_000), node: 7 };
@@ -26,7 +26,7 @@ fn head() -> Head {
     Head::new(VERSION, 5, Some(9))
 }
 
-fn state(kind: Kind) -> Box<State> {
+fn state(kind: MigrationKind) -> Box<State> {
     let nodes = Nodes::parse("a:h:1,b:h:2").unwrap();
     let to = Placement { nodes: nodes.clone(), down: ["b".into()].into() };
     Box::new(State {
@@ -49,21 +49,21 @@ fn requests() -> Vec<Request> {
     };
     let change = Change { sync: true, condition, ..Change::default() };
     let put = Put { size: Some(5), ttl: Ttl::After(MINUTE), volatile: true, ..Put::default() };
-    let get = |want| Op::Get { get: Get { want, ..Get::default() }, keep: true };
+    let get = |want| KeyOp::Get { get: Get { want, ..Get::default() }, keep: true };
     let ops = [
         get(Want::Whole),
         get(Want::Head),
         get(Want::Range(ByteRange::Span { start: 1, end: 2 })),
         get(Want::Range(ByteRange::Suffix(3))),
-        Op::Put(put),
-        Op::Delete(change),
-        Op::Retime(Ttl::Never, Change { best_effort: true, ..Change::default() }),
-        Op::Retime(Ttl::Default, Change::default()),
-        Op::Evict(IdSet::ALL),
-        Op::Explain(IdSet::ALL, true),
-        Op::Locate(IdSet::ALL, MINUTE),
-        Op::Pull,
-        Op::Reserve(true),
+        KeyOp::Put(put),
+        KeyOp::Delete(change),
+        KeyOp::Retime(Ttl::Never, Change { best_effort: true, ..Change::default() }),
+        KeyOp::Retime(Ttl::Default, Change::default()),
+        KeyOp::Evict(IdSet::ALL),
+        KeyOp::Explain(IdSet::ALL, true),
+        KeyOp::Locate(IdSet::ALL, MINUTE),
+        KeyOp::Pull,
+        KeyOp::Reserve(true),
     ];
     let steps = [
         Step::Begin(Nodes::parse("a:h:1").unwrap()),
@@ -83,8 +83,8 @@ fn requests() -> Vec<Request> {
         Request::Release(key(), Some(5)),
         Request::Status,
         Request::State,
-        Request::Install(state(Kind::Change)),
-        Request::Install(state(Kind::Abort)),
+        Request::Install(state(MigrationKind::Change)),
+        Request::Install(state(MigrationKind::Abort)),
     ];
     let about = |op| Request::Key(key(), op, [Scope(Some(vec!["p".into()])), Scope(None)]);
     ops.into_iter().map(about).chain(others).chain(steps.map(Request::Decide)).collect()
@@ -110,7 +110,7 @@ fn replies() -> Vec<Reply> {
     let handover = Handover { epoch: 4, done: true, progress: PROGRESS, error: Some("e".into()) };
     let others = [
         Reply::Done,
-        Reply::Newer(state(Kind::Return)),
+        Reply::Newer(state(MigrationKind::Return)),
         Reply::Behind,
         Reply::Hit {
             head: head(),

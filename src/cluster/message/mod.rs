@@ -6,7 +6,7 @@
 //! Released nodes speak link version 1, whose bytes never change. To add a message, put its variant
 //! last, where [`Request::since`] takes it for a new one. A node that is too old is then never sent it: the call
 //! gives [`Reply::Unsupported`]. A new kind of reply to an old request may go only to a
-//! caller whose [`version`](link::Caller::version) is above [`link::RELEASED`].
+//! caller whose [`version`](link::CallingNode::version) is above [`link::RELEASED`].
 
 #[cfg(test)]
 mod golden;
@@ -24,7 +24,7 @@ use crate::engine::{Change, Error, Failure, Get, Location, Put, Ttl, UpstreamWri
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
     /// For the key's owner, which never sends it on.
-    Key(#[serde(with = "wire")] Key, Op, [Scope; 2]),
+    Key(#[serde(with = "wire")] Key, KeyOp, [Scope; 2]),
     List {
         prefix: Vec<u8>,
         cursor: Option<Vec<u8>>,
@@ -64,7 +64,7 @@ pub(super) enum Request {
 
 /// What the owner of a key does with it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) enum Op {
+pub(super) enum KeyOp {
     /// With `keep`, the sender would like to keep a hot copy.
     Get {
         get: Get,
@@ -188,9 +188,9 @@ impl Request {
     }
 }
 
-impl Op {
+impl KeyOp {
     pub fn is_change(&self) -> bool {
-        use Op::{Explain, Get, Locate, Pull, Reserve};
+        use KeyOp::{Explain, Get, Locate, Pull, Reserve};
         !matches!(self, Get { .. } | Explain(..) | Locate(..) | Pull | Reserve(_))
     }
 

@@ -13,7 +13,7 @@ use crate::cluster::answer::bare;
 use crate::cluster::membership::view::View;
 use crate::cluster::message::{self, Reply, Request};
 use crate::cluster::peer::Peer;
-use crate::cluster::route::Fault;
+use crate::cluster::route::RouteError;
 use crate::engine::{Error, Put};
 use crate::origin::as_plain_object;
 
@@ -26,7 +26,7 @@ impl Migrator {
         source: &Peer,
         key: &Key,
         wanted: bool,
-    ) -> Result<Option<()>, Fault> {
+    ) -> Result<Option<()>, RouteError> {
         let _claiming = self.claims.lock(key).await;
         let mut request =
             if wanted { Request::Export(key.clone()) } else { Request::Release(key.clone(), None) };

@@ -15,8 +15,8 @@ use super::key_locks::KeyLocks;
 use super::membership::Membership;
 use super::membership::state::Step;
 use super::membership::view::{Owner, View};
-use super::message::Op;
-use super::volumes::Volumes;
+use super::message::KeyOp;
+use super::volumes::NodeVolumes;
 use crate::engine::{Engine, Error};
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -29,12 +29,12 @@ pub(super) struct Migrator {
     membership: Arc<Membership>,
     coordinator: Arc<Coordinator>,
     leases: Arc<Leases>,
-    volumes: Volumes,
+    volumes: NodeVolumes,
     claims: KeyLocks,
 }
 
 impl Migrator {
-    pub fn new(volumes: Volumes, coordinator: Arc<Coordinator>, leases: Arc<Leases>) -> Self {
+    pub fn new(volumes: NodeVolumes, coordinator: Arc<Coordinator>, leases: Arc<Leases>) -> Self {
         Self {
             engine: volumes.engine.clone(),
             membership: Arc::clone(&coordinator.membership),
@@ -125,7 +125,7 @@ impl Migrator {
             if !self.volumes.holds(&key).await? {
                 return Ok(false);
             }
-            let request = Op::Pull.into_request(&key, &self.engine.topology());
+            let request = KeyOp::Pull.into_request(&key, &self.engine.topology());
             let answer = self.membership.ask(view, owner, &request).await?;
             answer.map_or(Ok(()), |(reply, _)| reply.done()).map(|()| true)
         };

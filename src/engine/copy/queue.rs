@@ -147,7 +147,7 @@ impl CopyQueue {
         copy: &PendingCopy,
         target: &VolumeHandle,
     ) -> Result<Delivery> {
-        let _turn = if target.is_remote() {
+        let _upload = if target.is_remote() {
             target.backlog.upload_permit(copy.head.size).await
         } else {
             None

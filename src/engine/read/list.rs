@@ -9,7 +9,7 @@ use terrace_tiers::{Key, Listed, Object, Want};
 
 use crate::engine::volume::{VolumeHandle, Volumes};
 use crate::engine::{Engine, Error, Listing, Unreachable};
-use crate::origin::{Entry, Kind, block};
+use crate::origin::{Entry, EntryKind, block};
 
 /// How long a listing waits for queued objects to reach a local tier, where it can see them.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -134,7 +134,7 @@ async fn if_own(volumes: &Volumes, id: usize, order: &[usize], listed: Listed) -
         return Some(listed);
     };
     match Entry::of(&head) {
-        Some(entry) if matches!(entry.kind, Kind::Missing | Kind::Headers(_)) => None,
+        Some(entry) if matches!(entry.kind, EntryKind::Missing | EntryKind::Headers(_)) => None,
         Some(entry) => Some(Listed { size: entry.object_size(&head), ..listed }),
         None => Some(listed),
     }

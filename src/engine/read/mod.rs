@@ -20,7 +20,7 @@ use super::copy::PendingCopy;
 use super::fence::ReadGuard;
 use super::placement::request;
 use super::{Core, Engine, Error, Get, Hit, Lookup, Source, Unreachable};
-use crate::origin::{self, Entry, Kind};
+use crate::origin::{self, Entry, EntryKind};
 pub(super) use flight::Flight;
 pub(super) use walk::Walk;
 use walk::{Found, WalkStep};
@@ -29,7 +29,7 @@ use walk::{Found, WalkStep};
 #[derive(Default)]
 pub(super) struct ReadState {
     ranges_read: reread::RangesRead,
-    through: through::State,
+    through: through::InFlight,
 }
 
 /// What the tiers had for a read. Its copies have been started, and nothing has been counted.
@@ -183,7 +183,9 @@ impl Core {
         let targets = match Entry::of(head) {
             // It is about to be replaced, or stored again.
             Some(entry) if !entry.is_fresh(walk.now) => IdSet::EMPTY,
-            Some(Entry { kind: Kind::Blocks(_), .. }) => self.manifest_targets(&plan, walk.lacking),
+            Some(Entry { kind: EntryKind::Blocks(_), .. }) => {
+                self.manifest_targets(&plan, walk.lacking)
+            }
             _ => plan.copy_targets(walk.lacking),
         };
         targets.filter(|id| {
@@ -204,7 +206,7 @@ impl Core {
             return Ok(Lookup::Hit(Hit { parts, ..hit(found, walk.now) }));
         }
         match Entry::of(&found.object.head) {
-            Some(entry) if entry.kind == Kind::Whole && entry.is_fresh(walk.now) => {
+            Some(entry) if entry.kind == EntryKind::Whole && entry.is_fresh(walk.now) => {
                 self.count_hit(key, &walk, &found, copied_to);
                 let parts = self.parts_of(key, &found, walk.get.want);
                 Ok(Lookup::Hit(

@@ -22,7 +22,7 @@ pub(crate) enum Part {
 }
 
 impl Part {
-    pub(super) fn length(&self) -> u64 {
+    pub fn length(&self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::File(_, range) => range.end - range.start,

@@ -52,7 +52,7 @@ async fn a_remote_tier_is_written_behind_unless_the_client_asks_to_wait() {
 }
 
 #[tokio::test]
-async fn a_listing_leaves_out_a_deleted_key_whose_note_is_settled_meanwhile() {
+async fn a_listing_leaves_out_a_deleted_key_whose_invalidation_is_confirmed_meanwhile() {
     let far = Gated::new(Medium::Remote);
     let rig = Rig::new(over(&far), policy(Inclusive)).await;
     rig.try_put("k", "v", synced()).await.unwrap();
@@ -61,14 +61,14 @@ async fn a_listing_leaves_out_a_deleted_key_whose_note_is_settled_meanwhile() {
     rig.drain().await;
     far.down.store(false, SeqCst);
     far.lists.shut();
-    let settle = async {
+    let confirm = async {
         far.lists.holds_a_call().await;
         assert!(far.has("k"));
         rig.drain().await;
         assert!(!far.has("k"));
         far.lists.open();
     };
-    let (listing, ()) = tokio::join!(rig.engine.list(b"", None, 10, IdSet::ALL), settle);
+    let (listing, ()) = tokio::join!(rig.engine.list(b"", None, 10, IdSet::ALL), confirm);
     assert!(listing.unwrap().objects.is_empty());
 }
 

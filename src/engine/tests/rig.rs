@@ -119,11 +119,11 @@ impl Provider for Gated {
 
     async fn delete(&self, key: &Key, removal: Removal, sync: Durability) -> Result<()> {
         let stored = self.store()?.get(key, Want::Head).await?.map(|object| object.head.version);
-        let spared = match removal {
+        let is_kept = match removal {
             Removal::Below(version) => stored >= Some(version),
             Removal::Copy(version) => stored != Some(version),
         };
-        if spared { Ok(()) } else { self.store()?.delete(key, removal, sync).await }
+        if is_kept { Ok(()) } else { self.store()?.delete(key, removal, sync).await }
     }
 
     async fn retime(&self, key: &Key, change: Retime, sync: Durability) -> Result<bool> {

@@ -1,11 +1,13 @@
 //! The providers as the engine uses them.
 
 mod breaker;
+mod call;
 mod change;
 mod handle;
 mod load;
 mod marks;
 mod ranges;
+mod read;
 mod vacant;
 mod verify;
 
@@ -18,7 +20,8 @@ use terrace_tiers::Medium;
 
 use super::purge::Purges;
 use super::safeguard::Safeguard;
-pub(super) use handle::{VolumeHandle, down, within};
+pub(super) use call::{down, within};
+pub(super) use handle::VolumeHandle;
 pub(super) use marks::is_stored_after;
 
 /// The volumes under one config, by id, and the tiers that they form.

@@ -1,13 +1,12 @@
 //! One request to the API's port.
 
-use actix_web::HttpRequest;
 use actix_web::dev::Payload;
 use actix_web::http::header::TRANSFER_ENCODING;
 use bytes::Bytes;
 use futures::Stream;
 
 use super::{Worker, headers};
-use crate::frontend::http::{Problem, server, target, upload};
+use crate::frontend::http::{Problem, Request, server, target, upload};
 use crate::gateway::{Caller, Gateway};
 
 /// One request.
@@ -15,13 +14,13 @@ pub(crate) struct Call<'a> {
     pub(super) worker: &'a Worker,
     pub gateway: &'a Gateway,
     pub caller: Caller,
-    pub request: &'a HttpRequest,
+    pub request: &'a Request,
     /// Whether it has any header that [`Call::option`] could be asked for.
     pub(super) has_options: bool,
 }
 
 impl<'a> Call<'a> {
-    pub(super) fn new(worker: &'a Worker, caller: Caller, request: &'a HttpRequest) -> Self {
+    pub(super) fn new(worker: &'a Worker, caller: Caller, request: &'a Request) -> Self {
         let has_options = request.headers().keys().any(headers::is_option);
         Self { worker, gateway: &worker.gateway, caller, request, has_options }
     }

@@ -11,7 +11,7 @@ use crate::access::certified_key;
 use crate::config::{Result, Section};
 use crate::engine::{Policy, Unreachable};
 use crate::frontend::Listener;
-use crate::frontend::http::server::Options;
+use crate::frontend::http::server::{self, ServerOptions};
 use crate::net::ClientLimits;
 
 const DEFAULT_PORT: u16 = 5632;
@@ -28,10 +28,9 @@ pub(crate) struct Api {
 pub(crate) fn read(root: &mut Section<'_>, policy: &mut Policy) -> Result<Api> {
     root.table("http", |http| {
         let default = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
-        let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
         let api = Api {
             address: http.address("listen")?.unwrap_or(default),
-            workers: http.integer("workers", 1..=512)?.unwrap_or_else(cores),
+            workers: server::read_workers(http, "workers")?,
             certificate: certificate(http)?,
             also_address: http.address("also_listen")?,
         };
@@ -52,7 +51,10 @@ pub(crate) fn certificate(http: &mut Section<'_>) -> Result<Option<Arc<Certified
     http.table("tls", |files| {
         files.reloadable("cert");
         files.reloadable("key");
-        match (files.file("cert")?, files.file("key")?) {
+        let paths = (files.file("cert")?, files.file("key")?);
+        files.mark_required("cert");
+        files.mark_required("key");
+        match paths {
             (Some(chain), Some(key)) => certified_key(&chain, &key)
                 .map(Some)
                 .map_err(|(key, cause)| files.error(key, cause)),
@@ -72,11 +74,10 @@ impl Api {
     ) -> Vec<Listener> {
         let tls = self.certificate.is_some();
         let scheme = if tls { "https" } else { "http" };
-        let options =
-            Options { name: "http", workers: self.workers, tls, preview: super::preview, limits };
+        let options = ServerOptions { name: "http", workers: self.workers, tls, limits };
         let shared = Shared::new(routes);
         let also = self.also_address.map(|address| {
-            let options = Options { name: "http-also", ..options };
+            let options = ServerOptions { name: "http-also", ..options };
             let shared = shared.clone();
             Listener {
                 scheme,

@@ -1,19 +1,19 @@
 //! A fuzz target for what Terrace's own API reads from a request's head.
 
-use actix_web::HttpRequest;
 use terrace_tiers::testing::head;
 
-use super::{Call, Shared, Worker, objects, preview};
-use crate::frontend::http::server::Options;
-use crate::frontend::http::target;
+use super::{Call, Shared, Worker, objects};
+use crate::frontend::http::server::ServerOptions;
+use crate::frontend::http::{Request, target};
 use crate::fuzzing::request;
 use crate::gateway::{Caller, Gateway};
 
 pub(crate) fn run(gateway: &Gateway, input: &[u8]) {
     let options =
-        Options { name: "http", workers: 1, tls: false, preview, limits: Default::default() };
-    let worker = Worker::new(gateway.clone(), Shared::new(Vec::new()), options);
-    request(input).iter().for_each(|request| read(&worker, request));
+        ServerOptions { name: "http", workers: 1, tls: false, limits: Default::default() };
+    let worker =
+        Worker::new(gateway.clone(), Shared::new(Vec::new()), ([127, 0, 0, 1], 0).into(), options);
+    request(input).into_iter().for_each(|request| read(&worker, &Request(request)));
 }
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
@@ -25,7 +25,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     ]
 }
 
-fn read(worker: &Worker, request: &HttpRequest) {
+fn read(worker: &Worker, request: &Request) {
     let call = Call::new(worker, Caller::TRUSTED, request);
     if let Some(Ok(key)) = request.path().strip_prefix(objects::PREFIX).map(target::key) {
         assert_eq!(target::key(&target::encode(key.as_bytes())).unwrap(), key);

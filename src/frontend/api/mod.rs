@@ -21,20 +21,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix_web::HttpResponse;
-use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::dev::Payload;
 use actix_web::http::{Method, StatusCode};
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use tokio::task::JoinSet;
 
-use super::http::server::{self, Options, Running};
-use super::http::{Problem, Reply, reply, target};
+use super::http::server::{self, Handler, Running, ServerOptions};
+use super::http::{Problem, Reply, Request, Response, reply, target};
 use crate::access::Action;
 use crate::cluster::{Step, link};
 use crate::gateway::Gateway;
 pub(crate) use call::Call;
-use dashboard::History;
+use dashboard::StatsHistory;
 use metrics::Metrics;
 
 /// How much of a refused body is read, and for how long, to keep its connection.
@@ -71,7 +71,7 @@ pub(crate) fn is_api(scheme: &str) -> bool {
 struct Shared {
     metrics: Arc<Metrics>,
     routes: Vec<Arc<dyn Routes>>,
-    history: Arc<History>,
+    history: Arc<StatsHistory>,
 }
 
 impl Shared {
@@ -91,27 +91,15 @@ impl Shared {
 
 fn start(
     listener: TcpListener,
-    options: Options,
+    options: ServerOptions,
     gateway: Gateway,
     shared: Shared,
 ) -> io::Result<Running> {
-    server::start(listener, options, gateway.clone(), move || {
-        let worker = Rc::new(Worker::new(gateway.clone(), shared.clone(), options));
-        move |request| Rc::clone(&worker).serve(request)
+    let address = listener.local_addr()?;
+    let served = gateway.clone();
+    server::start(listener, options, gateway.guard().certificate(), &gateway, move || {
+        Worker::new(served.clone(), shared.clone(), address, options)
     })
-}
-
-/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
-fn preview(gateway: &Gateway, request: &RequestHead) -> Option<HttpResponse> {
-    let caller = gateway.guard().caller(request);
-    let check = || {
-        let key = request.uri.path().strip_prefix(objects::PREFIX);
-        if let Some(key) = key.filter(|_| request.method == Method::PUT) {
-            gateway.check(&caller, Action::Put(target::key(key)?.as_bytes()))?;
-        }
-        server::check_upload(gateway, &caller, request)
-    };
-    check().err().map(Problem::into_response)
 }
 
 /// One thread's own state, so that a hit changes no reference count that threads share.
@@ -119,8 +107,9 @@ struct Worker {
     gateway: Gateway,
     metrics: Arc<Metrics>,
     routes: Vec<Arc<dyn Routes>>,
-    history: Arc<History>,
-    options: Options,
+    history: Arc<StatsHistory>,
+    address: SocketAddr,
+    options: ServerOptions,
     tier_names: tier_names::TierNames,
     dates: conditions::Dates,
 }
@@ -129,38 +118,63 @@ impl Worker {
     fn new(
         gateway: Gateway,
         Shared { metrics, routes, history }: Shared,
-        options: Options,
+        address: SocketAddr,
+        options: ServerOptions,
     ) -> Self {
         let tier_names = tier_names::TierNames::default();
-        Self { gateway, metrics, routes, history, options, tier_names, dates: Default::default() }
+        Self {
+            gateway,
+            metrics,
+            routes,
+            history,
+            address,
+            options,
+            tier_names,
+            dates: Default::default(),
+        }
+    }
+}
+
+impl Handler for Worker {
+    fn preview(&self, request: &Request) -> Option<HttpResponse> {
+        let gateway = &self.gateway;
+        let caller = gateway.guard().caller(request.head());
+        let check = || {
+            let key = request.path().strip_prefix(objects::PREFIX);
+            if let Some(key) = key.filter(|_| request.method() == Method::PUT) {
+                gateway.check(&caller, Action::Put(target::key(key)?.as_bytes()))?;
+            }
+            server::check_upload(gateway, &caller, request.head())
+        };
+        check().err().map(Problem::into_response)
     }
 
-    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+    async fn serve(self: &Rc<Self>, request: &Request, mut body: Payload) -> Response {
         let started = Instant::now();
-        let (request, mut body) = request.into_parts();
         let reading = matches!(*request.method(), Method::GET | Method::HEAD);
         let read = request.path().strip_prefix(objects::PREFIX).filter(|_| reading);
         let guard = self.gateway.guard();
         let head = request.head();
         let caller = if read.is_some() { guard.reader(head) } else { guard.caller(head) };
-        let call = Call::new(&self, caller, &request);
+        let call = Call::new(self, caller, request);
         let reply = match read {
             Some(key) => call.get(key).await,
             // Boxed, to keep the future of a hit small.
-            None => Box::pin(call.route(&mut body)).await,
+            None => Box::pin(call.route(&mut body)).await.map(Response::from),
         };
-        let mut response = reply.unwrap_or_else(Problem::into_response);
+        let mut response = reply.unwrap_or_else(|problem| problem.into_response().into());
+        let status = response.http.status();
         if reading && read.is_none() {
-            server::sandbox(&mut response);
+            server::sandbox(&mut response.http);
         }
         if !matches!(body, Payload::None)
-            && response.status() != StatusCode::CREATED
+            && status != StatusCode::CREATED
             && server::declared_length(request.headers()) <= Some(DISCARD_BYTES as u64)
         {
             let _ = Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard(body))).await;
         }
-        self.metrics.record(request.method(), response.status(), started.elapsed());
-        Ok(ServiceResponse::new(request, response))
+        self.metrics.record(request.method(), status, started.elapsed());
+        response
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
-    ACCEPT_RANGES, AGE, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_LANGUAGE,
-    CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, HOST, HeaderName, HeaderValue, LAST_MODIFIED,
+    AGE, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_RANGE,
+    CONTENT_TYPE, ETAG, EXPIRES, HOST, HeaderName, HeaderValue,
 };
 use actix_web::http::{Method, StatusCode};
 use base64::Engine as _;
@@ -17,7 +17,8 @@ use terrace_tiers::{ByteRange, Head, Key, Label, Labels, Want};
 
 use super::{Call, conditions, headers};
 use crate::engine::{Error, Failure, Get, Hit, Location, Lookup, Put};
-use crate::frontend::http::{Problem, Reply, reply, server, target};
+use crate::frontend::http::reply::HeaderLines;
+use crate::frontend::http::{Problem, Reply, Response, reply, server, target};
 use crate::origin;
 
 pub(crate) const PREFIX: &str = "/v1/objects/";
@@ -108,7 +109,7 @@ impl Call<'_> {
         })
     }
 
-    pub(crate) async fn get(&self, key: &str) -> Reply {
+    pub(crate) async fn get(&self, key: &str) -> Result<Response, Problem> {
         let key = self.key(key, None)?;
         let want = match *self.request.method() {
             Method::HEAD => Want::Head,
@@ -149,62 +150,55 @@ impl Call<'_> {
         &self,
         Hit { head, body, parts, source, size_known, ttl }: Hit,
         want: Want,
-    ) -> Reply {
+    ) -> Result<Response, Problem> {
         let size = head.size;
         let part = want.resolve(size);
-        let unread =
-            |body| reply::from_file(self.request, &head, body, parts, part.end - part.start);
-        let content_range = |range: String| headers::text(&format!("bytes {range}/{size}"));
-        let mut response = match (self.unmet_condition(&head), want) {
+        let mut lines = HeaderLines::new();
+        let mut http = match (self.unmet_condition(&head), want) {
             (Some(StatusCode::NOT_MODIFIED), _) => HttpResponse::new(StatusCode::NOT_MODIFIED),
             (Some(_), _) => return Err(Error::ConditionFailed.into()),
             (None, Want::Range(_)) if part.is_empty() => {
                 let detail = format!("the range is outside the object, which has {size} bytes");
                 let problem = Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail);
-                return Err(problem.with(CONTENT_RANGE, content_range("*".into())));
+                return Err(problem.with(CONTENT_RANGE, headers::text(&format!("bytes */{size}"))));
             }
             (None, Want::Range(_)) => {
-                let body = unread(&body).unwrap_or_else(|| reply::part(body, part.clone(), size));
-                let mut response = HttpResponse::with_body(StatusCode::PARTIAL_CONTENT, body);
-                let range = content_range(format!("{}-{}", part.start, part.end - 1));
-                response.headers_mut().insert(CONTENT_RANGE, range);
-                response
+                let range = format!("bytes {}-{}/{size}", part.start, part.end - 1);
+                lines.add("content-range", range.as_bytes());
+                reply::part(body, parts, part, size)
             }
-            (None, _) => {
-                let length = size_known.then_some(size);
-                let body = unread(&body).unwrap_or_else(|| reply::object(body, length));
-                HttpResponse::with_body(StatusCode::OK, body)
-            }
-        };
-        let has_body = response.status() != StatusCode::NOT_MODIFIED;
-        let mut set = |name, value: Option<HeaderValue>| {
-            value.map(|value| response.headers_mut().insert(name, value));
+            (None, _) => reply::whole(&head, body, parts, size_known),
         };
         let tier = self.worker.tier_names.get(&self.worker.gateway, source);
-        set(headers::TIER, Some(tier));
-        set(ETAG, conditions::etag(&head));
-        set(LAST_MODIFIED, self.worker.dates.of(&head));
-        set(ACCEPT_RANGES, Some(HeaderValue::from_static("bytes")));
-        set(
-            headers::TTL,
-            ttl.map(|ttl| (ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0)).into()),
-        );
-        if has_body && head.labels.get(Label::CONTENT_TYPE).is_none() {
-            set(CONTENT_TYPE, Some(HeaderValue::from_static("application/octet-stream")));
+        lines.add("x-terrace-tier", tier.as_bytes());
+        if let Some(etag) = conditions::etag(&head, &mut [0; 18]) {
+            lines.add("etag", etag);
         }
-        for (label, name, _) in
-            headers::STORED.iter().filter(|(l, ..)| has_body || *l == Label::META)
-        {
-            if let Some(value) = head.labels.get(*label) {
-                set(name.clone(), HeaderValue::from_bytes(value).ok());
+        if let Some(date) = self.worker.dates.of(&head) {
+            lines.add("last-modified", date.as_bytes());
+        }
+        lines.add("accept-ranges", b"bytes");
+        if let Some(ttl) = ttl {
+            let seconds = ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0);
+            lines.add("x-terrace-ttl", itoa::Buffer::new().format(seconds).as_bytes());
+        }
+        let has_body = http.status() != StatusCode::NOT_MODIFIED;
+        let is_from_origin = pass_on_headers(&head, &mut http);
+        for (label, name, _) in &headers::STORED {
+            let default =
+                (*label == Label::CONTENT_TYPE).then_some(&b"application/octet-stream"[..]);
+            if let Some(value) = head.labels.get(*label).or(default)
+                && (has_body || *label == Label::META)
+                && !(is_from_origin && http.headers().contains_key(name))
+            {
+                lines.add(name.as_str(), value);
             }
         }
-        let is_from_origin = pass_on_headers(&head, &mut response);
         // Without a stored type it is `application/octet-stream`, which no browser renders.
         if is_from_origin || head.labels.get(Label::CONTENT_TYPE).is_some() {
-            server::sandbox(&mut response);
+            server::sandbox(&mut http);
         }
-        Ok(response)
+        Ok(Response { http, lines })
     }
 
     pub(crate) async fn put(&self, key: &str, body: &mut Payload) -> Reply {
@@ -228,7 +222,7 @@ impl Call<'_> {
         };
         let head = self.gateway.put(&self.caller, key, put, pin!(self.chunks_of(body))).await?;
         let mut response = HttpResponse::new(StatusCode::CREATED);
-        if let Some(etag) = conditions::etag(&head) {
+        if let Some(Ok(etag)) = conditions::etag(&head, &mut [0; 18]).map(HeaderValue::from_bytes) {
             response.headers_mut().insert(ETAG, etag);
         }
         Ok(response)
@@ -265,7 +259,7 @@ impl Call<'_> {
 
     /// The URL of `path` on this server, as the client reached it.
     pub(crate) fn own_url(&self, path: &str) -> String {
-        let host = self.header(&HOST).unwrap_or_else(|| self.request.app_config().host().into());
+        let host = self.header(&HOST).unwrap_or_else(|| self.worker.address.to_string());
         format!("{}://{host}{path}", if self.worker.options.tls { "https" } else { "http" })
     }
 

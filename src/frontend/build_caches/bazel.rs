@@ -55,10 +55,6 @@ fn unusable(cause: impl std::fmt::Display) -> Problem {
     Problem::new(StatusCode::NOT_FOUND, format_args!("the result cannot be used: {cause}"))
 }
 
-fn octets(body: Body, size: Option<u64>) -> HttpResponse {
-    HttpResponse::Ok().content_type("application/octet-stream").body(reply::object(body, size))
-}
-
 /// The whole of a message, and its share of `budget`.
 async fn read_whole(
     body: Body,
@@ -115,8 +111,7 @@ impl Call<'_> {
     }
 
     async fn get_blob(&self, key: &Key, want: Want) -> Reply {
-        let hit = self.find(key, want).await?;
-        Ok(octets(hit.body, hit.size_known.then_some(hit.head.size)))
+        Ok(reply::octets(self.find(key, want).await?, &[]))
     }
 
     /// What the request's headers ask of a write.
@@ -190,7 +185,8 @@ impl Call<'_> {
             }
         }
         let size = result.len() as u64;
-        Ok(octets(Body::Bytes(result), Some(size)))
+        let body = reply::object(Body::Bytes(result), Some(size));
+        Ok(HttpResponse::Ok().content_type("application/octet-stream").body(body))
     }
 
     /// Fails if `blob` is gone, and otherwise gives the blobs that it names.

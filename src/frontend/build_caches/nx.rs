@@ -54,8 +54,7 @@ impl Call<'_> {
                 false => problem,
             }
         })?;
-        let body = reply::whole(self.request, hit);
-        Ok(HttpResponse::Ok().content_type("application/octet-stream").body(body))
+        Ok(reply::octets(hit, &[]))
     }
 
     /// The first artifact for a hash stays, so that a later build cannot poison it.

@@ -61,14 +61,7 @@ impl Call<'_> {
 
     async fn get_artifact(&self, hash: &str, want: Want) -> Reply {
         let hit = self.find(&self.artifact_key(hash)?, want).await?;
-        let mut response = HttpResponse::Ok();
-        for (label, name) in STORED {
-            if let Some(value) = hit.head.labels.get(label) {
-                response.insert_header((name, value));
-            }
-        }
-        let body = reply::whole(self.request, hit);
-        Ok(response.content_type("application/octet-stream").body(body))
+        Ok(reply::octets(hit, &STORED))
     }
 
     async fn put_artifact(&self, hash: &str, body: &mut Payload) -> Reply {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use super::translate::{Ktserver, translate};
 use crate::config::Config;
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
 
 /// `ktserver`'s flags that mean nothing here, with a value and without.
@@ -59,7 +59,7 @@ impl Run for Args {
     fn run(self, launcher: &dyn Launcher) -> Result {
         let Args { plex, port, database, dmn, ignored, drop_in, .. } = self;
         if dmn {
-            return Err(Failure::usage(
+            return Err(CommandError::usage(
                 "-dmn: Terrace stays in the foreground; run it under a service manager",
             ));
         }

@@ -1,42 +1,47 @@
 //! A client's connection: counted, perhaps encrypted, and cut if its reader stops.
 
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::ops::Range;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustls::ServerConfig;
 use rustls::server::ResolvesServerCert;
+use terrace_tiers::FileBody;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::pinned;
 use super::sealed::SealedCopies;
-use super::sendfile::{FileSender, SenderState};
-use super::server::Options;
+use super::server::ServerOptions;
+use super::{pinned, sendfile};
 use crate::gateway::Gateway;
 use crate::metrics::{Collect, Counter, Scrape};
+use crate::net::ClientLimits;
 
 /// How often a stalled download is looked at, and how long it may stall when memory is short.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 /// What downloads may hold, beyond all that the memory tiers could.
 const SPARE_BYTES: u64 = 64 << 20;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
-/// With more connections than this, buffers are kept small, at some cost in speed.
+/// With more connections than this, each gets smaller buffers.
 const CROWD: usize = 256;
-const CROWDED_READ_BYTES: usize = 32 << 10;
 
-/// Counts a listener's connections, and refuses those over its limit.
-pub(super) struct ConnectionLimiter {
-    options: Options,
+/// What a listener's connections share. It counts them, and refuses those over its limit.
+pub(super) struct Connections {
+    options: ServerOptions,
     tls: Option<TlsAcceptor>,
     max_pinned_bytes: u64,
-    senders: Arc<SenderState>,
+    pub sealed: SealedCopies,
+    is_stopping: AtomicBool,
+    stopped: Notify,
+    sendfile_bytes: Counter,
     open: AtomicUsize,
     over_limit: Counter,
     failed_handshakes: Counter,
@@ -44,7 +49,7 @@ pub(super) struct ConnectionLimiter {
 }
 
 /// A place among the open connections.
-struct Permit(Arc<ConnectionLimiter>);
+struct Permit(Arc<Connections>);
 
 impl Drop for Permit {
     fn drop(&mut self) {
@@ -52,9 +57,9 @@ impl Drop for Permit {
     }
 }
 
-impl ConnectionLimiter {
+impl Connections {
     pub fn new(
-        options: Options,
+        options: ServerOptions,
         certificate: Arc<dyn ResolvesServerCert>,
         gateway: &Gateway,
     ) -> io::Result<Self> {
@@ -73,15 +78,37 @@ impl ConnectionLimiter {
             options,
             tls: options.tls.then(acceptor).transpose().map_err(io::Error::other)?,
             max_pinned_bytes: memory_bytes.saturating_add(SPARE_BYTES),
-            senders: Arc::new(SenderState {
-                sealed: SealedCopies::new(memory_bytes),
-                sent_bytes: Counter::default(),
-            }),
+            sealed: SealedCopies::new(memory_bytes),
+            is_stopping: AtomicBool::new(false),
+            stopped: Notify::new(),
+            sendfile_bytes: Counter::default(),
             open: AtomicUsize::new(0),
             over_limit: Counter::default(),
             failed_handshakes: Counter::default(),
             stalled: Counter::default(),
         })
+    }
+
+    pub fn limits(&self) -> &ClientLimits {
+        &self.options.limits
+    }
+
+    /// Has each connection close as soon as it is between requests.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+        self.stopped.notify_waiters();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(SeqCst)
+    }
+
+    /// Runs a connection's `work`, and wakes it at a stop.
+    pub async fn wake_at_stop<T>(&self, work: Pin<&mut impl Future<Output = T>>) -> T {
+        let mut stopped = pin!(self.stopped.notified());
+        // Once is enough, since a task keeps its waker. Each poll would take a lock.
+        let _ = futures::poll!(&mut stopped);
+        work.await
     }
 
     fn is_crowded(&self) -> bool {
@@ -109,20 +136,14 @@ impl ConnectionLimiter {
             let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(256 << 10);
         }
         let transport = match &permit.0.tls {
-            None => Transport::Plain(socket, FileSender::new(Arc::clone(&permit.0.senders))),
+            None => Transport::Plain(socket),
             Some(tls) => {
                 let handshake = timeout(limits.header_timeout, Box::pin(tls.accept(socket))).await;
                 let stream = handshake.unwrap_or_else(|late| Err(late.into()));
                 Transport::Tls(Box::new(stream.inspect_err(|_| permit.0.failed_handshakes.add(1))?))
             }
         };
-        Ok(Connection {
-            transport,
-            permit,
-            read_in_a_row: 0,
-            stalled_since: None,
-            next_check: None,
-        })
+        Ok(Connection { transport, permit, stalled_since: None, next_check: None })
     }
 }
 
@@ -142,13 +163,13 @@ async fn refuse(mut socket: TcpStream, limit: usize) -> io::Result<()> {
     tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop)
 }
 
-impl Collect for ConnectionLimiter {
+impl Collect for Connections {
     fn collect(&self, scrape: &mut Scrape) {
         let listener = ("listener", self.options.name);
         let open = self.open.load(Relaxed) as f64;
         scrape.gauge("terrace_http_connections", "Open connections.", &[listener], open);
         let help = "Bytes of bodies that the kernel sent straight from files.";
-        let sent = self.senders.sent_bytes.get();
+        let sent = self.sendfile_bytes.get();
         scrape.counter("terrace_http_sendfile_bytes_total", help, &[listener], sent);
         for (reason, count) in [
             ("limit", &self.over_limit),
@@ -162,14 +183,14 @@ impl Collect for ConnectionLimiter {
 }
 
 enum Transport {
-    Plain(TcpStream, FileSender),
+    Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
 macro_rules! forward {
     ($connection:expr, $method:ident($($argument:expr),*)) => {
         match &mut $connection.transport {
-            Transport::Plain(stream, _) => Pin::new(stream).$method($($argument),*),
+            Transport::Plain(stream) => Pin::new(stream).$method($($argument),*),
             Transport::Tls(stream) => Pin::new(&mut **stream).$method($($argument),*),
         }
     };
@@ -178,17 +199,57 @@ macro_rules! forward {
 pub(super) struct Connection {
     transport: Transport,
     permit: Permit,
-    read_in_a_row: usize,
     stalled_since: Option<Instant>,
     next_check: Option<Pin<Box<Sleep>>>,
 }
 
 impl Connection {
-    /// Over TLS every byte has to be read, so there is none.
-    pub fn file_sender(&self) -> Option<FileSender> {
+    pub fn is_encrypted(&self) -> bool {
+        matches!(self.transport, Transport::Tls(_))
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.permit.0.is_crowded()
+    }
+
+    pub fn reset_on_close(&self) {
+        let _ = self.socket().set_zero_linger();
+    }
+
+    /// Writes what comes before a file.
+    pub fn poll_write_corked(
+        &mut self,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let Transport::Plain(socket) = &self.transport else {
+            return Poll::Ready(Err(encrypted()));
+        };
+        let write = sendfile::poll_write_corked(socket, cx, bytes);
+        self.watch(cx, write)
+    }
+
+    /// Sends from the start of `range`, and gives 0 if the next bytes have to be read.
+    pub fn poll_send_file(
+        &mut self,
+        cx: &mut Context<'_>,
+        file: &dyn FileBody,
+        range: Range<u64>,
+    ) -> Poll<io::Result<usize>> {
+        let Transport::Plain(socket) = &self.transport else {
+            return Poll::Ready(Err(encrypted()));
+        };
+        let write = sendfile::poll_send_file(socket, cx, file, range);
+        if let Poll::Ready(Ok(sent)) = write {
+            self.permit.0.sendfile_bytes.add(sent as u64);
+        }
+        self.watch(cx, write)
+    }
+
+    fn socket(&self) -> &TcpStream {
         match &self.transport {
-            Transport::Plain(_, files) if cfg!(target_os = "linux") => Some(files.clone()),
-            _ => None,
+            Transport::Plain(socket) => socket,
+            Transport::Tls(stream) => stream.get_ref().0,
         }
     }
 
@@ -199,9 +260,7 @@ impl Connection {
         cx: &mut Context<'_>,
         write: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if write.is_ready()
-            || matches!(&self.transport, Transport::Plain(_, files) if files.is_reading())
-        {
+        if write.is_ready() {
             self.stalled_since = None;
             return write;
         }
@@ -209,29 +268,32 @@ impl Connection {
     }
 
     fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
-        let limiter = &self.permit.0;
-        let stall_timeout = limiter.options.limits.stall_timeout;
+        let connections = &self.permit.0;
+        let stall_timeout = connections.options.limits.stall_timeout;
         let since = *self.stalled_since.get_or_insert_with(Instant::now);
         let interval = CHECK_INTERVAL.min(stall_timeout);
         let next_check = self.next_check.get_or_insert_with(|| Box::pin(sleep(interval)));
         loop {
             ready!(next_check.as_mut().poll(cx));
-            let stall_timeout =
-                if pinned::bytes() > limiter.max_pinned_bytes { interval } else { stall_timeout };
+            let stall_timeout = if pinned::bytes() > connections.max_pinned_bytes {
+                interval
+            } else {
+                stall_timeout
+            };
             if since.elapsed() >= stall_timeout {
                 break;
             }
             next_check.as_mut().reset(Instant::now() + interval);
         }
-        limiter.stalled.add(1);
-        let socket = match &self.transport {
-            Transport::Plain(socket, _) => socket,
-            Transport::Tls(stream) => stream.get_ref().0,
-        };
+        connections.stalled.add(1);
         // A reset frees the kernel's buffer too, which a plain close would go on offering.
-        let _ = socket.set_zero_linger();
+        self.reset_on_close();
         Poll::Ready(io::ErrorKind::TimedOut.into())
     }
+}
+
+fn encrypted() -> io::Error {
+    io::Error::other("a file cannot be sent unread over TLS")
 }
 
 impl AsyncRead for Connection {
@@ -240,17 +302,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        // The server reads for as long as there is more, into a buffer that then stays that large.
-        if self.read_in_a_row >= CROWDED_READ_BYTES && self.permit.0.is_crowded() {
-            self.read_in_a_row = 0;
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        let before = into.filled().len();
-        let read = forward!(self, poll_read(cx, into));
-        let in_a_row = self.read_in_a_row.saturating_add(into.filled().len() - before);
-        self.read_in_a_row = if read.is_ready() { in_a_row } else { 0 };
-        read
+        forward!(self, poll_read(cx, into))
     }
 }
 
@@ -260,12 +312,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let write = match &mut self.transport {
-            Transport::Plain(socket, files) if files.is_busy() => {
-                files.poll_write(socket, cx, &[IoSlice::new(bytes)])
-            }
-            _ => forward!(self, poll_write(cx, bytes)),
-        };
+        let write = forward!(self, poll_write(cx, bytes));
         self.watch(cx, write)
     }
 
@@ -274,12 +321,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let write = match &mut self.transport {
-            Transport::Plain(socket, files) if files.is_busy() => {
-                files.poll_write(socket, cx, slices)
-            }
-            _ => forward!(self, poll_write_vectored(cx, slices)),
-        };
+        let write = forward!(self, poll_write_vectored(cx, slices));
         self.watch(cx, write)
     }
 

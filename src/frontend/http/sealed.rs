@@ -30,6 +30,26 @@ const MAX_COUNTED: usize = 4096;
 /// A body's checksum, its size and the time of its version.
 type Id = (u64, u64, u64);
 
+/// A whole body in memory, of a size that may earn a copy.
+pub(super) struct Sealable {
+    id: Id,
+    bytes: Bytes,
+}
+
+impl Sealable {
+    #[inline]
+    pub fn of(head: &Head, bytes: &Bytes) -> Option<Self> {
+        if !BODY_BYTES.contains(&head.size) || bytes.len() as u64 != head.size {
+            return None;
+        }
+        Some(Self { id: (head.checksum?, head.size, head.version.time.0), bytes: bytes.clone() })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+}
+
 pub(super) struct SealedCopies {
     budget: u64,
     state: Mutex<State>,
@@ -53,16 +73,13 @@ impl SealedCopies {
         Self { budget: (memory_bytes / SHARE).min(MAX_BYTES), state: Mutex::new(state) }
     }
 
-    /// Counts a send of the whole `body`, and gives its copy if it has earned one.
-    pub fn get(&self, head: &Head, body: &Bytes) -> Option<Arc<dyn FileBody>> {
-        self.get_at(Instant::now(), head, body)
+    /// Counts a send of `body`, and gives its copy if it has earned one.
+    pub fn get(&self, body: &Sealable) -> Option<Arc<dyn FileBody>> {
+        self.get_at(Instant::now(), body)
     }
 
-    fn get_at(&self, now: Instant, head: &Head, body: &Bytes) -> Option<Arc<dyn FileBody>> {
-        if !BODY_BYTES.contains(&head.size) || body.len() as u64 != head.size {
-            return None;
-        }
-        let id = (head.checksum?, head.size, head.version.time.0);
+    fn get_at(&self, now: Instant, body: &Sealable) -> Option<Arc<dyn FileBody>> {
+        let id = body.id;
         let mut state = self.state.lock();
         if now.duration_since(state.period_start) >= PERIOD {
             state.begin_period(now);
@@ -71,14 +88,14 @@ impl SealedCopies {
             *is_used = true;
             return Some(Arc::clone(copy) as _);
         }
-        if state.count_send(id) != SENDS || !self.has_room(&state, head.size) {
+        if state.count_send(id) != SENDS || !self.has_room(&state, body.size()) {
             return None;
         }
         drop(state);
-        let copy = Arc::new(SealedCopy(seal(body).ok()?));
+        let copy = Arc::new(SealedCopy(seal(&body.bytes).ok()?));
         let mut state = self.state.lock();
-        if self.has_room(&state, head.size) && !state.copies.contains_key(&id) {
-            state.bytes += head.size;
+        if self.has_room(&state, body.size()) && !state.copies.contains_key(&id) {
+            state.bytes += body.size();
             state.copies.insert(id, (Arc::clone(&copy), true));
         }
         Some(copy)
@@ -152,7 +169,7 @@ mod tests {
         let start = Instant::now();
         let send = |periods: u32, byte: u8| {
             let body = Bytes::from(vec![byte; 64 << 10]);
-            copies.get_at(start + PERIOD * periods, &head(1, &body), &body)
+            copies.get_at(start + PERIOD * periods, &Sealable::of(&head(1, &body), &body).unwrap())
         };
         assert!((1..SENDS).all(|_| send(0, b'a').is_none()));
         assert_eq!(send(0, b'a').unwrap().read(7..9).await.unwrap(), "aa");

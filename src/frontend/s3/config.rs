@@ -14,6 +14,7 @@ use super::server;
 use crate::access::Certificate;
 use crate::config::{Result, Section};
 use crate::frontend::api::config::certificate;
+use crate::frontend::http::server::read_workers;
 use crate::frontend::{Context, Listener, Parts};
 use crate::origin::Origin;
 
@@ -87,8 +88,7 @@ fn read_section(
     RELOADABLE.into_iter().for_each(|key| section.reloadable(key));
     let default_address = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
     let address = section.address("listen")?.unwrap_or(default_address);
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
-    let workers = section.integer("workers", 1..=512)?.unwrap_or_else(cores);
+    let workers = read_workers(section, "workers")?;
     let certificate = certificate(section)?;
     let buckets = Arc::new(Buckets::read(section)?);
     let key_prefix = read_key_prefix(section, context)?;

@@ -73,7 +73,7 @@ pub(crate) const BODY: Target = Target {
         let decode = |step: usize| -> Result<Vec<u8>> {
             let key = SigningKey::new("secret", TIME, "us-east-1", "s3");
             let signer = (sent.path() == "/signed").then(|| ChunkSigner::new(key, TIME, "00"));
-            let mut check = BodyCheck::new(sent.headers(), signer, false)?;
+            let mut check = BodyCheck::new(sent.head().headers(), signer, false)?;
             let mut data = Vec::new();
             for mut piece in input[at + 2..].chunks(step).map(Bytes::copy_from_slice) {
                 while !piece.is_empty() {

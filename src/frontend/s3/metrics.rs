@@ -43,7 +43,7 @@ impl Outcome {
 pub(super) struct Metrics {
     by_operation: [OnceLock<ByOperation>; Operation::COUNT],
     sent_bytes: [Counter; WITH_BYTES],
-    pub writes_in_doubt: Counter,
+    pub unknown_writes: Counter,
 }
 
 #[derive(Default)]
@@ -57,7 +57,7 @@ impl Default for Metrics {
         Self {
             by_operation: std::array::from_fn(|_| OnceLock::new()),
             sent_bytes: Default::default(),
-            writes_in_doubt: Counter::default(),
+            unknown_writes: Counter::default(),
         }
     }
 }
@@ -95,7 +95,7 @@ impl Collect for Metrics {
             scrape.counter("terrace_s3_sent_bytes_total", help, &[("result", result)], bytes.get());
         }
         let help = "Writes through the S3 endpoint whose outcome is unknown.";
-        scrape.counter("terrace_s3_writes_in_doubt_total", help, &[], self.writes_in_doubt.get());
+        scrape.counter("terrace_s3_writes_in_doubt_total", help, &[], self.unknown_writes.get());
     }
 
     fn summary(&self) -> Option<(&'static str, Value)> {
@@ -110,7 +110,7 @@ impl Collect for Metrics {
             "spared_requests": total(Outcome::Hit as usize),
             "sent_bytes": self.sent_bytes.iter().map(Counter::get).sum::<u64>(),
             "spared_bytes": self.sent_bytes[Outcome::Hit as usize].get(),
-            "writes_in_doubt": self.writes_in_doubt.get(),
+            "writes_in_doubt": self.unknown_writes.get(),
             "operations": self.seen().map(|(name, it)| (name, by_result(it))).collect::<Value>(),
         });
         Some(("s3", summary))

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
+use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::header::{
     ACCEPT_RANGES, CONTENT_RANGE, HeaderMap, HeaderName, HeaderValue, IF_MATCH, IF_MODIFIED_SINCE,
     IF_NONE_MATCH, IF_UNMODIFIED_SINCE, RANGE,
 };
 use actix_web::http::{Method, StatusCode};
-use actix_web::{HttpRequest, HttpResponse};
 use terrace_tiers::{ByteRange, Head, Label, Want};
 
 use super::error::{Code, Result};
@@ -109,7 +109,6 @@ impl Worker {
     /// The reply, or `None` if the upstream must give it after all.
     pub async fn read(
         &self,
-        http: &HttpRequest,
         request: &Request<'_>,
         wanted: Wanted,
     ) -> Result<Option<(HttpResponse, Outcome)>> {
@@ -145,7 +144,7 @@ impl Worker {
         let outcome = if hit.source == Source::Origin { Outcome::Miss } else { Outcome::Hit };
         let tier = self.tier_names.get(&self.gateway, hit.source);
         let mut response = self
-            .respond(http, request, wanted, hit, outcome)
+            .respond(request, wanted, hit, outcome)
             .unwrap_or_else(|error| error.into_response());
         response.headers_mut().insert(TIER, tier);
         Ok(Some((response, outcome)))
@@ -153,7 +152,6 @@ impl Worker {
 
     fn respond(
         &self,
-        http: &HttpRequest,
         request: &Request<'_>,
         wanted: Wanted,
         Hit { head, body, parts, .. }: Hit,
@@ -169,12 +167,8 @@ impl Worker {
         let part = wanted.range.map_or(Want::Whole, Want::Range).resolve(size);
         let length = part.end - part.start;
         let is_head = request.head.method == Method::HEAD;
-        let unread = reply::from_file(http, &head, &body, parts, length);
         let mut response = match wanted.range {
-            None => {
-                let body = unread.unwrap_or_else(|| reply::object(body, Some(size)));
-                HttpResponse::with_body(StatusCode::OK, body)
-            }
+            None => reply::whole(&head, body, parts, true),
             Some(_) if part.is_empty() => {
                 let asked = String::from_utf8_lossy(request.header(&RANGE).unwrap_or_default());
                 let error = Code::InvalidRange.because("The requested range is not satisfiable");
@@ -182,11 +176,7 @@ impl Worker {
             }
             Some(_) => {
                 let range = text(&format!("bytes {}-{}/{size}", part.start, part.end - 1));
-                let body = match is_head {
-                    true => reply::object(body, Some(length)),
-                    false => unread.unwrap_or_else(|| reply::part(body, part, size)),
-                };
-                let mut response = HttpResponse::with_body(StatusCode::PARTIAL_CONTENT, body);
+                let mut response = reply::part(body, parts, part, size);
                 response.headers_mut().insert(CONTENT_RANGE, range);
                 response
             }

@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::HttpResponse;
+use actix_web::dev::{Payload, RequestHead};
 use actix_web::http::header::{HeaderName, HeaderValue, USER_AGENT};
-use actix_web::{HttpRequest, HttpResponse};
 use futures::FutureExt;
 
 use super::config::Endpoint;
@@ -23,7 +23,8 @@ use super::signature::{self, ChunkSigner};
 use super::upload::BodyCheck;
 use super::upstream::Upstream;
 use crate::frontend::api::tier_names::TierNames;
-use crate::frontend::http::server::{self, Hooks, Options};
+use crate::frontend::http::server::{self, Handler, ServerOptions};
+use crate::frontend::http::{self, Response};
 use crate::gateway::{Caller, Gateway};
 use crate::net::{ClientLimits, Stop};
 
@@ -39,22 +40,16 @@ pub(super) fn start(
 ) -> io::Result<Stop> {
     gateway.metrics().register(endpoint.metrics.clone());
     let upstream_tls = endpoint.service.tls().map_err(io::Error::other)?;
-    let previewed = Arc::clone(&endpoint);
-    let hooks = Hooks {
-        preview: Arc::new(move |gateway, head| preview(&previewed, gateway, head)),
-        certificate: endpoint.certificate.clone(),
-    };
-    let options = Options { name: "s3", workers, tls, limits, preview: |_, _| None };
-    let running = server::start_with(listener, options, hooks, gateway.clone(), move || {
-        let worker = Rc::new(Worker {
-            upstream: Upstream::new(endpoint.service.clone(), upstream_tls.clone()),
-            endpoint: Arc::clone(&endpoint),
-            tier_names: TierNames::default(),
-            gateway: gateway.clone(),
-            request_ids: RequestIds::default(),
-            limits,
-        });
-        move |request| Rc::clone(&worker).serve(request)
+    let options = ServerOptions { name: "s3", workers, tls, limits };
+    let certificate = endpoint.certificate.clone();
+    let served = gateway.clone();
+    let running = server::start(listener, options, certificate, &gateway, move || Worker {
+        upstream: Upstream::new(endpoint.service.clone(), upstream_tls.clone()),
+        endpoint: Arc::clone(&endpoint),
+        tier_names: TierNames::default(),
+        gateway: served.clone(),
+        request_ids: RequestIds::default(),
+        limits,
     })?;
     Ok(running.stop().boxed())
 }
@@ -124,16 +119,6 @@ impl<'a> Call<'a> {
     }
 }
 
-/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
-fn preview(endpoint: &Endpoint, gateway: &Gateway, head: &RequestHead) -> Option<HttpResponse> {
-    let started = Instant::now();
-    let mut operation = Operation::OTHER;
-    let call = Call::admit(endpoint, gateway, head, &mut operation);
-    let error = call.and_then(|mut call| call.body_check()).err()?;
-    endpoint.metrics.record(operation, Outcome::of_error(&error), started.elapsed());
-    Some(error.into_response())
-}
-
 /// Ids in the form of S3's, since its replies all have one.
 struct RequestIds(Cell<u64>);
 
@@ -161,14 +146,22 @@ pub(super) struct Worker {
     request_ids: RequestIds,
 }
 
-impl Worker {
-    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+impl Handler for Worker {
+    fn preview(&self, request: &http::Request) -> Option<HttpResponse> {
         let started = Instant::now();
-        let (request, body) = request.into_parts();
+        let mut operation = Operation::OTHER;
+        let call = Call::admit(&self.endpoint, &self.gateway, request.head(), &mut operation);
+        let error = call.and_then(|mut call| call.body_check()).err()?;
+        self.endpoint.metrics.record(operation, Outcome::of_error(&error), started.elapsed());
+        Some(error.into_response())
+    }
+
+    async fn serve(self: &Rc<Self>, request: &http::Request, body: Payload) -> Response {
+        let started = Instant::now();
         let mut operation = Operation::OTHER;
         let answer =
             match Call::admit(&self.endpoint, &self.gateway, request.head(), &mut operation) {
-                Ok(call) => self.answer(&request, call, body).await,
+                Ok(call) => self.answer(call, body).await,
                 Err(error) => Err(error),
             };
         let (mut response, outcome) = answer.unwrap_or_else(|error| {
@@ -184,18 +177,19 @@ impl Worker {
             response.headers_mut().insert(REQUEST_ID, id);
         }
         self.endpoint.metrics.record(operation, outcome, started.elapsed());
-        Ok(ServiceResponse::new(request, response))
+        response.into()
     }
+}
 
+impl Worker {
     async fn answer(
         self: &Rc<Self>,
-        http: &HttpRequest,
         call: Call<'_>,
         body: Payload,
     ) -> Result<(HttpResponse, Outcome)> {
         let needs_sandbox = call.needs_sandbox();
         let cached = match read::wanted(&call) {
-            Some(want) => self.read(http, &call.request, want).await?,
+            Some(want) => self.read(&call.request, want).await?,
             None => None,
         };
         let (mut response, outcome) = match cached {

@@ -68,14 +68,14 @@ impl Worker {
             never = record.keep_pending() => match never {},
         };
         let may_still_land = match &outcome {
-            Ok(finished) => finished.is_in_doubt(),
+            Ok(finished) => finished.may_still_land(),
             Err(failed) => failed.may_have_arrived,
         };
-        // In doubt, this starts the record's time afresh. Either way it reaches the key's present
+        // If it may still land, this starts the record's time afresh. Either way it reaches the key's present
         // owner, which may not be the one that was told first.
         let recorded = record.set_pending(may_still_land).await;
         if may_still_land {
-            self.endpoint.metrics.writes_in_doubt.add(1);
+            self.endpoint.metrics.unknown_writes.add(1);
             tracing::warn!(
                 key = record.keys.first().map(tracing::field::display),
                 "a write's outcome is unknown, so its object is not cached for {PENDING_WRITE_LIFETIME:?}"
@@ -151,7 +151,7 @@ struct Finished {
 impl Finished {
     /// A server's error may come from a gateway whose backend goes on with the write.
     /// Throttling is the service's own refusal.
-    fn is_in_doubt(&self) -> bool {
+    fn may_still_land(&self) -> bool {
         match self.status {
             StatusCode::NOT_IMPLEMENTED => false,
             StatusCode::SERVICE_UNAVAILABLE => {

@@ -9,9 +9,11 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::SystemTime;
 
+use actix_web::HttpResponse;
 use actix_web::body::{BodySize, MessageBody};
 use actix_web::http::header::{REFERER, USER_AGENT};
-use actix_web::{HttpRequest, HttpResponse};
+
+use crate::frontend::http::Request;
 
 /// The lines that may wait for the disk. Any more are dropped, so that no request waits.
 const QUEUED_LINES: usize = 4096;
@@ -72,7 +74,7 @@ impl HttpLog {
     }
 
     /// Adds a line in the combined log format.
-    pub fn record(&self, request: &HttpRequest, response: &HttpResponse) {
+    pub fn record(&self, request: &Request, response: &HttpResponse) {
         let field =
             |bytes: &[u8]| bytes[..bytes.len().min(MAX_FIELD_BYTES)].escape_ascii().to_string();
         let header =

@@ -21,18 +21,18 @@ const MAX_ATTEMPTS: usize = 1000;
 const LOCKS: usize = 64;
 
 /// Keeps this node's own clients from making one another retry.
-pub(crate) struct KeyLocks {
+pub(crate) struct StripedLocks {
     hasher: RandomState,
     locks: [Mutex<()>; LOCKS],
 }
 
-impl Default for KeyLocks {
+impl Default for StripedLocks {
     fn default() -> Self {
         Self { hasher: RandomState::new(), locks: std::array::from_fn(|_| Mutex::default()) }
     }
 }
 
-impl KeyLocks {
+impl StripedLocks {
     async fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
         self.locks[self.hasher.hash_one(key) as usize % LOCKS].lock().await
     }

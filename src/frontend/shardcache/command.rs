@@ -9,7 +9,7 @@ use super::daemon;
 use super::translate::{Flags, IniSettings, translate};
 use super::user::User;
 use crate::config::Config;
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
 
 /// Declares each flag that stands for a key of the ini file.
@@ -137,16 +137,20 @@ impl Run for Args {
         }
         // A mistake is shown here, before this process gives way to a daemon.
         launcher.check(&config)?;
-        let settings = IniSettings::read(&file.read()?, &flags).map_err(Failure::usage)?;
+        let settings = IniSettings::read(&file.read()?, &flags).map_err(CommandError::usage)?;
         let user = User::find(settings.text("shardcached.user"))?;
         if self.detached {
             daemon::leave_terminal();
-        } else if settings.flag("shardcached.daemon").map_err(Failure::usage)?.unwrap_or(true) {
-            return daemon::detach(Path::new(&settings.data_dir(&flags).map_err(Failure::usage)?));
+        } else if settings.flag("shardcached.daemon").map_err(CommandError::usage)?.unwrap_or(true)
+        {
+            return daemon::detach(Path::new(
+                &settings.data_dir(&flags).map_err(CommandError::usage)?,
+            ));
         }
         let pidfile =
             settings.text("shardcached.pidfile").map(daemon::Pidfile::create).transpose()?;
-        let level = settings.number("shardcached.loglevel").map_err(Failure::usage)?.unwrap_or(0);
+        let level =
+            settings.number("shardcached.loglevel").map_err(CommandError::usage)?.unwrap_or(0);
         drop_in.logs.log_level = match level.saturating_add(self.verbose.into()) {
             0 => drop_in.logs.log_level,
             1..=3 => LevelFilter::DEBUG,
@@ -155,10 +159,11 @@ impl Run for Args {
         let Some(user) = user else { return launcher.serve(config, &drop_in.logs, None) };
         if let Some(pidfile) = &pidfile {
             user.give(&pidfile.file).map_err(|cause| {
-                Failure::new(format_args!("cannot give the pidfile to the user: {cause}"))
+                CommandError::new(format_args!("cannot give the pidfile to the user: {cause}"))
             })?;
         }
-        let has_http = settings.flag("shardcached.nohttp").map_err(Failure::usage)? != Some(true);
+        let has_http =
+            settings.flag("shardcached.nohttp").map_err(CommandError::usage)? != Some(true);
         let access_log = has_http.then(|| PathBuf::from(settings.access_log()));
         let drop_root = move |data_dir: &mut PathBuf| user.assume(data_dir, access_log.as_deref());
         launcher.serve_unprivileged(config, &drop_in.logs, Box::new(drop_root))

@@ -9,7 +9,7 @@ use terrace_oracle::Topology;
 use super::access_log::Rotation;
 use super::acl::{Acl, Line};
 use super::paths::Bases;
-use super::{Counters, HttpOptions, Roles, ShardService, SigningKey};
+use super::{HttpOptions, Roles, ShardCounters, ShardService, SigningKey};
 use crate::config::{Result, Section};
 use crate::frontend::http::server;
 use crate::frontend::shardcache;
@@ -38,7 +38,7 @@ pub(super) fn read(
         if !is_on {
             return Ok(parts);
         }
-        let counters = Arc::<Counters>::default();
+        let counters = Arc::<ShardCounters>::default();
         let locks = Arc::default();
         let shard = move |gateway| ShardService { gateway, roles, counters, locks };
         let same_shard = shard.clone();
@@ -92,8 +92,7 @@ fn http(
     limits: ClientLimits,
     log_rotation: Arc<Rotation>,
 ) -> Result<HttpOptions> {
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
-    let workers = section.integer("http_workers", 1..=512)?.unwrap_or_else(cores);
+    let workers = server::read_workers(section, "http_workers")?;
     let mut base = |key| Ok(section.text(key)?.unwrap_or_default().trim_matches('/').to_owned());
     let bases = Bases { keys: base("basepath")?, admin: base("baseadminpath")? };
     let lines = section.list("acl")?.unwrap_or_default();
@@ -109,13 +108,7 @@ fn http(
         Ok((extension.to_owned(), kind))
     })?;
     Ok(HttpOptions {
-        server: server::Options {
-            name: "shardcache",
-            workers,
-            tls: false,
-            preview: super::http::preview,
-            limits,
-        },
+        server: server::ServerOptions { name: "shardcache", workers, tls: false, limits },
         bases,
         acl: Acl { lines, allow },
         mime_types: BTreeMap::from_iter(mime_types),

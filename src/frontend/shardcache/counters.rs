@@ -8,7 +8,7 @@ use crate::gateway::Caller;
 use crate::metrics::{Collect, Counter, Scrape};
 
 #[derive(Default)]
-pub(crate) struct Counters {
+pub(crate) struct ShardCounters {
     /// What the original calls `gets`: no TOUCH, and no later part of a value.
     pub(super) reads_from_start: Counter,
     /// What it calls `heads`: no EXISTS.
@@ -104,7 +104,7 @@ impl ShardService {
     }
 }
 
-impl Collect for Counters {
+impl Collect for ShardCounters {
     fn collect(&self, scrape: &mut Scrape) {
         let Self { gets, sets, dels, heads, evicts, .. } = self;
         for (op, count) in

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, test_kill_process};
 
-use crate::console::{Failure, Result, output};
+use crate::console::{CommandError, Result, output};
 
 pub(super) const LOG_FILE: &str = "shardcached.log";
 const MAX_REPORT_BYTES: u64 = 64 << 10;
@@ -57,7 +57,7 @@ pub(super) fn detach(data_dir: &Path) -> Result {
     };
     let failed =
         |cause: io::Error| Err(format!("cannot start a daemon that logs to {path:?}: {cause}"));
-    let started = start().unwrap_or_else(failed).map_err(Failure::new)?;
+    let started = start().unwrap_or_else(failed).map_err(CommandError::new)?;
     output::print(format_args!("{started}; its log is {}", path.display()))
 }
 
@@ -88,7 +88,7 @@ impl Pidfile {
             Ok(Self { path: path.into(), file })
         };
         create().map_err(|cause| {
-            Failure::new(format_args!(
+            CommandError::new(format_args!(
                 "cannot create the pidfile {path}: {cause}; if no daemon is running, remove it"
             ))
         })

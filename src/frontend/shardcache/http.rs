@@ -5,16 +5,17 @@ use std::io;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use actix_web::dev::{Payload, RequestHead, ServiceRequest, ServiceResponse};
+use actix_web::HttpResponse;
+use actix_web::dev::Payload;
 use actix_web::http::header::{
     CONTENT_TYPE, HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE, LAST_MODIFIED,
     SERVER,
 };
 use actix_web::http::{ConnectionType, Method, StatusCode};
-use actix_web::{HttpRequest, HttpResponse};
 use futures::FutureExt;
 use terrace_tiers::{Key, Version, Want};
 
@@ -24,13 +25,14 @@ use super::acl::Acl;
 use super::pages::PageFormat;
 use super::paths::{Bases, Resource, content_type};
 use crate::access::Tokenless;
-use crate::engine::Error;
-use crate::frontend::http::{Problem, reply, server, upload};
-use crate::gateway::{Caller, Gateway};
+use crate::engine::{Error, Hit};
+use crate::frontend::http::server::{self, Handler};
+use crate::frontend::http::{Problem, Request, Response, reply, upload};
+use crate::gateway::Caller;
 use crate::net::Stop;
 
 pub(crate) struct HttpOptions {
-    pub server: server::Options,
+    pub server: server::ServerOptions,
     pub bases: Bases,
     pub acl: Acl,
     pub mime_types: BTreeMap<String, String>,
@@ -57,10 +59,9 @@ pub(crate) fn start(
     let gateway = shard.gateway.clone();
     let limits = options.server;
     let site = Arc::new(Site { shard, options, log });
-    let running = server::start(listener, limits, gateway, move || {
-        let site = Arc::clone(&site);
-        move |request| Arc::clone(&site).serve(request)
-    })?;
+    let certificate = gateway.guard().certificate();
+    let running =
+        server::start(listener, limits, certificate, &gateway, move || Arc::clone(&site))?;
     Ok(running.stop().boxed())
 }
 
@@ -72,11 +73,16 @@ fn error_page(status: StatusCode) -> HttpResponse {
     HttpResponse::build(status).content_type("text/plain").body(text)
 }
 
-impl Site {
-    async fn serve(self: Arc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+impl Handler for Arc<Site> {
+    fn preview(&self, request: &Request) -> Option<HttpResponse> {
+        let checked =
+            server::check_upload(&self.shard.gateway, &self.caller(request), request.head());
+        checked.err().map(Problem::into_response)
+    }
+
+    async fn serve(self: &Rc<Self>, request: &Request, body: Payload) -> Response {
         let _active = self.shard.counters.http_requests.enter();
-        let (request, body) = request.into_parts();
-        let mut response = self.route(&request, body).await.unwrap_or_else(|error| {
+        let mut response = self.route(request, body).await.unwrap_or_else(|error| {
             error_page(match error {
                 Error::Unauthenticated(_) | Error::Forbidden(_) => StatusCode::FORBIDDEN,
                 Error::Invalid(_) | Error::Upload(_) => StatusCode::BAD_REQUEST,
@@ -87,13 +93,18 @@ impl Site {
         server::sandbox(&mut response);
         response.headers_mut().insert(SERVER, HeaderValue::from_static("shardcached"));
         response.head_mut().set_connection_type(ConnectionType::Close);
-        self.log.iter().for_each(|log| log.record(&request, &response));
-        Ok(ServiceResponse::new(request, response))
+        self.log.iter().for_each(|log| log.record(request, &response));
+        response.into()
+    }
+}
+
+impl Site {
+    fn caller(&self, request: &Request) -> Caller {
+        self.shard.gateway.guard().caller(request.head()).or_tokenless(Tokenless::Shardcache)
     }
 
-    async fn route(&self, request: &HttpRequest, mut body: Payload) -> Result<HttpResponse, Error> {
-        let caller =
-            self.shard.gateway.guard().caller(request.head()).or_tokenless(Tokenless::Shardcache);
+    async fn route(&self, request: &Request, mut body: Payload) -> Result<HttpResponse, Error> {
+        let caller = self.caller(request);
         let Some(target) = self.options.bases.resolve(request.uri().path()) else {
             return Ok(error_page(StatusCode::NOT_FOUND));
         };
@@ -133,18 +144,26 @@ impl Site {
     async fn get(
         &self,
         caller: &Caller,
-        request: &HttpRequest,
+        request: &Request,
         key: &Key,
     ) -> Result<HttpResponse, Error> {
         let want = if request.method() == Method::HEAD { Want::Head } else { Want::Whole };
-        let hit = match self.shard.get(caller, key, want).await {
-            Ok(Some(hit)) => hit,
-            Ok(None) | Err(Error::Unreachable(_)) => return Ok(error_page(StatusCode::NOT_FOUND)),
-            Err(error) => return Err(error),
+        let Hit { head, body, parts, size_known, .. } =
+            match self.shard.get(caller, key, want).await {
+                Ok(Some(hit)) => hit,
+                Ok(None) | Err(Error::Unreachable(_)) => {
+                    return Ok(error_page(StatusCode::NOT_FOUND));
+                }
+                Err(error) => return Err(error),
+            };
+        let mut response = reply::whole(&head, body, parts, size_known);
+        let mut set = |name, text: &str| {
+            HeaderValue::from_str(text)
+                .map(|value| drop(response.headers_mut().insert(name, value)))
+                .unwrap_or_default()
         };
-        let mut response = HttpResponse::Ok();
         if want == Want::Head {
-            let modified = modified(hit.head.version);
+            let modified = modified(head.version);
             let date = |name: HeaderName| {
                 httpdate::parse_http_date(request.headers().get(name)?.to_str().ok()?).ok()
             };
@@ -153,11 +172,10 @@ impl Site {
             } else if date(IF_MODIFIED_SINCE).is_some_and(|since| modified <= since) {
                 return Ok(HttpResponse::NotModified().finish());
             }
-            response.insert_header((LAST_MODIFIED, httpdate::fmt_http_date(modified)));
+            set(LAST_MODIFIED, &httpdate::fmt_http_date(modified));
         }
-        response
-            .insert_header((CONTENT_TYPE, content_type(key.as_bytes(), &self.options.mime_types)));
-        Ok(response.body(reply::object(hit.body, hit.size_known.then_some(hit.head.size))))
+        set(CONTENT_TYPE, content_type(key.as_bytes(), &self.options.mime_types));
+        Ok(response)
     }
 }
 
@@ -166,10 +184,4 @@ fn modified(version: Version) -> SystemTime {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     let written = if version == Version::UNKNOWN { now } else { version.time.0 / 1_000_000 };
     UNIX_EPOCH + Duration::from_secs(written.min(now))
-}
-
-/// Refuses, in place of `100 Continue`, an upload that is sure to be refused.
-pub(super) fn preview(gateway: &Gateway, request: &RequestHead) -> Option<HttpResponse> {
-    let caller = gateway.guard().caller(request).or_tokenless(Tokenless::Shardcache);
-    server::check_upload(gateway, &caller, request).err().map(Problem::into_response)
 }

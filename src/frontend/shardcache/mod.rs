@@ -32,7 +32,7 @@ use crate::config::{ConfigError, Section};
 use crate::engine::{Change, Error, Get, Hit, Lookup, Put, Tags, Ttl};
 use crate::gateway::{Caller, Gateway};
 pub(crate) use binary::start as start_binary;
-pub(crate) use counters::Counters;
+pub(crate) use counters::ShardCounters;
 pub(crate) use http::{HttpOptions, start as start_http};
 pub(crate) use siphash::SigningKey;
 
@@ -79,8 +79,8 @@ pub(crate) struct Roles {
 pub(crate) struct ShardService {
     pub gateway: Gateway,
     pub roles: Roles,
-    pub counters: Arc<Counters>,
-    pub locks: Arc<atomic::KeyLocks>,
+    pub counters: Arc<ShardCounters>,
+    pub locks: Arc<atomic::StripedLocks>,
 }
 
 fn only_or_all(volume: Option<usize>) -> IdSet {

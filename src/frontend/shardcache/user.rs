@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::daemon::{LOG_FILE, open_unlinked};
-use crate::console::{self, Failure};
+use crate::console::{self, CommandError};
 
 pub(super) struct User {
     name: String,
@@ -27,7 +27,7 @@ impl User {
             String::from_utf8(found.stdout).ok()?.trim().parse::<u32>().ok()
         };
         let unknown =
-            || Failure::usage(format_args!("there is no user {name:?}; name another with -u"));
+            || CommandError::usage(format_args!("there is no user {name:?}; name another with -u"));
         let (uid, gid) = id("-u").zip(id("-g")).ok_or_else(unknown)?;
         Ok((uid != 0).then(|| Self { name: name.to_owned(), uid, gid }))
     }

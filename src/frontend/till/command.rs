@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::translate::{TillFlags, translate};
 use crate::config::Config;
-use crate::console::{Failure, Result};
+use crate::console::{CommandError, Result};
 use crate::frontend::drop_in::{self, DropIn, Launcher, Run};
 use crate::gateway::{Caller, Gateway};
 
@@ -46,7 +46,7 @@ fn find_config(named: Option<PathBuf>) -> Result<Config> {
         .or_else(usual);
     found.ok_or_else(|| {
         let [first, second] = CONFIG_FILES;
-        Failure::usage(format_args!(
+        CommandError::usage(format_args!(
             "there is no {first} or {second}; name one with TILL_CONFIG_FILE or --config"
         ))
     })

@@ -179,7 +179,7 @@ impl Till {
     }
 
     /// Has a peer that failed greeted again soon, so that it is forgotten if it is gone.
-    pub(super) fn doubt(&self, address: &Address) {
+    pub(super) fn recheck(&self, address: &Address) {
         for peer in self.peers.known.lock().iter_mut().filter(|peer| peer.address == *address) {
             peer.until = Instant::now();
         }

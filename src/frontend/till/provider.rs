@@ -225,7 +225,9 @@ impl TillPeer {
             let answer = async { object(request.send().await.map_err(http_failure)?, want).await };
             let late = |_| Err(Error::new(ErrorKind::Timeout, "no answer in time"));
             let answer = tokio::time::timeout(self.patience(), answer).await.unwrap_or_else(late);
-            answer.inspect_err(|_| self.till.doubt(&address)).map_err(|why| failure(&address, why))
+            answer
+                .inspect_err(|_| self.till.recheck(&address))
+                .map_err(|why| failure(&address, why))
         };
         let mut answers: FuturesUnordered<_> = self.everyone().into_iter().map(ask).collect();
         let mut failed = None;

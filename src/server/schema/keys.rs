@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::{Kind, keys_asked};
+use crate::config::{ValueKind, keys_asked};
 use crate::server::setup::{Features, Setup};
 
 /// The table whose keys depend on the value of [`VARIANT_KEY`].
@@ -19,7 +19,7 @@ pub(super) const ENTRY: &str = "*";
 const SAMPLES: &str = include_str!("samples.txt");
 
 pub(super) struct Key {
-    pub kind: Kind,
+    pub kind: ValueKind,
     /// Whether every sample that had the key's table needed it.
     pub is_required: bool,
 }
@@ -40,10 +40,10 @@ pub(super) fn collect() -> Tables {
         let (asked, _) = keys_asked(&sample, |root| Setup::read(root, &features, None));
         let mut found = Tables::new();
         let mut maps = Vec::new();
-        for asked in asked.into_iter().filter(|asked| !matches!(asked.kind, Kind::Ignored)) {
+        for asked in asked.into_iter().filter(|asked| !matches!(asked.kind, ValueKind::Ignored)) {
             let is_in_provider = asked.table.split('.').next() == Some(VARIANT_TABLE);
             let variant = provider_type(&sample).filter(|_| is_in_provider);
-            if matches!(asked.kind, Kind::Map) {
+            if matches!(asked.kind, ValueKind::Map) {
                 maps.push(format!("{}.{}", asked.table, asked.key));
             }
             let name = if maps.contains(&asked.table) { ENTRY.to_owned() } else { asked.key };
@@ -71,7 +71,7 @@ fn merge(known: &mut BTreeMap<String, Key>, found: BTreeMap<String, Key>) {
     }
     for (name, key) in found {
         match (known.get_mut(&name).map(|known| &mut known.kind), key.kind) {
-            (Some(Kind::Choice(names)), Kind::Choice(mut more)) => {
+            (Some(ValueKind::Choice(names)), ValueKind::Choice(mut more)) => {
                 more.retain(|name| !names.contains(name));
                 names.extend(more);
             }

@@ -6,7 +6,7 @@ mod keys;
 
 use serde_json::{Map, Value, json};
 
-use crate::config::Kind;
+use crate::config::ValueKind;
 use keys::{ENTRY, Tables, VARIANT_KEY};
 
 pub(crate) fn json_schema() -> Value {
@@ -51,40 +51,44 @@ fn variants(tables: &Tables, path: &str) -> Value {
     })
 }
 
-fn value(tables: &Tables, path: &str, variant: Option<&String>, kind: &Kind) -> Value {
+fn value(tables: &Tables, path: &str, variant: Option<&String>, kind: &ValueKind) -> Value {
     let one_or_more =
         |item: Value| json!({ "if": { "type": "array" }, "then": { "items": item }, "else": item });
     // Any value may be quoted, so that it can come from the environment.
     let or_text =
         |kind| json!({ "type": [kind, "string"], "minimum": 0, "pattern": "^\\s*[0-9.]|\\$\\{" });
     let mut schema = match kind {
-        Kind::Text | Kind::Secret | Kind::Path | Kind::Regex | Kind::Address => {
+        ValueKind::Text
+        | ValueKind::Secret
+        | ValueKind::Path
+        | ValueKind::Regex
+        | ValueKind::Address => {
             json!({ "type": "string" })
         }
-        Kind::Size => or_text("integer"),
-        Kind::Duration | Kind::Number => or_text("number"),
-        Kind::Integer(least, most) => {
+        ValueKind::Size => or_text("integer"),
+        ValueKind::Duration | ValueKind::Number => or_text("number"),
+        ValueKind::Integer(least, most) => {
             let mut number = or_text("integer");
             number["minimum"] = (*least).into();
             number["maximum"] = (*most).into();
             number
         }
-        Kind::Flag => {
+        ValueKind::Flag => {
             let words = ["true".into(), "false".into()];
             json!({ "type": ["boolean", "string"], "pattern": any_case(&words) + "|\\$\\{" })
         }
-        Kind::Choice(names) => choice(names),
-        Kind::Choices(names) => one_or_more(choice(names)),
-        Kind::List => one_or_more(json!({ "type": ["string", "number"] })),
-        Kind::Map => {
+        ValueKind::Choice(names) => choice(names),
+        ValueKind::Choices(names) => one_or_more(choice(names)),
+        ValueKind::List => one_or_more(json!({ "type": ["string", "number"] })),
+        ValueKind::Map => {
             let entries = tables.get(&(path.to_owned(), variant.cloned()));
             let entry = entries.and_then(|entries| entries.get(ENTRY)).map(|key| &key.kind);
             let entry = entry.map(|kind| value(tables, &format!("{path}.{ENTRY}"), variant, kind));
             json!({ "type": "object", "additionalProperties": entry.unwrap_or(true.into()) })
         }
-        Kind::Table(_) => table(tables, path, variant),
-        Kind::Tables(_) => json!({ "type": "array", "items": table(tables, path, variant) }),
-        Kind::Ignored => json!({}),
+        ValueKind::Table(_) => table(tables, path, variant),
+        ValueKind::Tables(_) => json!({ "type": "array", "items": table(tables, path, variant) }),
+        ValueKind::Ignored => json!({}),
     };
     schema["description"] = kind.describe().into();
     schema
@@ -145,6 +149,14 @@ mod tests {
         let is_found = |key: &&String| tables.values().any(|table| table.contains_key(*key));
         let missed: Vec<_> = keys.iter().filter(|key| !is_found(key)).collect();
         assert!(keys.len() > 50 && missed.is_empty(), "add samples that reach {missed:?}");
+    }
+
+    #[test]
+    fn a_section_that_is_optional_still_has_required_keys() {
+        let schema = json_schema();
+        assert_eq!(schema["properties"]["cluster"]["required"], json!(["me", "secret"]));
+        let tls = &schema["properties"]["http"]["properties"]["tls"];
+        assert_eq!(tls["required"], json!(["cert", "key"]));
     }
 
     #[test]

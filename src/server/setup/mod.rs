@@ -35,7 +35,7 @@ impl Default for Features {
 pub(crate) struct Setup {
     pub engine: EngineSetup,
     pub access: Access,
-    pub cluster: Option<cluster::Options>,
+    pub cluster: Option<cluster::ClusterOptions>,
     /// The API's come first.
     pub listeners: Vec<Listener>,
     /// Each puts a front end's reloadable keys in force.
@@ -96,7 +96,7 @@ impl Setup {
         let mut listeners = if serves_api { api.listeners(limits, routes) } else { Vec::new() };
         listeners.extend(others);
 
-        let context = cluster::config::Context {
+        let context = cluster::config::ConfigContext {
             topology: &engine.topology,
             address: listeners.first().map(|first| first.address),
             tls: listeners.first().is_some_and(|first| first.scheme == "https"),

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use terrace_oracle::{Event, Request, Topology};
 
 use super::feed::{AccessBatch, Consumer, Feed};
-use super::{Access, Op, Refills, SimulatedCache, SimulatedStore, Trial};
+use super::{Refills, SimulatedCache, SimulatedStore, TraceOp, TraceRequest, Trial};
 use super::{ShadowStats, Watcher};
 use crate::metrics::{Collect, Counter, Scrape};
 use duty_cycle::DutyCycle;
@@ -82,8 +82,8 @@ pub(super) fn start(
 
 impl Watcher for Shadows {
     fn observe(&self, request: &Request<'_>, event: Event) {
-        let Some(access) = Access::observed(request, event) else { return };
-        if access.op == Op::Read {
+        let Some(access) = TraceRequest::observed(request, event) else { return };
+        if access.op == TraceOp::Read {
             self.shared.reads.add(1);
         }
         if access.hash & self.shared.mask.load(Relaxed) == 0

@@ -42,7 +42,7 @@ fn only_a_heavy_load_is_scored_part_of_the_time_and_they_stay_close_to_the_truth
                 let mut request = Request::new(Op::Read, &key, xxh3_64(&key), Duration::ZERO);
                 request.size = Some(1);
                 let hit = Event::Hit { volume: 0, copied_to: IdSet::EMPTY };
-                let access = Access::observed(&request, hit).unwrap();
+                let access = TraceRequest::observed(&request, hit).unwrap();
                 whole.play(&access);
                 if !duty.is_resting() {
                     sampled[0].play(&access);
@@ -75,7 +75,7 @@ fn a_sample_stays_within_its_memory_and_close_to_the_truth() {
         let mut request = Request::new(Op::Read, &key, xxh3_64(&key[..8]), Duration::ZERO);
         request.size = Some(1000);
         let event = Event::Hit { volume: 0, copied_to: IdSet::EMPTY };
-        whole.play(&Access::observed(&request, event).unwrap());
+        whole.play(&TraceRequest::observed(&request, event).unwrap());
         shadows.observe(&request, event);
         if step % 1000 == 999 {
             shadows.flush();

@@ -9,7 +9,7 @@ use bytes::Buf;
 use super::input::Input;
 use super::summary::Remark;
 use super::{Parsed, TraceError, TracedRequest};
-use crate::simulation::Op;
+use crate::simulation::TraceOp;
 
 const RECORD_BYTES: usize = 24;
 
@@ -53,7 +53,7 @@ impl<'a> OracleGeneral<'a> {
             0 => Parsed::LeftOut(Remark::NoSize),
             size => Parsed::Request(TracedRequest {
                 time,
-                op: Op::Read,
+                op: TraceOp::Read,
                 size: Some(size.into()),
                 ttl: None,
             }),

@@ -8,7 +8,7 @@ use percent_encoding::percent_decode;
 
 use super::summary::Remark;
 use super::{Parsed, TracedRequest, values};
-use crate::simulation::Op;
+use crate::simulation::TraceOp;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum LogFormat {
@@ -44,27 +44,27 @@ impl LogFormat {
 }
 
 /// What an HTTP request that ended with `status` means to a cache.
-pub(super) fn http(time: Duration, op: Op, status: u64, size: Option<u64>) -> Parsed {
+pub(super) fn http(time: Duration, op: TraceOp, status: u64, size: Option<u64>) -> Parsed {
     let request = TracedRequest { time, op, size, ttl: None };
     match (status, op, size) {
         (400.., ..) => Parsed::LeftOut(Remark::Failed),
         (304, ..) => Parsed::LeftOut(Remark::NotModified),
-        (..200 | 300.., ..) | (204, Op::Read, _) => Parsed::LeftOut(Remark::OtherStatus),
-        (_, Op::Read, None) => Parsed::LeftOut(Remark::NoSize),
-        (206, Op::Read, _) => Parsed::Part(request),
-        (_, Op::Write, None) => {
-            Parsed::Adapted(TracedRequest { op: Op::Delete, ..request }, Remark::UnsizedWrite)
+        (..200 | 300.., ..) | (204, TraceOp::Read, _) => Parsed::LeftOut(Remark::OtherStatus),
+        (_, TraceOp::Read, None) => Parsed::LeftOut(Remark::NoSize),
+        (206, TraceOp::Read, _) => Parsed::Part(request),
+        (_, TraceOp::Write, None) => {
+            Parsed::Adapted(TracedRequest { op: TraceOp::Delete, ..request }, Remark::UnsizedWrite)
         }
         _ => Parsed::Request(request),
     }
 }
 
 /// What an HTTP method does, and its object's size, in a log that has the bytes `sent` in reply.
-pub(super) fn method(name: &[u8], sent: Option<u64>) -> Result<(Op, Option<u64>), Remark> {
+pub(super) fn method(name: &[u8], sent: Option<u64>) -> Result<(TraceOp, Option<u64>), Remark> {
     match &name.to_ascii_uppercase()[..] {
-        b"GET" => Ok((Op::Read, sent)),
-        b"PUT" => Ok((Op::Write, None)),
-        b"DELETE" => Ok((Op::Delete, None)),
+        b"GET" => Ok((TraceOp::Read, sent)),
+        b"PUT" => Ok((TraceOp::Write, None)),
+        b"DELETE" => Ok((TraceOp::Delete, None)),
         b"HEAD" => Err(Remark::Head),
         _ => Err(Remark::OtherMethod),
     }
@@ -112,14 +112,14 @@ fn s3(line: &[u8], key: &mut Vec<u8>) -> Option<Parsed> {
     let sent = size_or_dash(fields.nth(1)?)?;
     let size = size_or_dash(fields.next()?)?;
     let (op, size) = match operation {
-        b"REST.GET.OBJECT" | b"WEBSITE.GET.OBJECT" => (Op::Read, size.or(sent)),
+        b"REST.GET.OBJECT" | b"WEBSITE.GET.OBJECT" => (TraceOp::Read, size.or(sent)),
         b"REST.PUT.OBJECT" | b"REST.POST.OBJECT" | b"REST.COPY.OBJECT" | b"REST.POST.UPLOAD" => {
-            (Op::Write, size)
+            (TraceOp::Write, size)
         }
         b"REST.DELETE.OBJECT"
         | b"BATCH.DELETE.OBJECT"
         | b"S3.EXPIRE.OBJECT"
-        | b"S3.CREATE.DELETEMARKER" => (Op::Delete, None),
+        | b"S3.CREATE.DELETEMARKER" => (TraceOp::Delete, None),
         b"REST.HEAD.OBJECT" | b"WEBSITE.HEAD.OBJECT" => return Some(Parsed::LeftOut(Remark::Head)),
         _ => return Some(Parsed::LeftOut(Remark::OtherMethod)),
     };
@@ -145,7 +145,7 @@ fn twitter(line: &[u8], key: &mut Vec<u8>) -> Option<Parsed> {
     let _key_bytes = number(fields.next()?)?;
     key.extend(fields.next().filter(|key| !key.is_empty())?);
     // A read that missed has a size of 0, and the client's next write is its refill.
-    let size = Some(size).filter(|&size| size > 0 || op != Op::Read);
+    let size = Some(size).filter(|&size| size > 0 || op != TraceOp::Read);
     Some(Parsed::Request(TracedRequest { time, op, size, ttl }))
 }
 

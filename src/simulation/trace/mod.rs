@@ -22,7 +22,7 @@ use terrace_tiers::Key;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::access_log::{FORMAT, TITLE, without_block};
-use super::{Access, Op};
+use super::{TraceOp, TraceRequest};
 use binary::OracleGeneral;
 use logs::LogFormat;
 use rows::Lines;
@@ -67,7 +67,7 @@ impl TraceError {
 #[derive(Clone, Copy)]
 struct TracedRequest {
     time: Duration,
-    op: Op,
+    op: TraceOp,
     size: Option<u64>,
     ttl: Option<Duration>,
 }
@@ -128,7 +128,7 @@ impl<'a> Trace<'a> {
 
     /// The next request, or `None` at the end.
     #[cfg(any(test, feature = "fuzzing"))]
-    pub fn next_access(&mut self) -> Result<Option<Access<'_>>, TraceError> {
+    pub fn next_access(&mut self) -> Result<Option<TraceRequest<'_>>, TraceError> {
         self.advance()?;
         Ok(self.current())
     }
@@ -181,13 +181,13 @@ impl<'a> Trace<'a> {
         Ok(Some(request.time))
     }
 
-    pub fn current(&self) -> Option<Access<'_>> {
+    pub fn current(&self) -> Option<TraceRequest<'_>> {
         let (TracedRequest { time, op, size, ttl }, hash) = self.request?;
         let key = match &self.format {
             TraceFormat::Table(_, table) if table.is_access_log => without_block(&self.key),
             _ => &self.key,
         };
-        Some(Access { time, op, key, hash, size, ttl })
+        Some(TraceRequest { time, op, key, hash, size, ttl })
     }
 }
 

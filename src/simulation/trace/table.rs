@@ -10,7 +10,7 @@ use super::columns::Columns;
 use super::rows::{Lines, Row};
 use super::summary::Remark;
 use super::{Parsed, SHOWN_CHARS, TraceError, TracedRequest, logs, values};
-use crate::simulation::Op;
+use crate::simulation::TraceOp;
 use crate::simulation::access_log::{TITLE, without_block};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";
@@ -129,16 +129,18 @@ impl CsvTable {
             Some(Err(remark)) => return Ok(Parsed::LeftOut(remark)),
             None => {
                 let op = value(row, "op", columns.op, values::op)?;
-                (op.or(columns.op.is_none().then_some(Op::Read)).ok_or("`op` is empty")?, size)
+                (op.or(columns.op.is_none().then_some(TraceOp::Read)).ok_or("`op` is empty")?, size)
             }
         };
         let status = status.or(has_dash.then_some(200));
         // Only a trace that records the writes too can leave out the size of a miss.
-        if size.is_none() && status.is_none() && (op == Op::Write || columns.op.is_none()) {
+        if size.is_none() && status.is_none() && (op == TraceOp::Write || columns.op.is_none()) {
             return Err("`size` is empty".into());
         }
-        let is_miss =
-            columns.has_value_sizes && columns.op.is_some() && op == Op::Read && size == Some(0);
+        let is_miss = columns.has_value_sizes
+            && columns.op.is_some()
+            && op == TraceOp::Read
+            && size == Some(0);
         let size = size.filter(|_| !is_miss);
         let time = value(row, "time", columns.time, |text| values::time(text, *comma, *expires))?;
         let counted = columns.time.is_none().then(|| self.time + DEFAULT_GAP);

@@ -4,7 +4,7 @@ use super::*;
 
 const CLEAN: &str = "time,key,size,op,ttl\n1700000000,é,4096,get,\n1700000001.5,b c,1,put,60\n";
 
-type Owned = (f64, Op, Vec<u8>, Option<u64>, Option<Duration>);
+type Owned = (f64, TraceOp, Vec<u8>, Option<u64>, Option<Duration>);
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Owned>, String> {
     let mut trace = Trace::open(bytes.as_ref(), false).map_err(|error| error.to_string())?;
@@ -18,8 +18,8 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Owned>, String> {
 #[test]
 fn traces_as_people_save_them_read_as_the_clean_one() {
     let expected = vec![
-        (1_700_000_000.0, Op::Read, "é".into(), Some(4096), None),
-        (1_700_000_001.5, Op::Write, "b c".into(), Some(1), Some(Duration::from_secs(60))),
+        (1_700_000_000.0, TraceOp::Read, "é".into(), Some(4096), None),
+        (1_700_000_001.5, TraceOp::Write, "b c".into(), Some(1), Some(Duration::from_secs(60))),
     ];
     let stamped =
         |first, second| CLEAN.replace("1700000000", first).replace("1700000001.5", second);
@@ -90,10 +90,10 @@ fn format_1_of_the_access_log_is_read_and_a_newer_one_refused() {
                1.250000,get,a%2Cb,,,\n2.000000,put,a%2Cb,3,0.500,\n3.000000,delete,c,,,\n\
                4.000000,touch,c,,2.000000,\n";
     let expected = [
-        (1.25, Op::Read, "a,b".into(), None, None),
-        (2.0, Op::Write, "a,b".into(), Some(3), Some(Duration::from_millis(500))),
-        (3.0, Op::Delete, "c".into(), None, None),
-        (4.0, Op::Touch, "c".into(), None, Some(Duration::from_secs(2))),
+        (1.25, TraceOp::Read, "a,b".into(), None, None),
+        (2.0, TraceOp::Write, "a,b".into(), Some(3), Some(Duration::from_millis(500))),
+        (3.0, TraceOp::Delete, "c".into(), None, None),
+        (4.0, TraceOp::Touch, "c".into(), None, Some(Duration::from_secs(2))),
     ];
     assert_eq!(read(log).unwrap(), expected);
     assert_eq!(read(log.repeat(2)).unwrap().len(), 8);
@@ -225,7 +225,7 @@ fn oracle_general_is_read_through_any_zstd_frames_and_damage_is_named() {
         [record(0x8b1f, 7, 100, 3), record(0x8b1f, 8, 0, -1), record(0x8b20, 7, 100, i64::MAX)]
             .concat();
     let expected =
-        [0x8b1f, 0x8b20].map(|time| (f64::from(time), Op::Read, "7".into(), Some(100), None));
+        [0x8b1f, 0x8b20].map(|time| (f64::from(time), TraceOp::Read, "7".into(), Some(100), None));
     assert_eq!(read(&plain).unwrap(), expected);
     let pack = |bytes: &[u8]| {
         ruzstd::encoding::compress_to_vec(bytes, ruzstd::encoding::CompressionLevel::Fastest)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 
 use super::summary::Remark;
-use crate::simulation::Op;
+use crate::simulation::TraceOp;
 
 type Result<T> = std::result::Result<T, String>;
 
@@ -23,19 +23,19 @@ pub(super) fn bodiless(method: &[u8]) -> Option<Remark> {
     if is(&"head") { Some(Remark::Head) } else { is_other().then_some(Remark::OtherMethod) }
 }
 
-pub(super) fn op(text: &str) -> Result<Op> {
+pub(super) fn op(text: &str) -> Result<TraceOp> {
     let is = |names: &[&str]| names.iter().any(|name| text.eq_ignore_ascii_case(name));
     if is(&["get", "read", "gets", "r"]) {
-        Ok(Op::Read)
+        Ok(TraceOp::Read)
     } else if is(&[
         "put", "write", "set", "w", "post", "add", "replace", "cas", "append", "prepend", "incr",
         "decr",
     ]) {
-        Ok(Op::Write)
+        Ok(TraceOp::Write)
     } else if is(&["touch", "patch", "expire"]) {
-        Ok(Op::Touch)
+        Ok(TraceOp::Touch)
     } else if is(&["delete", "del", "remove"]) {
-        Ok(Op::Delete)
+        Ok(TraceOp::Delete)
     } else {
         Err("write get, put, touch or delete".into())
     }

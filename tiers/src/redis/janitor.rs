@@ -20,19 +20,19 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(600);
 /// Chooses the groups to tidy: one a round while nothing happens, and more as things do.
 #[derive(Default)]
 struct Schedule {
-    /// The last group chosen from all, and from those known to hold objects. Turns alternate, so
+    /// The last group chosen from all, and from those known to hold objects. The two alternate, so
     /// that both another process's writes and the expiry of a few objects are soon noticed.
     last: [usize; 2],
-    turn: usize,
+    side: usize,
 }
 
 impl Schedule {
     fn next(&mut self, has_objects: impl Fn(usize) -> bool) -> usize {
-        self.turn ^= 1;
-        let after = |steps| (self.last[self.turn] + steps) % GROUPS;
-        let chosen = (1..=GROUPS).map(after).find(|&group| self.turn == 0 || has_objects(group));
+        self.side ^= 1;
+        let after = |steps| (self.last[self.side] + steps) % GROUPS;
+        let chosen = (1..=GROUPS).map(after).find(|&group| self.side == 0 || has_objects(group));
         let chosen = chosen.unwrap_or(after(1));
-        self.last[self.turn] = chosen;
+        self.last[self.side] = chosen;
         chosen
     }
 }

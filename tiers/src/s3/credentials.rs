@@ -277,20 +277,22 @@ impl Renewed {
     fn keys(self: &Arc<Self>) -> futures::future::BoxFuture<'_, Result<Arc<AwsCredential>>> {
         Box::pin(async move {
             if let Some((keys, is_due)) = self.current() {
-                if is_due && let Ok(turn) = Arc::clone(&self.renewing).try_lock_owned() {
-                    tokio::spawn(Arc::clone(self).renew(turn));
+                if is_due && let Ok(renewing) = Arc::clone(&self.renewing).try_lock_owned() {
+                    tokio::spawn(Arc::clone(self).renew(renewing));
                 }
                 return Ok(keys);
             }
-            let turn = Arc::clone(&self.renewing).lock_owned().await;
+            let renewing = Arc::clone(&self.renewing).lock_owned().await;
             match self.current() {
                 Some((keys, _)) => Ok(keys),
-                None => tokio::spawn(Arc::clone(self).renew(turn)).await.map_err(unavailable)?,
+                None => {
+                    tokio::spawn(Arc::clone(self).renew(renewing)).await.map_err(unavailable)?
+                }
             }
         })
     }
 
-    async fn renew(self: Arc<Self>, _turn: OwnedMutexGuard<()>) -> Result<Arc<AwsCredential>> {
+    async fn renew(self: Arc<Self>, _renewing: OwnedMutexGuard<()>) -> Result<Arc<AwsCredential>> {
         let late = |_| Err(unavailable("the source of S3 credentials did not answer"));
         let issued = timeout(FETCH_TIMEOUT, self.issuer.issue()).await.unwrap_or_else(late);
         let mut cached = self.cached.lock();

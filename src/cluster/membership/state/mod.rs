@@ -2,9 +2,9 @@
 //!
 //! A node that dies stays in the ring, marked as down, and each of its keys passes to the next live
 //! node: that node *covers* for it. The dead node's disk is then out of date in two ways. Its own
-//! keys may change, so whoever changes one notes that in etcd, and the node drops the noted keys
+//! keys may change, so whoever changes one records that in etcd, and the node drops those keys
 //! when it returns. And it may hold keys that it was covering for another, of which nobody keeps
-//! notes: it *forfeits* those, and drops them all.
+//! invalidations: it *forfeits* those, and drops them all.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -27,7 +27,7 @@ pub(in crate::cluster) struct State {
     pub migration: Option<Migration>,
     /// The epoch at which each node lost keys without handing them over. It must drop them.
     pub forfeits: BTreeMap<String, u64>,
-    pub last: Option<(Kind, Progress)>,
+    pub last: Option<(MigrationKind, Progress)>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -39,7 +39,7 @@ pub(in crate::cluster) struct Placement {
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(in crate::cluster) struct Migration {
-    pub kind: Kind,
+    pub kind: MigrationKind,
     pub to: Placement,
     /// The nodes whose keys are no longer waited for.
     pub abandoned: BTreeSet<String>,
@@ -47,7 +47,7 @@ pub(in crate::cluster) struct Migration {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
+pub(crate) enum MigrationKind {
     /// To a new list of nodes.
     Change,
     /// Back to the old list.
@@ -149,7 +149,7 @@ impl State {
         self.participants().into_iter().filter(move |label| !is_orderly && !next.is_live(label))
     }
 
-    /// The covered nodes whose notes of changed keys are not complete in `next`. Notes are kept only
+    /// The covered nodes whose invalidations are not complete in `next`. Those are kept only
     /// for a node's own keys, and it gains keys when another leaves the list.
     pub fn outdated_by<'a>(&self, next: &'a Self) -> Vec<&'a str> {
         let before = &self.target().nodes;
@@ -195,14 +195,16 @@ impl State {
             }
             (Step::Abort | Step::End, None) => return conflict("no migration is running"),
             (Step::Abort, Some(running)) => match running.kind {
-                Kind::Abort => {}
-                Kind::Return => return conflict("a node is taking its keys back; wait for it"),
-                Kind::Change if !running.abandoned.is_empty() => {
+                MigrationKind::Abort => {}
+                MigrationKind::Return => {
+                    return conflict("a node is taking its keys back; wait for it");
+                }
+                MigrationKind::Change if !running.abandoned.is_empty() => {
                     return conflict("the migration has been ended, and cannot be aborted now");
                 }
-                Kind::Change => {
+                MigrationKind::Change => {
                     let to = std::mem::replace(&mut next.ring, running.to.clone());
-                    next.migrate(Kind::Abort, to);
+                    next.migrate(MigrationKind::Abort, to);
                 }
             },
             (Step::End, Some(_)) => {
@@ -228,7 +230,7 @@ impl State {
                 require(label, absent)?;
                 let mut to = self.ring.clone();
                 to.down.remove(label);
-                next.migrate(Kind::Return, to);
+                next.migrate(MigrationKind::Return, to);
             }
             (Step::Move(label, address), _) if self.names(label) => {
                 next.vacate(address, label)?;
@@ -245,7 +247,7 @@ impl State {
             return Ok(None);
         }
         if !next.target().nodes.labels().eq(self.target().nodes.labels()) {
-            // A covered node may hold keys that are no longer its own, and of which no notes are kept.
+            // A covered node may hold keys that are no longer its own, and of which no invalidations are kept.
             for label in next.target().down.clone() {
                 next.forfeits.insert(label, next.epoch);
             }
@@ -273,7 +275,7 @@ impl State {
         let mut to = self.ring.clone();
         to.nodes.add(label, address).map_err(Error::Invalid)?;
         self.forfeits.remove(label);
-        self.migrate(Kind::Change, to);
+        self.migrate(MigrationKind::Change, to);
         Ok(())
     }
 
@@ -331,14 +333,14 @@ impl State {
             }
             self.forfeits.remove(label);
         }
-        // Nobody notes from here on which of their keys change, so an abort must not bring them back.
+        // Nobody records from here on which of their keys change, so an abort must not bring them back.
         let down = std::mem::take(&mut self.ring.down);
         self.ring.nodes.retain(|label| !down.contains(label));
-        self.migrate(Kind::Change, Placement { nodes, down: BTreeSet::new() });
+        self.migrate(MigrationKind::Change, Placement { nodes, down: BTreeSet::new() });
         Ok(())
     }
 
-    fn migrate(&mut self, kind: Kind, to: Placement) {
+    fn migrate(&mut self, kind: MigrationKind, to: Placement) {
         self.migration = Some(Migration { kind, to, abandoned: BTreeSet::new() });
     }
 

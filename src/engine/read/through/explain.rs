@@ -8,7 +8,7 @@ use terrace_tiers::{Clock, Key};
 
 use crate::engine::Core;
 use crate::engine::stats::report::{OriginCopy, OriginState};
-use crate::origin::{self, Entry, Kind, Manifest, block};
+use crate::origin::{self, Entry, EntryKind, Manifest, block};
 
 /// Of an object with more blocks than these, evenly spaced ones stand for the rest.
 const MAX_COUNTED_BLOCKS: u64 = 1 << 16;
@@ -35,14 +35,14 @@ impl Core {
         };
         let now = self.clock.now();
         copy.state = match entry.kind {
-            Kind::Missing => OriginState::Missing,
+            EntryKind::Missing => OriginState::Missing,
             _ if entry.is_fresh(now) => OriginState::Fresh,
             _ => OriginState::Stale,
         };
         copy.fresh_seconds = entry.fresh_until().map(|end| end.since(now).as_secs());
         copy.age_seconds = origin::age(&head);
-        copy.size = (entry.kind != Kind::Missing).then(|| entry.object_size(&head));
-        if let Kind::Blocks(manifest) = entry.kind {
+        copy.size = (entry.kind != EntryKind::Missing).then(|| entry.object_size(&head));
+        if let EntryKind::Blocks(manifest) = entry.kind {
             let asked = IdSet::ALL.filter(|id| !unasked.contains(id));
             let held = self.tasks.spawn(count_held(Arc::clone(self), key.clone(), manifest, asked));
             copy.block_size = Some(manifest.block_size);
@@ -60,12 +60,12 @@ impl Core {
         let Some(entry) = head.as_ref().and_then(Entry::of) else { return false };
         match entry.kind {
             _ if !entry.is_fresh(self.clock.now()) => true,
-            Kind::Whole => false,
-            Kind::Blocks(manifest) => {
+            EntryKind::Whole => false,
+            EntryKind::Blocks(manifest) => {
                 count_held(Arc::clone(self), key.clone(), manifest, volumes).await
                     < manifest.count()
             }
-            Kind::Headers(_) | Kind::Missing => true,
+            EntryKind::Headers(_) | EntryKind::Missing => true,
         }
     }
 }

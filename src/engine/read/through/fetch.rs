@@ -13,16 +13,19 @@ use terrace_oracle::IdSet;
 use terrace_tiers::{Body, ByteRange, Clock, Head, Key, Version, Want};
 use tokio::sync::{oneshot, watch};
 
+use super::ask::is_empty;
 use super::blocks::{BlockObject, FIRST_RUN_BYTES, PendingBlock, RUN_BYTES};
 use super::store::{self, Writer};
-use super::{Read, Standing, is_empty};
+use super::{Read, Standing};
 use crate::engine::fence::{Generation, ReadGuard};
 use crate::engine::read::Search;
 use crate::engine::read::fill::{Fill, Filled};
 use crate::engine::read::reread::release_spool;
 use crate::engine::spool::Spooler;
 use crate::engine::{Get, Hit, Lookup};
-use crate::origin::{Answer, Content, Description, Entry, Fault, Kind, Known, Manifest, Origin};
+use crate::origin::{
+    Answer, Content, Description, Entry, EntryKind, Fault, Known, Manifest, Origin,
+};
 
 /// The fetch that is under way for each key.
 #[derive(Default)]
@@ -72,7 +75,7 @@ struct Publisher {
     old: Option<Head>,
     /// Whether the origin may confirm that.
     is_stale: bool,
-    is_in_doubt: bool,
+    is_provisional: bool,
     generation: Arc<AtomicCell<Generation>>,
     outcome: watch::Sender<Option<Outcome>>,
     client: Option<oneshot::Sender<Hit>>,
@@ -128,7 +131,7 @@ impl Read {
             read: self.clone(),
             old: search.head().cloned(),
             is_stale: matches!(Standing::of(&self.core, search, &self.origin), Standing::Stale(_)),
-            is_in_doubt: self.is_in_doubt(search),
+            is_provisional: self.is_provisional(search),
             generation,
             outcome: sender,
             client: None,
@@ -224,7 +227,7 @@ impl Leader {
         let stale = publisher.old.clone().filter(|_| publisher.is_stale);
         let generation = Arc::clone(&publisher.generation);
         let old = publisher.old.as_ref();
-        let writer = Writer::new(&read, guard, old, publisher.is_in_doubt, generation).await;
+        let writer = Writer::new(&read, guard, old, publisher.is_provisional, generation).await;
         let mut leader = Self { publisher, writer };
 
         let entry = stale.as_ref().and_then(Entry::of);
@@ -239,12 +242,16 @@ impl Leader {
             description.is_divisible && known.is_some_and(|it| it.is_described(description, size))
         };
         let manifest = |description: &Description, size: u64| match entry {
-            Some(Entry { kind: Kind::Blocks(old), .. }) if is_kept(description, Some(size)) => old,
+            Some(Entry { kind: EntryKind::Blocks(old), .. })
+                if is_kept(description, Some(size)) =>
+            {
+                old
+            }
             _ => Manifest { size, block_size: read.origin.block_size, generation: rand::random() },
         };
         match answer {
             Answer::Missing(description) => {
-                leader.writer.store_bodiless(&description, Kind::Missing).await;
+                leader.writer.store_bodiless(&description, EntryKind::Missing).await;
                 leader.finish(Outcome::Missing, None);
             }
             Answer::Unchanged(description) => match stale {
@@ -255,9 +262,9 @@ impl Leader {
                 description.is_storable &= size.is_some();
                 let kind = match size {
                     Some(size) if is_in_blocks(&read, &description, size) => {
-                        Kind::Blocks(manifest(&description, size))
+                        EntryKind::Blocks(manifest(&description, size))
                     }
-                    _ => Kind::Headers(size.unwrap_or(0)),
+                    _ => EntryKind::Headers(size.unwrap_or(0)),
                 };
                 let head = leader.writer.store_bodiless(&description, kind).await;
                 leader.finish(Outcome::Headers(head, size), None);
@@ -287,7 +294,7 @@ impl Leader {
     }
 
     /// The readers are served from their own copies, and the entry is stored again behind them.
-    async fn confirm(&mut self, old: &Head, kind: Kind, description: &Description) {
+    async fn confirm(&mut self, old: &Head, kind: EntryKind, description: &Description) {
         let mut head = store::head(description, kind, self.writer.version, old.size);
         head.checksum = old.checksum;
         self.publisher.publish(Outcome::Confirmed(old.version, head.clone()), None);
@@ -301,7 +308,8 @@ impl Leader {
 
     /// Stores a manifest, and cuts the blocks that came with it out of the reply.
     async fn split(&mut self, manifest: Manifest, content: Content) {
-        let head = self.writer.store_bodiless(&content.description, Kind::Blocks(manifest)).await;
+        let head =
+            self.writer.store_bodiless(&content.description, EntryKind::Blocks(manifest)).await;
         let sent = content.range.unwrap_or(0..manifest.size);
         let object = BlockObject::new(&self.publisher.read, &head);
         let first = object.map(|object| object.take_reply(sent, content.chunks));
@@ -357,7 +365,7 @@ impl Leader {
             return None;
         }
         let size = content.size.unwrap_or(0);
-        let head = store::head(&content.description, Kind::Whole, self.writer.version, size);
+        let head = store::head(&content.description, EntryKind::Whole, self.writer.version, size);
         // Readers that are already waiting share one fetch even of an object that no tier wants.
         // The table of fetches and the first reader have a receiver each.
         let is_awaited = self.publisher.outcome.receiver_count() > 2;
@@ -375,7 +383,7 @@ impl Leader {
     async fn fill(&mut self, read: &Read, content: Content, spooler: Spooler<'_>) {
         let Content { description, size, chunks, .. } = content;
         let mut head =
-            store::head(&description, Kind::Whole, self.writer.version, size.unwrap_or(0));
+            store::head(&description, EntryKind::Whole, self.writer.version, size.unwrap_or(0));
         let (fill, filler) = Fill::new(size);
         let want = read.get.want;
         let range =

@@ -31,14 +31,14 @@ const WATCHED_OBJECTS: usize = 256;
 const READS_IN_SEQUENCE: u32 = 3;
 const MAX_PREFETCH_BYTES: u64 = 16 << 20;
 
-enum Slot {
+enum WindowBlock {
     Local(Key),
     Loading(PendingBlock),
 }
 
 struct Window {
     /// The blocks from the one that is to be read next.
-    slots: VecDeque<Slot>,
+    ahead: VecDeque<WindowBlock>,
     bytes: u64,
     /// Whether the reader took a block, and whether it waited for one, since the last trim.
     has_read: bool,
@@ -75,7 +75,7 @@ pub(super) async fn open(
         first.into_iter().skip_while(|block| block.index < blocks.start).zip(blocks.clone());
     let usable = usable.take_while(|(block, index)| block.index == *index);
     let window = Window {
-        slots: usable.map(|(block, _)| Slot::Loading(block)).collect(),
+        ahead: usable.map(|(block, _)| WindowBlock::Loading(block)).collect(),
         bytes: FIRST_RUN_BYTES + object.manifest.block_size,
         has_read: true,
         has_waited: true,
@@ -95,9 +95,9 @@ pub(super) async fn open(
     reader.extend_window();
     reader.object.read.core.reads.through.sequences.observe(&reader.object, &range);
 
-    let loading = reader.window.lock().slots.iter().find_map(|slot| match slot {
-        Slot::Loading(block) => Some(block.clone()),
-        Slot::Local(_) => None,
+    let loading = reader.window.lock().ahead.iter().find_map(|next| match next {
+        WindowBlock::Loading(block) => Some(block.clone()),
+        WindowBlock::Local(_) => None,
     });
     let loaded_from = match loading {
         Some(block) => Some(reader.wait(&block).await?.0),
@@ -187,15 +187,15 @@ impl Reader {
     /// The wanted bytes of the next block, and where they come from.
     async fn next_block(&mut self) -> Result<(Source, Body), Fault> {
         self.extend_window();
-        let slot = {
+        let next = {
             let mut window = self.window.lock();
             window.has_read = true;
-            window.slots.pop_front()
+            window.ahead.pop_front()
         };
         let (index, part) = self.position();
-        match slot {
-            Some(Slot::Loading(block)) => self.take(&block).await,
-            Some(Slot::Local(key)) => match self.object.find(index, &key, part).await {
+        match next {
+            Some(WindowBlock::Loading(block)) => self.take(&block).await,
+            Some(WindowBlock::Local(key)) => match self.object.find(index, &key, part).await {
                 Some(found) => Ok(found),
                 None => self.load_now().await,
             },
@@ -243,13 +243,13 @@ impl Reader {
         };
         let mut has_loads = false;
         loop {
-            let next = blocks.start + window.slots.len() as u64;
+            let next = blocks.start + window.ahead.len() as u64;
             if next >= limit {
                 break;
             }
             let key = object.key(next);
             if object.is_local(&key) {
-                window.slots.push_back(Slot::Local(key));
+                window.ahead.push_back(WindowBlock::Local(key));
                 continue;
             }
             let end = end_of_run(object, next..blocks.end.min(next + run));
@@ -262,10 +262,10 @@ impl Reader {
             if loads.is_empty() {
                 break;
             }
-            window.slots.extend(loads.into_iter().map(Slot::Loading));
+            window.ahead.extend(loads.into_iter().map(WindowBlock::Loading));
             has_loads = true;
         }
-        has_loads |= matches!(window.slots.front(), Some(Slot::Loading(_)));
+        has_loads |= matches!(window.ahead.front(), Some(WindowBlock::Loading(_)));
         drop(window);
         // A window of one block is empty before the client gets any of it.
         if has_loads && !std::mem::replace(&mut self.has_loaded, true) && self.reading.is_some() {
@@ -292,7 +292,7 @@ async fn trim(window: Weak<Mutex<Window>>, block_size: u64) {
             window.bytes =
                 if window.has_read { (window.bytes / 2).max(RUN_BYTES) } else { block_size };
             let kept = if window.has_read { window.bytes / block_size } else { 0 };
-            window.slots.truncate(kept as usize);
+            window.ahead.truncate(kept as usize);
         }
         window.has_read = false;
         window.has_waited = false;

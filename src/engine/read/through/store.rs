@@ -14,10 +14,15 @@ use crate::engine::fence::{Generation, KeyState, ReadGuard};
 use crate::engine::placement::request;
 use crate::engine::stats::Delivery;
 use crate::engine::{Core, Source};
-use crate::origin::{Description, Entry, Kind, Manifest};
+use crate::origin::{Description, Entry, EntryKind, Manifest};
 
 /// The head of an entry whose body has `size` bytes.
-pub(super) fn head(description: &Description, kind: Kind, version: Version, size: u64) -> Head {
+pub(super) fn head(
+    description: &Description,
+    kind: EntryKind,
+    version: Version,
+    size: u64,
+) -> Head {
     let entry = Entry { kind, stored_at: version.time, ..description.entry };
     let mut head = Head::new(version, size, None);
     head.expires_at = entry.expiry();
@@ -59,7 +64,7 @@ impl Core {
         let stored = Event::Stored { volumes: targets };
         match Entry::of(&head) {
             // Shadows and the access log follow the bytes that clients read.
-            Some(entry) if entry.kind != Kind::Whole => {
+            Some(entry) if entry.kind != EntryKind::Whole => {
                 self.policy.oracle.observe(&request, stored)
             }
             _ => self.policy.observe(&request, stored),
@@ -77,8 +82,8 @@ pub(super) struct Writer {
     generation: Arc<AtomicCell<Generation>>,
     /// If an older entry may be stored: the version that removes it, and its manifest.
     old: Option<(Version, Option<Manifest>)>,
-    /// See [`Read::is_in_doubt`].
-    is_in_doubt: bool,
+    /// See [`Read::is_provisional`].
+    is_provisional: bool,
     pub version: Version,
 }
 
@@ -88,7 +93,7 @@ impl Writer {
         read: &Read,
         guard: ReadGuard,
         old: Option<&Head>,
-        is_in_doubt: bool,
+        is_provisional: bool,
         generation: Arc<AtomicCell<Generation>>,
     ) -> Self {
         // Drawn under the key lock, so that a write which overlaps the fetch has a higher version.
@@ -99,7 +104,7 @@ impl Writer {
         // The volumes that the read did not look in may have a stale entry.
         let may_be_stored = old.is_some() || read.get.scope != IdSet::ALL;
         let old = may_be_stored.then(|| (removal, old.and_then(manifest_in)));
-        Self { read: read.clone(), guard, generation, old, is_in_doubt, version }
+        Self { read: read.clone(), guard, generation, old, is_provisional, version }
     }
 
     pub fn state(&self) -> &Arc<KeyState> {
@@ -118,7 +123,7 @@ impl Writer {
             return;
         }
         if let Some((removal, manifest)) = self.old.take() {
-            self.read.engine.remove_entry(&lock, removal, self.is_in_doubt).await;
+            self.read.engine.remove_entry(&lock, removal, self.is_provisional).await;
             self.guard = lock.read_guard();
             self.generation.store(self.guard.generation);
             let kept = new.as_ref().and_then(|(head, _)| manifest_in(head));
@@ -134,14 +139,14 @@ impl Writer {
 
     /// Stores an entry once [`replace`](Self::replace) has made way for it.
     pub fn store(&self, mut head: Head, payload: Payload) {
-        head.volatile = self.is_in_doubt;
+        head.volatile = self.is_provisional;
         if self.guard.state.generation() == self.guard.generation {
             self.read.core.store_fetched(&self.guard, head, payload, self.read.get.scope);
         }
     }
 
     /// Replaces the entry with one that has no body, if that may be stored, and gives its head.
-    pub async fn store_bodiless(&mut self, description: &Description, kind: Kind) -> Head {
+    pub async fn store_bodiless(&mut self, description: &Description, kind: EntryKind) -> Head {
         let head = head(description, kind, self.version, 0);
         let new = description.is_storable.then(|| (head.clone(), Payload::Bytes(Bytes::new())));
         self.replace(new).await;

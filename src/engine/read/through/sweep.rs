@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use super::blocks::BlockObject;
 use crate::engine::Core;
 use crate::engine::volume::VolumeHandle;
-use crate::origin::{Entry, Kind, Manifest, block};
+use crate::origin::{Entry, EntryKind, Manifest, block};
 
 const MAX_SWEEPS: usize = 1024;
 /// The most blocks of one object that are looked for in a directory.
@@ -59,7 +59,7 @@ impl Drop for Reading {
 
 pub(super) fn manifest_in(head: &Head) -> Option<Manifest> {
     match Entry::of(head)?.kind {
-        Kind::Blocks(manifest) => Some(manifest),
+        EntryKind::Blocks(manifest) => Some(manifest),
         _ => None,
     }
 }

@@ -43,9 +43,9 @@ impl Sample {
 }
 
 #[derive(Default)]
-pub(crate) struct History(Mutex<[VecDeque<Sample>; SPANS.len()]>);
+pub(crate) struct StatsHistory(Mutex<[VecDeque<Sample>; SPANS.len()]>);
 
-impl History {
+impl StatsHistory {
     /// Takes a sample every second, for ever.
     pub(crate) async fn keep(self: Arc<Self>, gateway: Gateway) {
         let epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn each_span_keeps_its_own_step_and_forgets_what_is_older() {
-        let history = History::default();
+        let history = StatsHistory::default();
         for time in 0..=90_000 {
             let sample = Sample { time, hits: 0, misses: 0, writes: 0, deletes: 0, tiers: vec![] };
             history.record(time, &sample);

@@ -5,7 +5,7 @@
 mod history;
 mod routes;
 
-pub(super) use history::History;
+pub(super) use history::StatsHistory;
 pub(super) use routes::file;
 
 macro_rules! assets {

@@ -5,7 +5,6 @@ use std::pin::pin;
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::StatusCode;
-use actix_web::http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName, HeaderValue};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Key, Label, Want};
 
@@ -32,20 +31,9 @@ fn if_absent(change: &Change) -> Change {
 }
 
 /// The reply to a hit.
-pub(super) fn found(Hit { head, body, size_known, .. }: Hit) -> HttpResponse {
-    let body = reply::object(body, size_known.then_some(head.size));
-    let mut response = HttpResponse::with_body(StatusCode::OK, body);
-    let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
-    for (label, name) in [
-        (Label::META, HeaderName::from_static(wire::METADATA)),
-        (Label::CONTENT_ENCODING, CONTENT_ENCODING),
-    ] {
-        if let Some(Ok(value)) = head.labels.get(label).map(HeaderValue::from_bytes) {
-            headers.insert(name, value);
-        }
-    }
-    response
+pub(super) fn found(hit: Hit) -> HttpResponse {
+    let labels = [(Label::META, wire::METADATA), (Label::CONTENT_ENCODING, "content-encoding")];
+    reply::octets(hit, &labels)
 }
 
 impl TillCall<'_> {
