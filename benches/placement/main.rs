@@ -13,6 +13,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
+const PARTS: [&str; 6] = ["default", "eviction", "bytes", "server", "policies", "speed"];
 /// Each eviction, its column in the reference, and how far from that it may be.
 const TEXTBOOK: [(&str, &str, f64); 4] = [
     ("lru", "LRU", 0.002),
@@ -43,20 +44,30 @@ impl Targets {
 }
 
 fn main() -> ExitCode {
-    let Some(folder) = std::env::args().skip(1).find(|arg| !arg.starts_with('-')) else {
-        eprintln!("usage: cargo bench --bench placement -- FOLDER");
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let is_part = |name: &String| PARTS.contains(&name.as_str());
+    let Some((folder, parts)) = arguments.split_first().filter(|it| it.1.iter().all(is_part))
+    else {
+        eprintln!("usage: cargo bench --bench placement -- FOLDER [{}]...", PARTS.join("|"));
         return ExitCode::from(2);
     };
-    let rows = rows(Path::new(&folder), "reference.tsv");
-    let mut targets = Targets::default();
-    default_stack(&rows, &mut targets);
-    evictions(&rows, &mut targets);
-    bytes(&self::rows(Path::new(&folder), "reference-bytes.tsv"), &mut targets);
-    agreement::check(&rows, &mut targets);
-    for flags in [&["--payload-only"][..], &[]] {
-        policies(&rows, flags, &mut targets);
+    let rows = rows(Path::new(folder), "reference.tsv");
+    let targets = &mut Targets::default();
+    for part in
+        PARTS.into_iter().filter(|part| parts.is_empty() || parts.iter().any(|it| it == part))
+    {
+        match part {
+            "default" => default_stack(&rows, targets),
+            "eviction" => evictions(&rows, targets),
+            "bytes" => bytes(&self::rows(Path::new(folder), "reference-bytes.tsv"), targets),
+            "server" => agreement::check(&rows, targets),
+            "policies" => {
+                policies(&rows, &["--payload-only"], targets);
+                policies(&rows, &[], targets);
+            }
+            _ => speed(&rows, targets),
+        }
     }
-    speed(&rows, &mut targets);
     ExitCode::from(u8::from(targets.missed > 0))
 }
 

@@ -14,7 +14,7 @@ use super::owner::{Outcome, require_waiting};
 use super::route::RouteError;
 use crate::engine::{Error, Hit, Lookup, Source};
 
-type Answer = Result<(Reply, Body), Error>;
+type Answering = Result<(Reply, Body), Error>;
 
 pub(super) fn bare(reply: Reply) -> (Reply, Body) {
     (reply, Body::Bytes(Bytes::new()))
@@ -55,7 +55,7 @@ impl Cluster {
         key: &Key,
         op: KeyOp,
         body: Body,
-    ) -> Answer {
+    ) -> Answering {
         let mut body = Some(body);
         let mut upload = None;
         for _ in 0..ATTEMPTS {
@@ -102,7 +102,7 @@ impl Cluster {
         }
     }
 
-    fn outcome(&self, outcome: Outcome) -> Answer {
+    fn outcome(&self, outcome: Outcome) -> Answering {
         Ok(match outcome {
             Outcome::Replied(reply, body) => (reply, body),
             Outcome::Read(Lookup::Miss(failures), _) => bare(Reply::Miss(failures)),
@@ -121,7 +121,7 @@ impl Cluster {
         from: &CallingNode,
         epoch: u64,
         request: Request,
-    ) -> Answer {
+    ) -> Answering {
         let view = self.membership.view();
         let reply = match request {
             Request::Status => Reply::Status(self.coordinator.status()),

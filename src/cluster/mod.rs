@@ -289,7 +289,7 @@ impl ClusterOptions {
         record.etcd = self.etcd.as_ref().map(|etcd| match record.etcd.take() {
             Some(saved) => saved,
             None if state.epoch == 0 => EtcdRecord::default(),
-            // It was saved by release 0.1, or with a static list.
+            // It was saved by release 0.1.0, or with a static list.
             None => EtcdRecord {
                 instance: None,
                 caught_up: Some(state.epoch - u64::from(state.migration.is_some())),

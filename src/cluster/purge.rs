@@ -35,7 +35,7 @@ impl Cluster {
         let versions = join_all(live.iter().map(|peer| peer.version())).await;
         if let Some(old) = versions.iter().position(|version| matches!(version, Ok(RELEASED))) {
             return Err(Error::Conflict(format!(
-                "the node {} is of release 0.1, which cannot purge; upgrade it first",
+                "the node {} is of release 0.1.0, which cannot purge; upgrade it first",
                 live[old].label
             )));
         }

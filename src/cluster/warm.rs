@@ -18,7 +18,7 @@ impl Cluster {
         {
             Reply::Warmed(warmed) => Ok(warmed),
             Reply::Unsupported => Err(Error::Conflict(format!(
-                "the node {} is of release 0.1, which cannot warm; upgrade it first",
+                "the node {} is of release 0.1.0, which cannot warm; upgrade it first",
                 owner.label
             ))),
             other => Err(other.into_error()),

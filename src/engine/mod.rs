@@ -47,7 +47,7 @@ pub(crate) use journal::audit;
 pub(crate) use journal::fuzz;
 pub(crate) use pending_writes::{PENDING_WRITE_LIFETIME, UpstreamWrite};
 pub(crate) use purge::PurgeReach;
-pub(crate) use read::parts::{LEAST_FILE_BYTES, Part, Parts};
+pub(crate) use read::parts::{HitParts, LEAST_FILE_BYTES, Part};
 pub(crate) use reconfigure::{Assignment, RunningProviders};
 pub(crate) use request::{
     Change, Condition, Get, Hit, Lookup, Put, Source, Tags, Ttl, modified_at,

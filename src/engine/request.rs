@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use terrace_oracle::IdSet;
 use terrace_tiers::{Body, Checksum, Head, Label, Labels, Timestamp, Version, Want};
 
-use super::{Failure, Parts, wire};
+use super::{Failure, HitParts, wire};
 
 /// How to read.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub(crate) struct Hit {
     /// The bytes `want.resolve(head.size)`. A stream that ends in an error must break the reply.
     pub body: Body,
     /// The same bytes, for a front end that can send files. It takes this or `body`.
-    pub parts: Option<Parts>,
+    pub parts: Option<HitParts>,
     pub source: Source,
     /// False while an origin sends a body of unknown length; `head.size` then means nothing.
     pub size_known: bool,

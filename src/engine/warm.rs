@@ -18,8 +18,8 @@ use super::{Core, Engine, Error, Get, Lookup, Source};
 use crate::origin::{Origin, block};
 
 /// How long, and how often, a job looks for the copies of a fetched object to have landed.
-const LANDING_TIMEOUT: Duration = Duration::from_secs(30);
-const LANDING_POLL: Duration = Duration::from_millis(1);
+const COPY_TIMEOUT: Duration = Duration::from_secs(30);
+const COPY_POLL: Duration = Duration::from_millis(1);
 
 /// What came of warming one key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,8 +92,8 @@ impl Engine {
         let state = core.fence.enter(key);
         drop(state.lock().await);
         let started = Instant::now();
-        while !state.pending_copies().is_empty() && started.elapsed() < LANDING_TIMEOUT {
-            tokio::time::sleep(LANDING_POLL).await;
+        while !state.pending_copies().is_empty() && started.elapsed() < COPY_TIMEOUT {
+            tokio::time::sleep(COPY_POLL).await;
         }
         Ok(Warmed::Loaded(bytes))
     }

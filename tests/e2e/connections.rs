@@ -103,3 +103,25 @@ fn http_1_0_keeps_its_connection_only_if_it_asks() {
         assert_eq!(replies.matches("HTTP/1.0 200").count(), count, "{replies}");
     }
 }
+
+#[test]
+fn a_reply_says_so_if_its_connection_ends_with_it() {
+    let offer = "Host: localhost\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n";
+    let reply = exchange(&Terrace::standard(), &format!("GET /healthz HTTP/1.1\r\n{offer}\r\n"));
+    assert!(reply.starts_with("HTTP/1.1 200") && reply.contains("connection: close"), "{reply}");
+}
+
+#[test]
+fn bytes_that_follow_the_last_request_do_not_cut_its_reply_short() {
+    let server = Terrace::start(DISK);
+    let body = "x".repeat(24 << 20);
+    server.put("large", body.clone());
+    let mut socket = TcpStream::connect(&server.address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.write_all(b"GET /v1/objects/large HTTP/1.0\r\n\r\n").unwrap();
+    socket.read_exact(&mut [0; 12]).unwrap();
+    socket.write_all(b"\r\n").unwrap();
+    let mut rest = String::new();
+    socket.read_to_string(&mut rest).unwrap();
+    assert!(rest.ends_with(&body));
+}

@@ -66,9 +66,14 @@ fn a_head_past_its_limits_is_refused() {
     let lines = |count| (0..count).map(|n| format!("X-{n}: v\r\n")).collect::<String>();
     let long = |bytes| format!("Cookie: {}\r\n", "c".repeat(bytes));
     let ranges = format!("Range: bytes={}0-0\r\n", "0-0,".repeat(5000));
-    for (headers, status) in
-        [(lines(95), 200), (lines(96), 431), (long(100_000), 200), (ranges, 200)]
-    {
+    for (headers, status) in [
+        (lines(95), 200),
+        (lines(96), 431),
+        (long(100_000), 200),
+        (ranges, 200),
+        (format!("{}: v\r\n", "n".repeat(65_535)), 200),
+        (format!("{}: v\r\n", "n".repeat(65_536)), 431),
+    ] {
         let mut raw = Raw::connect(&server);
         raw.head("GET", "k", &headers);
         assert_eq!(raw.response().0, status, "{}", headers.len());

@@ -21,6 +21,12 @@ pub trait FileBody: Send + Sync {
     /// to be intact and in memory at this moment. It does not wait.
     fn send(&self, range: Range<u64>, send: SendFile<'_>) -> Option<io::Result<usize>>;
 
+    /// Checks some bytes from the start of `range`, as far as they are in memory, and says whether
+    /// [`send`](Self::send) is worth another try. It does not wait.
+    fn check(&self, _range: Range<u64>) -> bool {
+        false
+    }
+
     /// Reads and checks one or more bytes from the start of `range`.
     fn read(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, Result<Bytes>>;
 }

@@ -47,7 +47,7 @@ pub struct Head {
 }
 
 const FORMAT: u8 = 1;
-/// The same fields, in a head that has [`Label::ORIGIN_ENTRY`]. Release 0.1 would carry that label
+/// The same fields, in a head that has [`Label::ORIGIN_ENTRY`]. Release 0.1.0 would carry that label
 /// along and serve the body, and it refuses this number.
 const ENTRY_FORMAT: u8 = FORMAT | 0x80;
 const HAS_CHECKSUM: u8 = 1;

@@ -36,6 +36,13 @@ pub trait Provider: Send + Sync + 'static {
         None
     }
 
+    /// Asked after [`presence`](Self::presence) has said yes, which a tier also says when a delete
+    /// must reach it to be safe. With `false`, only a read can tell.
+    #[doc(hidden)]
+    fn is_surely_listed(&self, _key: &Key) -> bool {
+        true
+    }
+
     /// Reads one whole stored version, or a part of one.
     ///
     /// A provider with a directory checks every byte that it returns, and drops and counts a

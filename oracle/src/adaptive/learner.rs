@@ -88,8 +88,8 @@ impl Learner {
             _ => return,
         };
         // The tiers below the one that took the object were never asked.
-        let taker = taken.iter().map(tier_of).min().unwrap_or(usize::MAX);
-        for tier in tiers.take_while(|&tier| tier <= taker) {
+        let taker = taken.iter().map(tier_of).min();
+        for tier in tiers.take_while(|&tier| taker.is_none_or(|taker| tier <= taker)) {
             self.offers[tier].lock().push(self.offer(request, false, None));
         }
     }

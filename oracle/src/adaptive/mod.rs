@@ -101,5 +101,5 @@ impl Oracle for Adaptive {
 fn takes_everything(topology: &Topology, volume: usize) -> bool {
     let volume = &topology.volumes()[volume];
     let is_free = volume.figures.cost_of_writing(1.0, 1.0) == 0.0;
-    volume.capacity.is_none() && volume.kind != "memory" && is_free
+    volume.capacity.is_none() && !volume.is_memory() && is_free
 }

@@ -1,4 +1,4 @@
-//! The steps that a node with etcd takes unasked, so that the ring mends itself.
+//! The steps that a node with etcd takes unasked, so that the ring repairs itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -158,7 +158,7 @@ impl<'a> Supervisor<'a> {
         let mut steps = Vec::new();
         for &label in &dead {
             let missing = self.missing.entry(label.to_owned()).or_insert_with(Instant::now);
-            // Nodes of release 0.1 serve on without etcd while they are in the majority.
+            // Nodes of release 0.1.0 serve on without etcd while they are in the majority.
             let may_be_serving = dead.len() > leased.len()
                 && view.peers.get(label).is_some_and(|peer| peer.is_released() && !peer.refuses());
             if missing.elapsed() >= delay && !may_be_serving {

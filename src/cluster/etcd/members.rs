@@ -12,7 +12,7 @@ use crate::cluster::authority::{Absence, LeaseId, Time};
 use crate::cluster::membership::record;
 use crate::engine::Error;
 
-/// What a node says of itself. Release 0.1 writes only its address, as plain text.
+/// What a node says of itself. Release 0.1.0 writes only its address, as plain text.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::cluster) struct Member {
     pub address: String,
@@ -101,7 +101,7 @@ impl Etcd {
         if !self.transact(vec![unchanged], writes).await? {
             return Err(failure("this node's entry changed while it registered"));
         }
-        // A process of release 0.1 notices only this.
+        // A process of release 0.1.0 notices only this.
         if let Some(held) = held.filter(|held| held.member.instance != member.instance) {
             let _ = self.revoke(held.lease).await;
         }

@@ -130,7 +130,7 @@ impl Leases {
         }
     }
 
-    /// A node stops serving copies before it is covered for, unless it is of release 0.1.
+    /// A node stops serving copies before it is covered for, unless it is of release 0.1.0.
     fn serves_no_copies(&self, peer: &Peer) -> bool {
         self.membership.peek().state.is_covered(&peer.label)
             && (!peer.is_released() || peer.refuses())

@@ -19,7 +19,7 @@ pub(super) use callee::{CallHandler, CallingNode, Openings};
 pub(super) use caller::Link;
 pub(super) use handshake::Identity;
 
-/// The version of the frames and messages that 0.1 speaks.
+/// The version of the frames and messages that 0.1.0 speaks.
 pub(super) const RELEASED: u64 = 1;
 /// The latest version that this node speaks. A link uses the latest that both its ends do.
 pub(super) const LATEST: u64 = 2;

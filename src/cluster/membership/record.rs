@@ -27,7 +27,7 @@ pub(in crate::cluster) struct SavedState {
     /// The epoch in which this node found that it had been taken out of the ring while it was away.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub removed_in: Option<u64>,
-    /// Release 0.1 has none, and nor has a node with a static list.
+    /// Release 0.1.0 has none, and nor has a node with a static list.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub etcd: Option<EtcdRecord>,
 }
@@ -42,7 +42,7 @@ pub(in crate::cluster) struct EtcdRecord {
 }
 
 impl EtcdRecord {
-    /// Whether the node last ran release 0.1, or with a static list.
+    /// Whether the node last ran release 0.1.0, or with a static list.
     pub fn is_inherited(&self) -> bool {
         self.instance.is_none() && self.caught_up.is_some()
     }

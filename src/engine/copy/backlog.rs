@@ -29,7 +29,7 @@ pub(in crate::engine) struct Backlog {
     /// The memory of the bodies that are kept for a retry.
     pub(super) bodies: Arc<Budget>,
     pub(super) retries: Arc<Semaphore>,
-    /// Half of the retries, so that small writes do not wait behind uploads that wait for a turn.
+    /// Half of the retries, so that small writes do not wait behind uploads that wait for a permit.
     pub(super) large_retries: Semaphore,
     uploads: [Semaphore; 2],
 }
@@ -264,7 +264,7 @@ impl Backlog {
 
     /// Whether some write has met only faults that may pass. With `only_kept`, those that another
     /// volume has the body of do not count.
-    pub(super) fn has_prospects(&self, only_kept: bool) -> bool {
+    pub(super) fn may_yet_succeed(&self, only_kept: bool) -> bool {
         let state = self.state.lock();
         state.entries.values().any(|it| !it.write.was_refused && (!only_kept || it.body.is_some()))
     }

@@ -1,11 +1,13 @@
 //! Emptying a memory volume that has left the config.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
 use terrace_oracle::{IdSet, Op};
 use terrace_tiers::{Clock, Key, Object, Result, Want};
 
 use super::PendingCopy;
-use crate::engine::stats::Reason;
+use crate::engine::stats::{Delivery, Reason};
 use crate::engine::{Core, Engine, Source};
 
 const PAGE: usize = 256;
@@ -23,8 +25,9 @@ impl Engine {
                 let Ok(page) = core.volumes[volume].list(b"", cursor.as_deref(), PAGE).await else {
                     break;
                 };
-                let moves = stream::iter(page.objects).map(|it| move_out(&core, volume, it.key));
-                // A failure has been logged, and costs a cache one object.
+                let moves =
+                    stream::iter(page.objects).map(|it| move_out(self.core(), volume, it.key));
+                // A failure has been logged. The object stays for the next pass, and is lost after the last.
                 moves.buffer_unordered(MOVES_AT_ONCE).count().await;
                 cursor = page.cursor;
                 if cursor.is_none() {
@@ -36,7 +39,7 @@ impl Engine {
     }
 }
 
-async fn move_out(core: &Core, id: usize, key: Key) -> Result<()> {
+async fn move_out(core: Arc<Core>, id: usize, key: Key) -> Result<()> {
     let volume = &core.volumes[id];
     let guard = core.fence.enter(&key).read_guard().await;
     let Some(Object { head, body }) = volume.get_trusted(&key, Want::Whole).await? else {
@@ -54,6 +57,9 @@ async fn move_out(core: &Core, id: usize, key: Key) -> Result<()> {
             core.copies.local_room(IdSet::ALL).await;
             let delivery = core.copies.deliver(&copy, target).await;
             core.copies.count(copy.source, id, Reason::Demote, delivery);
+            if matches!(delivery, Delivery::Failed | Delivery::Dropped) {
+                return Ok(());
+            }
         }
     }
     volume.remove_copy(&guard.state, version).await

@@ -242,7 +242,7 @@ impl Core {
                 volume.backlog.hurry();
                 self.retry_writes(id);
                 self.tasks.idle().await;
-                if !volume.backlog.has_prospects(is_stopping) {
+                if !volume.backlog.may_yet_succeed(is_stopping) {
                     break;
                 }
                 tokio::time::sleep(FIRST_PAUSE).await;

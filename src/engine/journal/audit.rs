@@ -32,7 +32,9 @@ pub(crate) fn audit(data_dir: &Path) -> io::Result<Option<Vec<Damage>>> {
     };
     let journal = files::load(data_dir, mark)?;
     let problem = match journal.is_lost() {
-        true => "lacks records, as does its twin; tiers that had notes will be distrusted",
+        true => {
+            "lacks records, as does its twin; tiers that had pending invalidations will be distrusted"
+        }
         false => "lacks records; it will be repaired from its twin",
     };
     found.extend(journal.damaged.iter().map(|name| Damage::new(data_dir.join(name), problem)));

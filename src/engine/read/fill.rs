@@ -76,7 +76,7 @@ struct Follower {
     rest: oneshot::Sender<(u64, ByteStream)>,
 }
 
-struct Reader {
+struct FillReader {
     progress: watch::Receiver<Progress>,
     range: Range<u64>,
     position: Arc<AtomicU64>,
@@ -101,8 +101,8 @@ impl Fill {
         followers.retain(|follower| !follower.rest.is_closed());
         followers.push(Follower { position: Arc::clone(&position), rest: sender });
         let progress = self.progress.clone();
-        let reader = Reader { progress, range, position, rest, elsewhere: None };
-        Some(stream::try_unfold(reader, Reader::next).boxed())
+        let reader = FillReader { progress, range, position, rest, elsewhere: None };
+        Some(stream::try_unfold(reader, FillReader::next).boxed())
     }
 
     /// Waits for the size, which it lacks if the body outgrew the spool.
@@ -125,23 +125,23 @@ impl Fill {
 }
 
 /// Where a reader's next bytes are.
-enum Part {
+enum NextBytes {
     Bytes(Bytes),
     File(ByteStream),
     Elsewhere,
     End,
 }
 
-impl Reader {
+impl FillReader {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
         while !self.range.is_empty() {
             let chunk = match &mut self.elsewhere {
                 Some(rest) => rest.try_next().await?,
                 None => match self.locate().await? {
-                    Part::Bytes(chunk) => Some(chunk),
-                    Part::File(mut chunks) => chunks.try_next().await?,
-                    Part::End => None,
-                    Part::Elsewhere => {
+                    NextBytes::Bytes(chunk) => Some(chunk),
+                    NextBytes::File(mut chunks) => chunks.try_next().await?,
+                    NextBytes::End => None,
+                    NextBytes::Elsewhere => {
                         let (offset, rest) = (&mut self.rest).await.map_err(|_| abandoned())?;
                         self.elsewhere = Some(cut(rest, offset, self.range.clone()));
                         // What the spool still holds is of no more use to this reader.
@@ -158,23 +158,23 @@ impl Reader {
         Ok(None)
     }
 
-    async fn locate(&mut self) -> Result<Part> {
+    async fn locate(&mut self) -> Result<NextBytes> {
         let Range { start, end } = self.range;
         let arrived = self.progress.wait_for(|now| now.length > start || now.end.is_some());
         let now = arrived.await.map_err(|_| abandoned())?;
         let end = end.min(now.length);
         match (&now.end, &now.file) {
             (Some(End::Failed(error)), _) => Err(error.clone()),
-            (Some(End::Elsewhere), _) if end <= start => Ok(Part::Elsewhere),
-            _ if end <= start => Ok(Part::End),
-            (_, Some(file)) => {
-                Ok(Part::File(Arc::clone(file).stream(start..end.min(start + FILE_READ_BYTES))))
-            }
+            (Some(End::Elsewhere), _) if end <= start => Ok(NextBytes::Elsewhere),
+            _ if end <= start => Ok(NextBytes::End),
+            (_, Some(file)) => Ok(NextBytes::File(
+                Arc::clone(file).stream(start..end.min(start + FILE_READ_BYTES)),
+            )),
             (_, None) => {
                 let (offset, chunk) =
                     &now.chunks[now.chunks.partition_point(|it| it.0 <= start) - 1];
                 let end = (end - offset).min(chunk.len() as u64);
-                Ok(Part::Bytes(chunk.slice((start - offset) as usize..end as usize)))
+                Ok(NextBytes::Bytes(chunk.slice((start - offset) as usize..end as usize)))
             }
         }
     }

@@ -13,7 +13,7 @@ use crate::engine::{Core, Hit, Source};
 /// A shorter part is cheaper to copy than to send from its file.
 pub(crate) const LEAST_FILE_BYTES: u64 = 32 << 10;
 
-pub(crate) type Parts = BoxStream<'static, Result<Part>>;
+pub(crate) type HitParts = BoxStream<'static, Result<Part>>;
 
 pub(crate) enum Part {
     Bytes(Bytes),
@@ -31,9 +31,9 @@ impl Part {
 }
 
 impl Core {
-    /// The `want`ed bytes of what was `found`, if its tier has them in a file that it has just checked.
+    /// The `want`ed bytes of what was `found`, if its tier has them in a file of their own.
     #[inline]
-    pub(super) fn parts_of(&self, key: &Key, found: &Found, want: Want) -> Option<Parts> {
+    pub(super) fn parts_of(&self, key: &Key, found: &Found, want: Want) -> Option<HitParts> {
         let Body::Stream(_) = found.object.body else { return None };
         let head = &found.object.head;
         let range = want.resolve(head.size);
@@ -44,7 +44,7 @@ impl Core {
     }
 
     /// Adds `parts` to a hit on an origin's object, and counts them as they are served.
-    pub(super) fn with_origin_parts(&self, hit: Hit, parts: Option<Parts>) -> Hit {
+    pub(super) fn with_origin_parts(&self, hit: Hit, parts: Option<HitParts>) -> Hit {
         let parts = parts.map(|parts| {
             let counters = Arc::clone(&self.counters);
             parts.inspect_ok(move |part| counters.origin.served_bytes.add(part.length())).boxed()

@@ -44,10 +44,11 @@ impl VolumeHandle {
     }
 
     /// Whether its directory lists a copy that may be current, or `None` if only a read could tell:
-    /// it has no directory, or the copy may be a hidden one.
+    /// it has no directory, the copy may be a hidden one, or the directory is unsure.
     pub fn presence(&self, key: &Key) -> Option<bool> {
         let is_listed = self.provider.presence(key)? && self.log.may_trust(key);
-        (!is_listed || !self.log.has_floor()).then_some(is_listed)
+        (!is_listed || !self.log.has_floor() && self.provider.is_surely_listed(key))
+            .then_some(is_listed)
     }
 
     /// Whether it has a good copy of `key`, or `None` if it does not answer.

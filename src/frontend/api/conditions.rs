@@ -16,18 +16,14 @@ use crate::engine::{Condition, Tags, modified_at};
 /// The last second that an HTTP date can name.
 const LAST_DATE_SECONDS: u64 = 253_402_300_799;
 
-/// The tag that the object has in its origin or store. Any other object's is its checksum in hex,
-/// so it is the same from every tier and after a change of expiry.
-pub(super) fn etag<'a>(head: &'a Head, text: &'a mut [u8; 18]) -> Option<&'a [u8]> {
-    if let Some(tag) = head.labels.get(Label::ETAG) {
-        return Some(tag);
-    }
-    let checksum = head.checksum?;
-    text.fill(b'"');
+/// The tag of an object that has none from its origin or store. It is the checksum in hex, so it is
+/// the same from every tier and after a change of expiry.
+pub(super) fn etag_of(checksum: u64) -> [u8; 18] {
+    let mut text = [b'"'; 18];
     for (place, digit) in text[1..17].iter_mut().rev().enumerate() {
         *digit = b"0123456789abcdef"[(checksum >> (4 * place)) as usize % 16];
     }
-    Some(text)
+    text
 }
 
 fn date(seconds: u64) -> Option<HeaderValue> {

@@ -28,7 +28,7 @@ use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use tokio::task::JoinSet;
 
-use super::http::server::{self, Handler, Running, ServerOptions};
+use super::http::server::{self, Handler, RunningServer, ServerOptions};
 use super::http::{Problem, Reply, Request, Response, reply, target};
 use crate::access::Action;
 use crate::cluster::{Step, link};
@@ -94,7 +94,7 @@ fn start(
     options: ServerOptions,
     gateway: Gateway,
     shared: Shared,
-) -> io::Result<Running> {
+) -> io::Result<RunningServer> {
     let address = listener.local_addr()?;
     let served = gateway.clone();
     server::start(listener, options, gateway.guard().certificate(), &gateway, move || {

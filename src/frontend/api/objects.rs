@@ -163,39 +163,43 @@ impl Call<'_> {
                 return Err(problem.with(CONTENT_RANGE, headers::text(&format!("bytes */{size}"))));
             }
             (None, Want::Range(_)) => {
-                let range = format!("bytes {}-{}/{size}", part.start, part.end - 1);
-                lines.add("content-range", range.as_bytes());
+                lines.add_content_range(&part, size);
                 reply::part(body, parts, part, size)
             }
             (None, _) => reply::whole(&head, body, parts, size_known),
         };
         let tier = self.worker.tier_names.get(&self.worker.gateway, source);
-        lines.add("x-terrace-tier", tier.as_bytes());
-        if let Some(etag) = conditions::etag(&head, &mut [0; 18]) {
-            lines.add("etag", etag);
+        lines.add("x-terrace-tier", &tier);
+        match (head.labels.get(Label::ETAG), head.checksum) {
+            (Some(tag), _) => lines.add_stored("etag", tag),
+            (None, Some(checksum)) => lines.add_unchecked("etag", &conditions::etag_of(checksum)),
+            (None, None) => {}
         }
         if let Some(date) = self.worker.dates.of(&head) {
-            lines.add("last-modified", date.as_bytes());
+            lines.add("last-modified", &date);
         }
-        lines.add("accept-ranges", b"bytes");
+        lines.add_unchecked("accept-ranges", b"bytes");
         if let Some(ttl) = ttl {
             let seconds = ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0);
-            lines.add("x-terrace-ttl", itoa::Buffer::new().format(seconds).as_bytes());
+            lines.add_unchecked("x-terrace-ttl", itoa::Buffer::new().format(seconds).as_bytes());
         }
         let has_body = http.status() != StatusCode::NOT_MODIFIED;
         let is_from_origin = pass_on_headers(&head, &mut http);
+        let is_wanted = |name: &HeaderName| !(is_from_origin && http.headers().contains_key(name));
+        let has_type = head.labels.get(Label::CONTENT_TYPE).is_some();
+        if has_body && !has_type && is_wanted(&CONTENT_TYPE) {
+            lines.add_unchecked("content-type", b"application/octet-stream");
+        }
         for (label, name, _) in &headers::STORED {
-            let default =
-                (*label == Label::CONTENT_TYPE).then_some(&b"application/octet-stream"[..]);
-            if let Some(value) = head.labels.get(*label).or(default)
+            if let Some(value) = head.labels.get(*label)
                 && (has_body || *label == Label::META)
-                && !(is_from_origin && http.headers().contains_key(name))
+                && is_wanted(name)
             {
-                lines.add(name.as_str(), value);
+                lines.add_stored(name.as_str(), value);
             }
         }
         // Without a stored type it is `application/octet-stream`, which no browser renders.
-        if is_from_origin || head.labels.get(Label::CONTENT_TYPE).is_some() {
+        if is_from_origin || has_type {
             server::sandbox(&mut http);
         }
         Ok(Response { http, lines })
@@ -222,7 +226,9 @@ impl Call<'_> {
         };
         let head = self.gateway.put(&self.caller, key, put, pin!(self.chunks_of(body))).await?;
         let mut response = HttpResponse::new(StatusCode::CREATED);
-        if let Some(Ok(etag)) = conditions::etag(&head, &mut [0; 18]).map(HeaderValue::from_bytes) {
+        if let Some(Ok(etag)) =
+            head.checksum.map(|it| HeaderValue::from_bytes(&conditions::etag_of(it)))
+        {
             response.headers_mut().insert(ETAG, etag);
         }
         Ok(response)

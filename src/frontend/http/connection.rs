@@ -212,8 +212,8 @@ impl Connection {
         self.permit.0.is_crowded()
     }
 
-    pub fn reset_on_close(&self) {
-        let _ = self.socket().set_zero_linger();
+    pub fn set_reset_on_close(&self, resets: bool) {
+        let _ = socket2::SockRef::from(self.socket()).set_linger(resets.then_some(Duration::ZERO));
     }
 
     /// Writes what comes before a file.
@@ -287,7 +287,7 @@ impl Connection {
         }
         connections.stalled.add(1);
         // A reset frees the kernel's buffer too, which a plain close would go on offering.
-        self.reset_on_close();
+        self.set_reset_on_close(true);
         Poll::Ready(io::ErrorKind::TimedOut.into())
     }
 }

@@ -2,6 +2,11 @@
 //!
 //! actix-web has a loop for this too, but it takes a body only as bytes, so it cannot use
 //! `sendfile`, and its timers and layers cost a small hit more than the cache does.
+//!
+//! A connection lets the others go first after it has read a request, and again before it writes the
+//! reply. So a busy worker reads many requests, answers them all, and then writes them all. The
+//! kernel's code and the cache's each stay in the processor's caches for a whole batch, which saves
+//! a small hit about a tenth of its cost.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -24,16 +29,25 @@ use tokio::time::{Instant, Sleep, sleep_until, timeout};
 use tokio_util::codec::Encoder;
 
 use super::connection::{Connection, Connections};
+use super::fairness::{WorkCount, to_back_of_queue};
 use super::input::Input;
 use super::output::Output;
 use super::pinned::PinnedBytes;
 use super::reply::FileSource;
 use super::server::Handler;
 use super::{Request, Response};
-use crate::engine::{LEAST_FILE_BYTES, Part, Parts};
+use crate::engine::{HitParts, LEAST_FILE_BYTES, Part};
 
-/// How long unread input is thrown away before a close, so that its sender gets to see the reply.
-const LINGER: Duration = Duration::from_secs(5);
+/// Before a close, input is thrown away so that its sender gets to see the reply: for up to so many
+/// periods, until one passes in which none came.
+const LINGER_PERIOD: Duration = Duration::from_secs(5);
+const LINGER_PERIODS: usize = 6;
+/// What a head that has begun to arrive gets at a stop.
+const STOP_GRACE: Duration = Duration::from_secs(2);
+/// How many replies to pipelined requests are made in a row.
+const PIPELINED: usize = 16;
+
+type BodyParts = LocalBoxStream<'static, io::Result<Part>>;
 
 pub(super) struct Dispatcher<'a> {
     connections: &'a Connections,
@@ -44,6 +58,7 @@ pub(super) struct Dispatcher<'a> {
     /// It is moved on only when it fires early, so a busy connection never touches it.
     timer: Pin<Box<Sleep>>,
     wait: Option<Wait>,
+    replies: WorkCount<PIPELINED>,
 }
 
 /// What the connection waits for between requests, and until when.
@@ -84,6 +99,7 @@ impl<'a> Dispatcher<'a> {
             peer,
             timer: Box::pin(sleep_until(deadline)),
             wait: Some(Wait::Head(deadline)),
+            replies: WorkCount::default(),
         }
     }
 
@@ -109,45 +125,36 @@ impl<'a> Dispatcher<'a> {
                 };
             let (is_head, version) = (request.method() == Method::HEAD, request.version());
             drop(request);
-            let is_upgrade = response.http.status() == StatusCode::SWITCHING_PROTOCOLS;
             self.respond(response, is_head, version).await?;
-            let input = &self.input;
-            if !input.borrow().codec.keep_alive() {
-                let lingers = input.borrow().has_unread_bytes() && !is_upgrade;
-                return Box::pin(self.close(lingers)).await;
+            if !self.input.borrow().codec.keep_alive() {
+                return Box::pin(self.close()).await;
             }
         }
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Next>> {
         let mut input = self.input.borrow_mut();
-        loop {
-            let next = match input.decode_head() {
-                Ok(Some(mut request)) => {
-                    request.head_mut().peer_addr = Some(self.peer);
-                    self.wait = None;
-                    Next::Request(Request(request))
+        let next = match input.decode_head() {
+            Ok(Some(mut request)) => {
+                request.head_mut().peer_addr = Some(self.peer);
+                self.wait = None;
+                Next::Request(Request(request))
+            }
+            Err(ParseError::TooLarge) => Next::Refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
+            Err(_) => Next::Refusal(StatusCode::BAD_REQUEST),
+            Ok(None) if input.is_at_end => Next::End,
+            Ok(None) => {
+                // Only now, so that the replies to pipelined requests share a write.
+                ready!(self.output.poll_flush(cx))?;
+                if input.poll_fill(cx)?.is_ready() {
+                    return to_back_of_queue(cx);
                 }
-                Err(ParseError::TooLarge) => {
-                    Next::Refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)
-                }
-                Err(_) => Next::Refusal(StatusCode::BAD_REQUEST),
-                Ok(None) if input.is_at_end => Next::End,
-                Ok(None) => {
-                    // Only now, so that the replies to pipelined requests share a write.
-                    ready!(self.output.poll_flush(cx))?;
-                    match input.poll_fill(cx)? {
-                        Poll::Ready(()) => continue,
-                        Poll::Pending if self.connections.is_stopping() => Next::End,
-                        Poll::Pending => break,
-                    }
-                }
-            };
-            return Poll::Ready(Ok(next));
-        }
-        let has_begun = input.has_unread_bytes();
-        drop(input);
-        self.poll_timeout(cx, has_begun).map(Ok)
+                let has_begun = input.has_unread_bytes();
+                drop(input);
+                ready!(self.poll_timeout(cx, has_begun))
+            }
+        };
+        Poll::Ready(Ok(next))
     }
 
     fn poll_timeout(&mut self, cx: &mut Context<'_>, has_begun: bool) -> Poll<Next> {
@@ -158,6 +165,13 @@ impl<'a> Dispatcher<'a> {
             }
             None => Wait::Idle(Instant::now() + limits.idle_timeout),
             Some(wait) => wait,
+        };
+        let wait = match wait {
+            _ if !self.connections.is_stopping() => wait,
+            Wait::Head(deadline) if has_begun => {
+                Wait::Head(deadline.min(Instant::now() + STOP_GRACE))
+            }
+            Wait::Head(_) | Wait::Idle(_) => return Poll::Ready(Next::End),
         };
         self.wait = Some(wait);
         let (deadline, next) = match wait {
@@ -208,6 +222,8 @@ impl<'a> Dispatcher<'a> {
             _ => None,
         };
         let body = self.encode_head(response, size, framing)?;
+        self.replies.add(if self.input.borrow().has_unread_bytes() { 1 } else { PIPELINED });
+        poll_fn(|cx| self.replies.poll_proceed(cx)).await;
         let (parts, _pinned) = match (parts, framing) {
             (Some(parts), _) => {
                 drop(body);
@@ -221,12 +237,10 @@ impl<'a> Dispatcher<'a> {
             },
             (None, _) => (chunks_of(body), None),
         };
-        let sent = Box::pin(self.send_parts(parts, framing)).await;
-        if sent.is_err() && framing == Framing::Close {
-            // A plain close would look like the end of the body.
-            self.connection.borrow().reset_on_close();
+        if framing == Framing::Close && !status.is_informational() {
+            return Box::pin(self.send_until_close(parts)).await;
         }
-        sent
+        Box::pin(self.send_parts(parts, framing)).await
     }
 
     fn encode_head(
@@ -238,7 +252,9 @@ impl<'a> Dispatcher<'a> {
         let mut input = self.input.borrow_mut();
         let (mut response, body) = actix_http::Response::from(http).into_parts();
         let head = response.head_mut();
-        if !input.finish_body() || framing == Framing::Close || self.connections.is_stopping() {
+        // The codec does not keep a connection whose offer to upgrade was passed over.
+        let is_last = framing == Framing::Close || input.codec.upgrade();
+        if !input.finish_body() || is_last || self.connections.is_stopping() {
             head.set_connection_type(ConnectionType::Close);
         }
         head.no_chunking(framing == Framing::Close);
@@ -249,7 +265,7 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// The reply's body as parts of files, if it has that form and this connection can send it.
-    fn file_parts(&self, response: &mut HttpResponse) -> Option<Parts> {
+    fn file_parts(&self, response: &mut HttpResponse) -> Option<HitParts> {
         if self.connection.borrow().is_encrypted() || !cfg!(target_os = "linux") {
             return None;
         }
@@ -257,12 +273,17 @@ impl<'a> Dispatcher<'a> {
         source.into_parts(&self.connections.sealed)
     }
 
+    /// A plain close would look like the end of such a body, even if the process was killed.
+    async fn send_until_close(&mut self, parts: BodyParts) -> io::Result<()> {
+        self.connection.borrow().set_reset_on_close(true);
+        self.send_parts(parts, Framing::Close).await?;
+        poll_fn(|cx| self.output.poll_flush(cx)).await?;
+        self.connection.borrow().set_reset_on_close(false);
+        Ok(())
+    }
+
     /// Sends a body that comes in pieces. An error in it breaks the connection.
-    async fn send_parts(
-        &mut self,
-        mut parts: LocalBoxStream<'_, io::Result<Part>>,
-        framing: Framing,
-    ) -> io::Result<()> {
+    async fn send_parts(&mut self, mut parts: BodyParts, framing: Framing) -> io::Result<()> {
         let mut sent = 0;
         let cause = loop {
             let part = poll_fn(|cx| self.poll_beside(parts.poll_next_unpin(cx), cx)).await?;
@@ -288,7 +309,11 @@ impl<'a> Dispatcher<'a> {
                     self.output.send(b"\r\n").await?;
                 }
                 Part::Bytes(bytes) => self.output.send(&bytes).await?,
-                Part::File(file, range) => self.output.send_file(file, range).await?,
+                Part::File(file, range) => {
+                    if let Err(cause) = self.output.send_file(file, range).await? {
+                        break cause;
+                    }
+                }
             }
         };
         tracing::warn!(cause = cause.to_string(), "a reply's body broke off");
@@ -301,20 +326,27 @@ impl<'a> Dispatcher<'a> {
         let mut response = HttpResponse::new(status);
         response.head_mut().set_connection_type(ConnectionType::Close);
         self.encode_head(response.into(), BodySize::Sized(0), Framing::Length(0))?;
-        self.close(status != StatusCode::REQUEST_TIMEOUT).await
+        self.close().await
     }
 
-    async fn close(mut self, lingers: bool) -> io::Result<()> {
+    /// Closing with input unread would reset the connection, and lose what is unsent of the reply.
+    async fn close(mut self) -> io::Result<()> {
         poll_fn(|cx| self.output.poll_shutdown(cx)).await?;
-        if lingers {
-            // Closing with input unread would reset the connection, and lose the reply.
-            timeout(LINGER, poll_fn(|cx| self.input.borrow_mut().poll_discard(cx))).await??;
+        for _ in 0..LINGER_PERIODS {
+            let mut has_input = false;
+            let discard = poll_fn(|cx| self.input.borrow_mut().poll_discard(cx, &mut has_input));
+            if timeout(LINGER_PERIOD, discard).await.is_ok()
+                || !has_input
+                || self.connections.is_stopping()
+            {
+                break;
+            }
         }
         Ok(())
     }
 }
 
-fn chunks_of(mut body: BoxBody) -> LocalBoxStream<'static, io::Result<Part>> {
+fn chunks_of(mut body: BoxBody) -> BodyParts {
     let chunks = stream::poll_fn(move |cx| Pin::new(&mut body).poll_next(cx));
     chunks.map_ok(Part::Bytes).map_err(|cause| io::Error::other(cause.to_string())).boxed_local()
 }

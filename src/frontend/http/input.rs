@@ -14,6 +14,7 @@ use futures::Stream;
 use tokio_util::codec::Decoder;
 
 use super::connection::Connection;
+use super::fairness::WorkCount;
 
 const MIN_READ_BYTES: usize = 8 << 10;
 const MAX_READ_BYTES: usize = 128 << 10;
@@ -21,6 +22,10 @@ const MAX_READ_BYTES: usize = 128 << 10;
 const CROWDED_READ_BYTES: usize = 32 << 10;
 /// How much is read ahead of a request that is being served, or skipped of a body that is unread.
 const MAX_AHEAD_BYTES: usize = 128 << 10;
+/// The codec panics on a header with a longer name.
+const MAX_NAME_BYTES: usize = u16::MAX as usize;
+/// Handling a chunk costs about as much as reading this many bytes.
+const CHUNK_COST_BYTES: usize = 512;
 
 pub(super) struct Input {
     connection: Rc<RefCell<Connection>>,
@@ -34,6 +39,7 @@ pub(super) struct Input {
     body: BodyState,
     /// A body may be read in another task, which has to hear when the connection goes.
     body_reader: Option<Waker>,
+    body_bytes: WorkCount<{ 512 << 10 }>,
 }
 
 /// How far the last request's body has been read.
@@ -56,6 +62,7 @@ impl Input {
             is_at_end: false,
             body: BodyState::Complete,
             body_reader: None,
+            body_bytes: WorkCount::default(),
         }
     }
 
@@ -74,6 +81,9 @@ impl Input {
             let _ = self.buffer.try_reclaim(MIN_READ_BYTES);
             return Ok(None);
         }
+        if self.buffer.len() > MAX_NAME_BYTES && has_overlong_name(&self.buffer) {
+            return Err(ParseError::TooLarge);
+        }
         match self.codec.decode(&mut self.buffer)? {
             Some(Message::Item(request)) => Ok(Some(request)),
             Some(Message::Chunk(_)) => Err(ParseError::Incomplete),
@@ -88,6 +98,7 @@ impl Input {
             return Payload::None;
         }
         this.body = BodyState::Open;
+        this.body_bytes = WorkCount::default();
         let body = RequestBody { input: Some(Rc::downgrade(input)), next: None };
         Payload::Stream { payload: Box::pin(body) }
     }
@@ -115,6 +126,7 @@ impl Input {
         let read = tokio_util::io::poll_read_buf(Pin::new(&mut *connection), cx, &mut self.buffer);
         let count = ready!(read)?;
         self.is_at_end = count == 0;
+        self.body_bytes.add(count);
         if count == room {
             let most = if connection.is_crowded() { CROWDED_READ_BYTES } else { MAX_READ_BYTES };
             self.read_bytes = most.min(self.read_bytes * 4);
@@ -133,17 +145,24 @@ impl Input {
     }
 
     /// Throws input away until the client closes its side.
-    pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    pub fn poll_discard(
+        &mut self,
+        cx: &mut Context<'_>,
+        has_input: &mut bool,
+    ) -> Poll<io::Result<()>> {
         self.break_body();
         while !self.is_at_end {
             self.buffer.clear();
+            ready!(self.body_bytes.poll_proceed(cx));
             ready!(self.poll_fill(cx))?;
+            *has_input = true;
         }
         Poll::Ready(Ok(()))
     }
 
     fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, PayloadError>>> {
         let error = loop {
+            ready!(self.body_bytes.poll_proceed(cx));
             let chunk = self.decode_chunk();
             match self.body {
                 _ if chunk.is_some() => return Poll::Ready(chunk.map(Ok)),
@@ -178,6 +197,12 @@ impl Input {
     }
 }
 
+fn has_overlong_name(buffer: &[u8]) -> bool {
+    let lines = buffer.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let mut headers = lines.skip_while(|it| it.is_empty()).skip(1).take_while(|it| !it.is_empty());
+    headers.any(|line| line.get(..=MAX_NAME_BYTES).is_some_and(|start| !start.contains(&b':')))
+}
+
 impl Drop for Input {
     fn drop(&mut self) {
         self.break_body();
@@ -201,6 +226,8 @@ impl Stream for RequestBody {
             return Poll::Ready(Some(Err(PayloadError::Incomplete(None))));
         };
         let mut input = input.borrow_mut();
+        input.body_bytes.add(CHUNK_COST_BYTES);
+        ready!(input.body_bytes.poll_proceed(cx));
         let item = match self.next.take() {
             Some(chunk) => Some(Ok(chunk)),
             None => match input.poll_chunk(cx) {

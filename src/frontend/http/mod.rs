@@ -2,6 +2,7 @@
 
 mod connection;
 mod dispatch;
+mod fairness;
 mod input;
 mod output;
 mod pinned;

@@ -16,6 +16,7 @@ use tokio::io::AsyncWrite;
 use tokio::time::timeout;
 
 use super::connection::Connection;
+use super::fairness::WorkCount;
 
 /// Up to this size, a copy costs less than a vectored write.
 pub(super) const COPIED_BYTES: usize = 8 << 10;
@@ -31,11 +32,18 @@ pub(super) struct Output {
     written: usize,
     /// Whether TLS may hold bytes that the socket has yet to take.
     needs_flush: bool,
+    sent_bytes: WorkCount<{ 4 << 20 }>,
 }
 
 impl Output {
     pub fn new(connection: Rc<RefCell<Connection>>) -> Self {
-        Self { connection, buffer: BytesMut::new(), written: 0, needs_flush: false }
+        Self {
+            connection,
+            buffer: BytesMut::new(),
+            written: 0,
+            needs_flush: false,
+            sent_bytes: WorkCount::default(),
+        }
     }
 
     pub async fn send(&mut self, mut bytes: &[u8]) -> io::Result<()> {
@@ -47,24 +55,29 @@ impl Output {
     }
 
     /// Has the kernel send `range` of `file`, but for the bytes that must be read and checked first.
+    /// The inner error is the file's, and the outer the connection's.
     pub async fn send_file(
         &mut self,
         file: Arc<dyn FileBody>,
         mut range: Range<u64>,
-    ) -> io::Result<()> {
+    ) -> io::Result<io::Result<()>> {
         while !range.is_empty() {
             let sent = poll_fn(|cx| self.poll_send_file(cx, &*file, range.clone())).await?;
             range.start += sent as u64;
             if sent == 0 {
                 // If the file was cut short, this finds and counts the damage.
                 let read = timeout(READ_TIMEOUT, Arc::clone(&file).read(range.clone()));
-                let bytes = read.await?.map_err(io::Error::other)?;
+                let bytes = match read.await {
+                    Ok(Ok(bytes)) => bytes,
+                    Ok(Err(cause)) => return Ok(Err(io::Error::other(cause))),
+                    Err(late) => return Ok(Err(late.into())),
+                };
                 range.start += bytes.len() as u64;
                 let mut rest = &bytes[..];
                 poll_fn(|cx| self.poll_write(cx, &mut rest)).await?;
             }
         }
-        Ok(())
+        Ok(Ok(()))
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -88,6 +101,7 @@ impl Output {
         let mut connection = self.connection.borrow_mut();
         self.needs_flush = connection.is_encrypted();
         loop {
+            ready!(self.sent_bytes.poll_proceed(cx));
             let connection = Pin::new(&mut *connection);
             let buffered = &self.buffer[self.written..];
             let count = ready!(match (buffered, *bytes) {
@@ -98,6 +112,7 @@ impl Output {
             if count == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
+            self.sent_bytes.add(count);
             *bytes = &bytes[count.saturating_sub(buffered.len())..];
             self.written += count.min(buffered.len());
         }
@@ -117,7 +132,10 @@ impl Output {
             self.written += ready!(self.connection.borrow_mut().poll_write_corked(cx, head))?;
         }
         self.clear();
-        self.connection.borrow_mut().poll_send_file(cx, file, range)
+        ready!(self.sent_bytes.poll_proceed(cx));
+        let sent = ready!(self.connection.borrow_mut().poll_send_file(cx, file, range))?;
+        self.sent_bytes.add(sent);
+        Poll::Ready(Ok(sent))
     }
 
     fn clear(&mut self) {

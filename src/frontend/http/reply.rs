@@ -15,7 +15,7 @@ use terrace_tiers::{Body, Error, Head, Label};
 use super::output::COPIED_BYTES;
 use super::pinned::PinnedBytes;
 use super::sealed::{Sealable, SealedCopies};
-use crate::engine::{Hit, Part, Parts};
+use crate::engine::{Hit, HitParts, Part};
 
 /// A body in memory above this size counts towards what downloads may hold.
 const UNCOUNTED_BYTES: usize = 128 << 10;
@@ -42,16 +42,35 @@ impl HeaderLines {
         Self(Vec::with_capacity(256))
     }
 
-    /// Adds a header, unless its value has a character that no header may.
     #[inline]
-    pub fn add(&mut self, name: &str, value: &[u8]) {
-        let is_allowed = |byte: u8| (byte >= b' ') & (byte != 0x7f) | (byte == b'\t');
-        // With no early exit, the loop takes many bytes at a time.
-        if value.iter().fold(true, |all, &byte| all & is_allowed(byte)) {
-            for piece in [name.as_bytes(), b": ", value, b"\r\n"] {
-                self.0.extend_from_slice(piece);
-            }
+    pub fn add(&mut self, name: &str, value: &HeaderValue) {
+        self.add_unchecked(name, value.as_bytes());
+    }
+
+    /// Adds a header, unless its value has a character that no header may.
+    pub fn add_stored(&mut self, name: &str, value: &[u8]) {
+        if value.iter().all(|&byte| byte >= b' ' && byte != 0x7f || byte == b'\t') {
+            self.add_unchecked(name, value);
         }
+    }
+
+    pub fn add_content_range(&mut self, part: &Range<u64>, size: u64) {
+        for (text, number) in
+            [("content-range: bytes ", part.start), ("-", part.end - 1), ("/", size)]
+        {
+            self.0.extend_from_slice(text.as_bytes());
+            self.0.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        self.0.extend_from_slice(b"\r\n");
+    }
+
+    /// For a value that the server made up itself, with nothing of a client's or a store's in it.
+    #[inline(always)]
+    pub fn add_unchecked(&mut self, name: &str, value: &[u8]) {
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b": ");
+        self.0.extend_from_slice(value);
+        self.0.extend_from_slice(b"\r\n");
     }
 
     /// Puts the lines before the empty one with which `buffer` ends.
@@ -64,14 +83,14 @@ impl HeaderLines {
 
 /// An extension of a reply: its body again, for a connection that can send from files.
 pub(super) enum FileSource {
-    Parts(Parts),
+    HitParts(HitParts),
     Memory(Sealable),
 }
 
 impl FileSource {
-    pub fn into_parts(self, sealed: &SealedCopies) -> Option<Parts> {
+    pub fn into_parts(self, sealed: &SealedCopies) -> Option<HitParts> {
         match self {
-            Self::Parts(parts) => Some(parts),
+            Self::HitParts(parts) => Some(parts),
             Self::Memory(body) => {
                 let part = Part::File(sealed.get(&body)?, 0..body.size());
                 Some(futures::stream::iter([Ok(part)]).boxed())
@@ -105,11 +124,11 @@ pub(crate) fn octets(
 pub(crate) fn whole(
     head: &Head,
     body: Body,
-    parts: Option<Parts>,
+    parts: Option<HitParts>,
     size_known: bool,
 ) -> HttpResponse {
     let source = match (parts, &body) {
-        (Some(parts), _) => Some(FileSource::Parts(parts)),
+        (Some(parts), _) => Some(FileSource::HitParts(parts)),
         (None, Body::Bytes(bytes)) => Sealable::of(head, bytes).map(FileSource::Memory),
         (None, Body::Stream(_)) => None,
     };
@@ -117,7 +136,12 @@ pub(crate) fn whole(
 }
 
 /// A 206 with the bytes in `range` of a hit that has `size`, and no headers.
-pub(crate) fn part(body: Body, parts: Option<Parts>, range: Range<u64>, size: u64) -> HttpResponse {
+pub(crate) fn part(
+    body: Body,
+    parts: Option<HitParts>,
+    range: Range<u64>,
+    size: u64,
+) -> HttpResponse {
     let length = Some(range.end - range.start);
     let body = match body {
         // The connection copies these at once.
@@ -130,7 +154,7 @@ pub(crate) fn part(body: Body, parts: Option<Parts>, range: Range<u64>, size: u6
             MessageBody::boxed(ObjectBody { _pinned, body, length })
         }
     };
-    with_source(StatusCode::PARTIAL_CONTENT, body, parts.map(FileSource::Parts))
+    with_source(StatusCode::PARTIAL_CONTENT, body, parts.map(FileSource::HitParts))
 }
 
 #[inline]

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use terrace_tiers::{FileBody, Head, SendFile};
+use terrace_tiers::{FileBody, Head, SendFile, Version};
 
 /// The copies may take this share of the memory tiers' capacity, beyond it.
 const SHARE: u64 = 16;
@@ -27,7 +27,7 @@ const SENDS: u32 = 16;
 const PERIOD: Duration = Duration::from_secs(2);
 const MAX_COUNTED: usize = 4096;
 
-/// A body's checksum, its size and the time of its version.
+/// A body's checksum, its size and the time of its version. Checksums alone can be made to collide.
 type Id = (u64, u64, u64);
 
 /// A whole body in memory, of a size that may earn a copy.
@@ -39,7 +39,10 @@ pub(super) struct Sealable {
 impl Sealable {
     #[inline]
     pub fn of(head: &Head, bytes: &Bytes) -> Option<Self> {
-        if !BODY_BYTES.contains(&head.size) || bytes.len() as u64 != head.size {
+        if !BODY_BYTES.contains(&head.size)
+            || bytes.len() as u64 != head.size
+            || head.version == Version::UNKNOWN
+        {
             return None;
         }
         Some(Self { id: (head.checksum?, head.size, head.version.time.0), bytes: bytes.clone() })

@@ -30,8 +30,10 @@ pub(super) fn poll_send_file(
         Ok(sent.get())
     };
     // The file is asked only once the socket has room, since its answer soon ages.
-    let outcome = poll_io(socket, cx, || file.send(range.clone(), &send).unwrap_or(Ok(0)), &sent);
-    outcome.map_ok(|_| sent.get())
+    let attempt = || file.send(range.clone(), &send);
+    let checked =
+        || attempt().or_else(|| file.check(range.clone()).then(attempt)?).unwrap_or(Ok(0));
+    poll_io(socket, cx, checked, &sent).map_ok(|_| sent.get())
 }
 
 /// Writes `bytes`, but holds them back so that they leave in one packet with what follows.

@@ -54,13 +54,13 @@ pub(crate) trait Handler: 'static {
 }
 
 /// A listening server.
-pub(crate) struct Running {
+pub(crate) struct RunningServer {
     connections: Arc<Connections>,
     handle: ServerHandle,
     task: JoinHandle<io::Result<()>>,
 }
 
-impl Running {
+impl RunningServer {
     /// Stops accepting, and waits a bounded time for the requests in flight.
     pub(crate) async fn stop(self) {
         let stopped = self.handle.stop(true);
@@ -79,7 +79,7 @@ pub(crate) fn start<H: Handler>(
     certificate: Arc<dyn ResolvesServerCert>,
     gateway: &Gateway,
     make_handler: impl Fn() -> H + Clone + Send + 'static,
-) -> io::Result<Running> {
+) -> io::Result<RunningServer> {
     let connections = Arc::new(Connections::new(options, certificate, gateway)?);
     gateway.metrics().register(connections.clone());
     let shared = Arc::clone(&connections);
@@ -99,7 +99,7 @@ pub(crate) fn start<H: Handler>(
         .shutdown_timeout(STOP_TIMEOUT_SECONDS)
         .listen(options.name, listener, service)?
         .run();
-    Ok(Running { connections, handle: server.handle(), task: tokio::spawn(server) })
+    Ok(RunningServer { connections, handle: server.handle(), task: tokio::spawn(server) })
 }
 
 async fn serve(

@@ -21,7 +21,7 @@ use super::permissions::{cache_key, resolve};
 use super::request::COPY_SOURCE;
 use super::server::{Call, Worker};
 use super::upload::Upload;
-use super::upstream::{Content, Reply, ReplyBody, unavailable};
+use super::upstream::{Content, ReplyBody, UpstreamReply, unavailable};
 use super::xml;
 use crate::frontend::api::headers::TIER;
 use crate::frontend::http::reply;
@@ -72,7 +72,7 @@ impl Worker {
             let shown = shown.ok_or_else(|| unavailable("its list of buckets is not sound XML"))?;
             reply.body = ReplyBody::Whole(shown);
         }
-        let Reply { status, headers, body } = reply;
+        let UpstreamReply { status, headers, body } = reply;
         let length = headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
         let body = match body {
             _ if call.request.head.method == Method::HEAD => match length {

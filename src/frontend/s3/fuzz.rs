@@ -10,7 +10,7 @@ use super::error::Result;
 use super::operation::Operation;
 use super::outgoing::Outgoing;
 use super::permissions::Permissions;
-use super::request::Request;
+use super::request::S3Request;
 use super::signature::{self, ChunkSigner};
 use super::upload::BodyCheck;
 use super::xml;
@@ -30,7 +30,7 @@ pub(crate) const REQUEST: Target = Target {
         let guard = Guard::default();
         guard.set(Access { tokens: vec![token], ..Access::default() });
         let access = guard.access();
-        let Ok(request) = Request::parse(sent.head(), &access) else { return };
+        let Ok(request) = S3Request::parse(sent.head(), &access) else { return };
         assert!(signature::verify(&request, &access, SECONDS).is_err());
 
         let caller = Caller::signed(sent.head(), access.key_pair("ID").unwrap());

@@ -7,7 +7,7 @@ use actix_web::http::header::CONTENT_TYPE;
 
 use self::Kind::*;
 use self::Target::{Bucket, Object, Service};
-use super::request::{COPY_SOURCE, Request, is_presigned_checksum};
+use super::request::{COPY_SOURCE, S3Request, is_presigned_checksum};
 
 /// What a call does, as far as permissions and the cache are concerned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -128,7 +128,7 @@ impl Operation {
     const UNSUPPORTED: Self = Self(KNOWN.len() + 1);
     pub const OTHER: Self = Self(KNOWN.len() + 2);
 
-    pub fn of(request: &Request) -> Self {
+    pub fn of(request: &S3Request) -> Self {
         let method = request.head.method.as_str();
         let target = match (request.bucket.is_empty(), request.key.is_empty()) {
             (true, _) => Service,
@@ -189,7 +189,7 @@ impl Operation {
 }
 
 /// The names of the parameters that could choose a call. SDKs add `x-id` for their own use.
-pub(super) fn significant<'a>(request: &'a Request) -> impl Iterator<Item = &'a str> {
+pub(super) fn significant<'a>(request: &'a S3Request) -> impl Iterator<Item = &'a str> {
     let names = request.parameters.iter().map(|(name, _)| name);
     names.filter(|name| *name != "x-id" && !is_presigned_checksum(name))
 }

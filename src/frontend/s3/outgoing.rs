@@ -9,7 +9,7 @@ use terrace_tiers::s3::sigv4::UNSIGNED_PAYLOAD;
 use super::checksum::Checksum;
 use super::chunked::Encoder;
 use super::error::{Code, Result};
-use super::request::{COPY_SOURCE, Request};
+use super::request::{COPY_SOURCE, S3Request};
 use super::upload::{AWS_CHUNKED, DECODED_LENGTH, TRAILER, UNSIGNED_CHUNKS, Upload, codings};
 
 /// The headers that go upstream, beside `x-amz-*`. Any other could be a service's own way to name
@@ -55,7 +55,7 @@ pub(super) struct Outgoing {
 }
 
 impl Outgoing {
-    pub fn new(request: &Request, patience: Duration) -> Result<Self> {
+    pub fn new(request: &S3Request, patience: Duration) -> Result<Self> {
         let method = Method::from_bytes(request.head.method.as_str().as_bytes());
         let mut outgoing = Self {
             method: method.map_err(|cause| Code::InvalidRequest.because(cause))?,

@@ -8,7 +8,7 @@ use terrace_tiers::Key;
 use super::config::Buckets;
 use super::error::{Code, Result};
 use super::operation::{Kind, significant};
-use super::request::{Request, check_names};
+use super::request::{S3Request, check_names};
 use crate::access::{Action, Caller, Guard};
 
 /// The canned ACLs that share an object with nobody but the bucket's owner.
@@ -36,7 +36,7 @@ const ADMIN: Verb = |key| Action::Admin(Some(key));
 
 impl Permissions<'_> {
     /// Checks all but the keys in a body.
-    pub fn check(&self, request: &Request, kind: Kind) -> Result<()> {
+    pub fn check(&self, request: &S3Request, kind: Kind) -> Result<()> {
         let bucket = &request.bucket;
         let key = &request.key;
         match kind {
@@ -74,7 +74,7 @@ impl Permissions<'_> {
 
     /// A service may ignore a parameter that it does not know, and make the plain call. Or it may
     /// ignore the key, and act on the bucket.
-    fn admin(&self, request: &Request) -> Result<()> {
+    fn admin(&self, request: &S3Request) -> Result<()> {
         let bucket = &request.bucket;
         self.object(ADMIN, bucket, &request.key)?;
         if !significant(request).all(|name| OF_AN_OBJECT.contains(&name)) {
@@ -164,7 +164,7 @@ pub(super) fn cache_key(key_prefix: &str, bucket: &str, key: &str) -> Result<Key
 }
 
 /// Whether the request shares an object, or overrides a lock on it, beside what it mainly does.
-fn needs_admin(request: &Request) -> bool {
+fn needs_admin(request: &S3Request) -> bool {
     request.headers.iter().any(|(name, value)| match name.as_str() {
         "x-amz-acl" => !PRIVATE_ACLS.iter().any(|private| value == private),
         "x-amz-bypass-governance-retention" => !value.as_bytes().eq_ignore_ascii_case(b"false"),

@@ -16,7 +16,7 @@ use super::forward::response_of;
 use super::metrics::Outcome;
 use super::operation::{Kind, significant};
 use super::permissions::{cache_key, climbs};
-use super::request::Request;
+use super::request::S3Request;
 use super::server::{Call, Worker};
 use crate::engine::{Change, Error, Get, Hit, Lookup, Source};
 use crate::frontend::api::headers::{TIER, text};
@@ -109,7 +109,7 @@ impl Worker {
     /// The reply, or `None` if the upstream must give it after all.
     pub async fn read(
         &self,
-        request: &Request<'_>,
+        request: &S3Request<'_>,
         wanted: Wanted,
     ) -> Result<Option<(HttpResponse, Outcome)>> {
         let key = cache_key(&self.endpoint.key_prefix, &request.bucket, &request.key)?;
@@ -152,7 +152,7 @@ impl Worker {
 
     fn respond(
         &self,
-        request: &Request<'_>,
+        request: &S3Request<'_>,
         wanted: Wanted,
         Hit { head, body, parts, .. }: Hit,
         outcome: Outcome,
@@ -217,7 +217,7 @@ fn copy_headers(head: &Head, into: &mut HeaderMap, keep: impl Fn(&str) -> bool) 
 }
 
 /// Judges the conditions in the order of RFC 9110, and says whether they call for a 304.
-fn is_unchanged(request: &Request<'_>, head: &Head) -> Result<bool> {
+fn is_unchanged(request: &S3Request<'_>, head: &Head) -> Result<bool> {
     // S3 takes an ETag with or without its quotes.
     fn bare(tag: &[u8]) -> &[u8] {
         let tag = tag.trim_ascii();
@@ -247,7 +247,7 @@ fn is_unchanged(request: &Request<'_>, head: &Head) -> Result<bool> {
 }
 
 /// The upstream's refusal of the cache's own request, if it is the one that this request would get.
-fn refused(request: &Request<'_>, refusal: origin::Refusal) -> Option<HttpResponse> {
+fn refused(request: &S3Request<'_>, refusal: origin::Refusal) -> Option<HttpResponse> {
     let status = StatusCode::from_u16(refusal.status).ok()?;
     // The cache asks for checksums, which takes a right to decrypt that a plain HEAD does not. And
     // it may have asked with a HEAD, whose refusal has no code.

@@ -54,7 +54,7 @@ impl Parameters<'_> {
     }
 }
 
-pub(super) struct Request<'a> {
+pub(super) struct S3Request<'a> {
     /// As it was sent, which is what a signature covers.
     pub head: &'a RequestHead,
     /// Empty for a call to the service itself.
@@ -69,7 +69,7 @@ pub(super) struct Request<'a> {
     pub headers: Cow<'a, HeaderMap>,
 }
 
-impl<'a> Request<'a> {
+impl<'a> S3Request<'a> {
     pub fn parse(head: &'a RequestHead, access: &Access) -> Result<Self> {
         let no_path = || Code::InvalidURI.because("the path must start with /");
         let path = head.uri.path().strip_prefix('/').ok_or_else(no_path)?;

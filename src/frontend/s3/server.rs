@@ -18,13 +18,13 @@ use super::metrics::Outcome;
 use super::operation::{Kind, Operation};
 use super::permissions::Permissions;
 use super::read;
-use super::request::Request;
+use super::request::S3Request;
 use super::signature::{self, ChunkSigner};
 use super::upload::BodyCheck;
 use super::upstream::Upstream;
 use crate::frontend::api::tier_names::TierNames;
 use crate::frontend::http::server::{self, Handler, ServerOptions};
-use crate::frontend::http::{self, Response};
+use crate::frontend::http::{Request, Response};
 use crate::gateway::{Caller, Gateway};
 use crate::net::{ClientLimits, Stop};
 
@@ -56,7 +56,7 @@ pub(super) fn start(
 
 /// A request whose caller may make it, as far as its head shows.
 pub(super) struct Call<'a> {
-    pub request: Request<'a>,
+    pub request: S3Request<'a>,
     pub operation: Operation,
     pub caller: Caller,
     is_signed: bool,
@@ -74,7 +74,7 @@ impl<'a> Call<'a> {
         let guard = gateway.guard();
         let access = guard.access();
         guard.check_site(head)?;
-        let request = Request::parse(head, &access)?;
+        let request = S3Request::parse(head, &access)?;
         *operation = Operation::of(&request);
         // A browser signs no preflight.
         let is_signed = !access.tokens.is_empty() && operation.kind() != Kind::Preflight;
@@ -147,7 +147,7 @@ pub(super) struct Worker {
 }
 
 impl Handler for Worker {
-    fn preview(&self, request: &http::Request) -> Option<HttpResponse> {
+    fn preview(&self, request: &Request) -> Option<HttpResponse> {
         let started = Instant::now();
         let mut operation = Operation::OTHER;
         let call = Call::admit(&self.endpoint, &self.gateway, request.head(), &mut operation);
@@ -156,7 +156,7 @@ impl Handler for Worker {
         Some(error.into_response())
     }
 
-    async fn serve(self: &Rc<Self>, request: &http::Request, body: Payload) -> Response {
+    async fn serve(self: &Rc<Self>, request: &Request, body: Payload) -> Response {
         let started = Instant::now();
         let mut operation = Operation::OTHER;
         let answer =

@@ -13,7 +13,7 @@ use terrace_tiers::s3::sigv4::{
 };
 
 use super::error::{Code, Result, S3Error};
-use super::request::{CONTENT_SHA256, Request};
+use super::request::{CONTENT_SHA256, S3Request};
 use crate::access::{Access, KeyPair};
 
 const AMZ_DATE: HeaderName = HeaderName::from_static("x-amz-date");
@@ -74,7 +74,7 @@ fn mismatch(part: &str) -> S3Error {
 
 /// The key pair that signed `request`, and what checks its body if that is signed in chunks.
 pub(super) fn verify<'a>(
-    request: &Request,
+    request: &S3Request,
     access: &'a Access,
     now_seconds: i64,
 ) -> Result<(&'a KeyPair, Option<ChunkSigner>)> {
@@ -136,12 +136,12 @@ pub(super) fn verify<'a>(
     Ok((pair, chunks))
 }
 
-fn text<'a>(request: &'a Request, name: &HeaderName) -> Option<&'a str> {
+fn text<'a>(request: &'a S3Request, name: &HeaderName) -> Option<&'a str> {
     str::from_utf8(request.header(name)?).ok()
 }
 
 impl<'a> Claim<'a> {
-    fn of(request: &'a Request) -> Result<Self> {
+    fn of(request: &'a S3Request) -> Result<Self> {
         let is_presigned = request.signature.get("X-Amz-Algorithm").is_some();
         match text(request, &AUTHORIZATION) {
             Some(_) if is_presigned => Err(Code::InvalidArgument
@@ -172,7 +172,7 @@ impl<'a> Claim<'a> {
         Ok(claim)
     }
 
-    fn of_query(request: &'a Request) -> Result<Self> {
+    fn of_query(request: &'a S3Request) -> Result<Self> {
         let wrong = |message: String| Code::AuthorizationQueryParametersError.because(message);
         let get =
             |name| request.signature.get(name).ok_or_else(|| wrong(format!("{name} is missing")));
@@ -237,7 +237,7 @@ impl<'a> Claim<'a> {
 
     /// Every header that changes what S3 does must be among them. Otherwise the holder of a URL
     /// for one upload could make a copy of it, of any object that the signer can read.
-    fn signed_headers(&self, request: &'a Request) -> Result<Vec<(&'a str, &'a [u8])>> {
+    fn signed_headers(&self, request: &'a S3Request) -> Result<Vec<(&'a str, &'a [u8])>> {
         let mut signed = Vec::with_capacity(request.head.headers.len());
         for (name, value) in &request.head.headers {
             let text = name.as_str();

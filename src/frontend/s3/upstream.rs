@@ -38,7 +38,7 @@ const TRAILER_CONTINUE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most that is kept of a reply which is read whole.
 const MAX_REPLY_BYTES: usize = 8 << 20;
 
-type RequestBody = UnsyncBoxBody<Bytes, Infallible>;
+type UpstreamBody = UnsyncBoxBody<Bytes, Infallible>;
 
 pub(super) enum Content {
     /// It has been checked.
@@ -47,7 +47,7 @@ pub(super) enum Content {
     Streamed(Box<Upload>),
 }
 
-pub(super) struct Reply {
+pub(super) struct UpstreamReply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: ReplyBody,
@@ -82,14 +82,14 @@ fn silent(patience: Duration) -> S3Error {
 /// One worker's connections to the upstream.
 pub(super) struct Upstream {
     service: Service,
-    client: Client<HttpsConnector<HttpConnector>, RequestBody>,
+    client: Client<HttpsConnector<HttpConnector>, UpstreamBody>,
 }
 
 /// How far a streamed request got.
 enum Attempt {
     /// None of the body was used, so it can be sent again.
-    Early(Result<Reply>),
-    Final(std::result::Result<Reply, Failed>),
+    Early(Result<UpstreamReply>),
+    Final(std::result::Result<UpstreamReply, Failed>),
 }
 
 impl Upstream {
@@ -111,7 +111,7 @@ impl Upstream {
         &self,
         outgoing: &Outgoing,
         content: Content,
-    ) -> std::result::Result<Reply, Failed> {
+    ) -> std::result::Result<UpstreamReply, Failed> {
         match content {
             Content::Whole(body) => self.send_whole(outgoing, body).await,
             Content::Streamed(upload) => self.send_streamed(outgoing, *upload).await,
@@ -122,7 +122,7 @@ impl Upstream {
         &self,
         outgoing: &Outgoing,
         body: Bytes,
-    ) -> std::result::Result<Reply, Failed> {
+    ) -> std::result::Result<UpstreamReply, Failed> {
         let hash = sha256_hex(&body);
         let mut headers = outgoing.headers.clone();
         if !body.is_empty() || matches!(outgoing.method, Method::PUT | Method::POST) {
@@ -140,7 +140,8 @@ impl Upstream {
                 Err(cause) if is_first && outgoing.method.is_safe() && !cause.is_connect() => {}
                 Err(cause) => return Err(failed(&cause, !cause.is_connect())),
                 Ok(response) => {
-                    let reply = Reply::new(response, outgoing.patience).await.map_err(arrived)?;
+                    let reply =
+                        UpstreamReply::new(response, outgoing.patience).await.map_err(arrived)?;
                     if !is_first || !self.has_moved(outgoing, &reply) {
                         return Ok(reply);
                     }
@@ -153,7 +154,7 @@ impl Upstream {
         &self,
         outgoing: &Outgoing,
         mut upload: Upload,
-    ) -> std::result::Result<Reply, Failed> {
+    ) -> std::result::Result<UpstreamReply, Failed> {
         let mut with_trailer = upload.check.trailer.is_some();
         let mut may_repeat = true;
         loop {
@@ -198,7 +199,8 @@ impl Upstream {
         let patience = outgoing.patience;
         let mut reply = pin!(async {
             let response = self.client.request(request).await;
-            Reply::new(response.map_err(|cause| unavailable(root_cause(&cause)))?, patience).await
+            UpstreamReply::new(response.map_err(|cause| unavailable(root_cause(&cause)))?, patience)
+                .await
         });
         let wait = if with_trailer { TRAILER_CONTINUE_TIMEOUT } else { CONTINUE_TIMEOUT };
         tokio::select! {
@@ -228,8 +230,8 @@ impl Upstream {
         outgoing: &Outgoing,
         headers: HeaderMap,
         payload_hash: &str,
-        body: RequestBody,
-    ) -> Result<hyper::Request<RequestBody>> {
+        body: UpstreamBody,
+    ) -> Result<hyper::Request<UpstreamBody>> {
         let Outgoing { method, bucket, key, query, patience, .. } = outgoing;
         let mut request = hyper::Request::new(body);
         *request.method_mut() = method.clone();
@@ -243,7 +245,7 @@ impl Upstream {
     }
 
     /// Whether AWS has just named the bucket's real region.
-    fn has_moved(&self, outgoing: &Outgoing, reply: &Reply) -> bool {
+    fn has_moved(&self, outgoing: &Outgoing, reply: &UpstreamReply) -> bool {
         matches!(reply.status.as_u16(), 301 | 307 | 400)
             && self.service.learn_region(&outgoing.bucket, &reply.headers)
     }
@@ -282,7 +284,7 @@ async fn pump(
     Ok(())
 }
 
-impl Reply {
+impl UpstreamReply {
     /// Anything but a success is read whole.
     async fn new(response: hyper::Response<Incoming>, patience: Duration) -> Result<Self> {
         let (head, body) = response.into_parts();

@@ -22,7 +22,7 @@ use super::error::{Code, Result};
 use super::forward::passed_on;
 use super::outgoing::Outgoing;
 use super::server::Worker;
-use super::upstream::{Content, Failed, Reply};
+use super::upstream::{Content, Failed, UpstreamReply};
 use super::xml;
 use crate::engine::{PENDING_WRITE_LIFETIME, UpstreamWrite};
 use crate::frontend::http::reply;
@@ -95,7 +95,8 @@ impl Worker {
         content: Content,
         client: &mut Client,
     ) -> std::result::Result<Finished, Failed> {
-        let Reply { status, headers, mut body } = self.upstream.send(outgoing, content).await?;
+        let UpstreamReply { status, headers, mut body } =
+            self.upstream.send(outgoing, content).await?;
         let slow = Instant::now() + SLOW_REPLY;
         let mut whole = BytesMut::new();
         loop {

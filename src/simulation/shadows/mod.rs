@@ -25,6 +25,7 @@ const MAX_CACHE_BYTES: u64 = 24 << 20;
 const FADE_READS: f64 = 2e7;
 /// After this many batches in a row have overflowed, the sample halves.
 const MAX_OVERFLOWS: u32 = 5;
+const YIELD_EVERY: usize = 128;
 /// The bits of a key's hash that the sample looks at. Nothing else picks by them.
 const SAMPLE_SHIFT: u32 = 16;
 const MAX_HALVINGS: u32 = 24;
@@ -112,7 +113,11 @@ impl Consumer for Scorer {
         self.shared.dropped.fetch_add(batch.dropped, Relaxed);
         self.overflows = if batch.dropped > 0 { self.overflows + 1 } else { 0 };
         let is_played = !self.duty.is_resting();
-        for (mut access, _) in batch.iter().take_while(|_| is_played) {
+        for (count, (mut access, _)) in batch.iter().take_while(|_| is_played).enumerate() {
+            // A worker that shares this core would otherwise wait out a whole time slice.
+            if count % YIELD_EVERY == YIELD_EVERY - 1 {
+                std::thread::yield_now();
+            }
             if access.hash & mask != 0 {
                 continue;
             }

@@ -1,4 +1,4 @@
-//! With etcd, the ring mends itself.
+//! With etcd, the ring repairs itself.
 
 use std::fs;
 

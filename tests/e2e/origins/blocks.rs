@@ -240,3 +240,42 @@ fn a_ring_fetches_each_block_once() {
     nodes[0].object("DELETE", "o/a", &[]).send().unwrap();
     assert!(nodes.iter().all(|node| node.read("o/a").unwrap() == changed));
 }
+
+#[test]
+fn a_read_that_is_longer_than_memory_promotes_none_of_its_blocks() {
+    let data = body(1, 64 * BLOCK);
+    let web = Web::serving(tagged(&data, "1"));
+    let server = Terrace::start(&(two_tiers("inclusive", "1MiB", "64MiB") + &*web.section("")));
+    let promoted = |range: std::ops::Range<usize>| {
+        assert!(part(&server, "o/a", range.clone()) == data[range]);
+        server.admin("drain");
+        server.metric("terrace_tier_written_bytes_total", &[("tier", "ram")])
+    };
+    let filled = promoted(0..data.len());
+    assert!(filled > 0.0);
+    assert_eq!(promoted(0..data.len()), filled);
+    assert!(promoted(0..15 * BLOCK) + promoted(15 * BLOCK..30 * BLOCK) > 2.0 * filled);
+}
+
+#[test]
+fn a_body_of_no_length_that_breaks_off_does_not_look_whole_to_http_1_0() {
+    use std::io::{ErrorKind, Read, Write};
+    let data = body(1, 4 * MIB);
+    let chunked = Reply::new(200, data.clone()).with("transfer-encoding", "chunked");
+    let web = Web::serving(chunked.clone());
+    let server = in_front_of(&web, "");
+    let fetch = |key| {
+        let mut socket = std::net::TcpStream::connect(&server.address).unwrap();
+        write!(socket, "GET /v1/objects/o/{key} HTTP/1.0\r\n\r\n").unwrap();
+        let mut reply = Vec::new();
+        socket.read_to_end(&mut reply).map(|_| reply).map_err(|error| error.kind())
+    };
+    assert!(fetch("whole").unwrap().ends_with(&data));
+    let mut cut = chunked;
+    cut.cut_at = Some(3 * MIB);
+    web.serve(cut);
+    match fetch("cut") {
+        Ok(reply) => assert!(reply.starts_with(b"HTTP/1.0 502")),
+        Err(kind) => assert_eq!(kind, ErrorKind::ConnectionReset),
+    }
+}

@@ -119,7 +119,7 @@ impl Inner {
         if !self.holds(entry.cost, 1) {
             return Err(Error::new(ErrorKind::TooLarge, "the object is larger than the tier"));
         }
-        let _admitting = self.admission.lock().await;
+        let admitting = self.admission.lock().await;
         loop {
             let victim = {
                 let mut index = self.index.lock();
@@ -139,14 +139,14 @@ impl Inner {
                 }
             };
             match victim {
-                Some(victim) => self.evict(victim).await?,
+                Some(victim) => self.evict(victim, &admitting).await?,
                 None => self.written.notified().await,
             }
         }
     }
 
-    /// The caller holds `admission`, so no write of the victim can be admitted meanwhile.
-    async fn evict(&self, victim: Victim) -> Result<()> {
+    /// With `admission` held, no write of the victim can be admitted meanwhile.
+    async fn evict(&self, victim: Victim, _: &tokio::sync::MutexGuard<'_, ()>) -> Result<()> {
         let (Victim::Expired(key) | Victim::Oldest(key)) = &victim;
         let _key_lock = self.lock(key).await;
         let Some(entry) = self.index.lock().get(key) else { return Ok(()) };
@@ -196,7 +196,7 @@ impl Inner {
 
     /// Removes one object that has expired or is over the budget, and says whether there was one.
     async fn trim(&self) -> Result<bool> {
-        let _admitting = self.admission.lock().await;
+        let admitting = self.admission.lock().await;
         let victim = {
             let index = self.index.lock();
             let evicts = !self.bounds.lock().refuse_when_full;
@@ -205,7 +205,7 @@ impl Inner {
             expired.or_else(|| index.oldest(None).filter(|_| over).map(Victim::Oldest))
         };
         let Some(victim) = victim else { return Ok(false) };
-        self.evict(victim).await.map(|()| true)
+        self.evict(victim, &admitting).await.map(|()| true)
     }
 
     async fn scan(&self) -> Result<()> {

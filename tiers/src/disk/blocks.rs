@@ -1,5 +1,6 @@
 //! Reads large bodies, a checked block at a time.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -11,7 +12,7 @@ use futures::future::BoxFuture;
 use futures::stream::{self, StreamExt};
 use parking_lot::Mutex;
 
-use super::io::{close, read_at, read_cached};
+use super::io::{close, read_at, read_cached, read_cached_into};
 use super::large::block_bytes;
 use super::read::{CheckedRecord, Flaw};
 use super::readers::OpenBody;
@@ -20,10 +21,15 @@ use super::verified::{BlockId, FileState};
 use crate::file_body::SendFile;
 use crate::{Body, Checksum, ErrorKind, FileBody, Result, Want};
 
-/// A range up to this size is read at once, if it needs no check.
-const SMALL_RANGE_BYTES: u64 = 32 << 10;
 /// The most that one call of [`FileBody::send`] covers.
 const SENDABLE_BYTES: u64 = 2 << 20;
+/// The most that one call of [`FileBody::check`] covers.
+const CHECKED_BYTES: u64 = 1 << 20;
+
+thread_local! {
+    /// Where blocks are read only to be checked. It stays in the processor's cache.
+    static SCRATCH: RefCell<Vec<u8>> = RefCell::default();
+}
 
 /// One reader's view of a large body.
 pub(super) struct Blocks {
@@ -47,11 +53,6 @@ impl Blocks {
         if range.is_empty() {
             return Body::Bytes(Bytes::new());
         }
-        if range.end - range.start <= SMALL_RANGE_BYTES
-            && let Some(bytes) = self.read_trusted(range.clone())
-        {
-            return Body::Bytes(bytes);
-        }
         let next = |(blocks, range): (Arc<Self>, Range<u64>)| async move {
             if range.is_empty() {
                 return Ok(None);
@@ -74,36 +75,29 @@ impl Blocks {
         Ok(block.slice((range.start - start) as usize..(end - start) as usize))
     }
 
-    /// Reads `range` alone from the page cache, if its blocks have just been checked.
     fn read_trusted(&self, range: Range<u64>) -> Option<Bytes> {
-        let (checked, _) = self.verified(range.clone()).filter(|&(_, end)| end == range.end)?;
-        let length = (range.end - range.start) as usize;
+        let now = self.store.context.clock.now();
         self.with_open_file(|file| {
-            let bytes = read_cached(file, range.start, length)?;
-            // A write stamps the file before it changes a byte, so this look must come second.
-            (bytes.len() == length && FileState::of(file) == Some(checked)).then(|| bytes.into())
+            self.store.verified.read(file, self.position, self.size, range, now)
         })
     }
 
-    /// The file's state when the first block of `range` was checked, if that was just now, and how
-    /// far into `range` the same holds.
-    pub fn verified(&self, range: Range<u64>) -> Option<(FileState, u64)> {
-        let now = self.store.context.clock.now();
-        let state_at = |offset| self.store.verified.state(self.block_at(offset), now);
-        let state = state_at(range.start)?;
-        let block = block_bytes(self.size);
-        let mut end = range.start - range.start % block + block;
-        while end < range.end && state_at(end) == Some(state) {
-            end += block;
-        }
-        Some((state, end.min(range.end)))
+    fn verified(&self, range: Range<u64>) -> Option<(FileState, u64)> {
+        self.store.verified.span(self.position, self.size, range, self.store.context.clock.now())
+    }
+
+    /// Whether the block at `offset` may be sent unread, if need be after a check.
+    pub fn can_be_sent(&self, offset: u64) -> bool {
+        let checked = self.verified(offset..offset + 1).map(|(state, _)| state);
+        checked.or_else(|| self.with_open_file(FileState::of)).is_some_and(|state| state.is_ours)
     }
 
     async fn read_and_check(self: Arc<Self>, start: u64) -> Result<Bytes> {
         let length = block_bytes(self.size).min(self.size - start) as usize;
         let cached = self.with_open_file(|file| {
             let state = FileState::of(file);
-            read_cached(file, start, length).filter(|block| self.check(start, length, block, state))
+            read_cached(file, start, length)
+                .filter(|block| self.is_intact(start, length, block, state))
         });
         if let Some(block) = cached {
             return Ok(block.into());
@@ -114,7 +108,7 @@ impl Blocks {
             let state = FileState::of(&file);
             let block = read_at(&file, start, length);
             let block = block.map_err(|error| self.store.folder.error("read", error))?;
-            if self.check(start, length, &block, state) {
+            if self.is_intact(start, length, &block, state) {
                 return Ok(block.into());
             }
             let open = Arc::clone(&self.open.lock());
@@ -149,8 +143,8 @@ impl Blocks {
         Ok(file)
     }
 
-    /// Whether `block` is intact. If so, that is noted with the file's `state` before the read.
-    fn check(&self, start: u64, length: usize, block: &[u8], state: Option<FileState>) -> bool {
+    /// Whether `block` is intact. If so, that is recorded with the file's `state` before the read.
+    fn is_intact(&self, start: u64, length: usize, block: &[u8], state: Option<FileState>) -> bool {
         let stored = self.checksums.chunks(8).nth((start / block_bytes(self.size)) as usize);
         let is_intact = block.len() == length && stored == Some(&Checksum::of(block).to_le_bytes());
         if let Some(state) = state.filter(|_| is_intact) {
@@ -175,6 +169,27 @@ impl FileBody for Blocks {
             let length = state.resident_bytes(file, range.start..end);
             (length > 0).then(|| send(file, length as usize))
         })
+    }
+
+    fn check(&self, range: Range<u64>) -> bool {
+        let block = block_bytes(self.size);
+        let first = range.start - range.start % block;
+        let starts = (first..range.end.min(first + CHECKED_BYTES)).step_by(block as usize);
+        let check_all = |file: &File, scratch: &mut Vec<u8>| {
+            // If it is trusted already, its pages are what kept it from being sent.
+            let checked = self.verified(first..first + 1).map(|(state, _)| state);
+            let state = FileState::of(file).filter(|&state| Some(state) != checked)?;
+            scratch.resize(scratch.len().max(block as usize), 0);
+            let is_intact = |&start: &u64| {
+                let length = block.min(self.size - start) as usize;
+                read_cached_into(file, start, &mut scratch[..length]).is_some_and(|filled| {
+                    self.is_intact(start, length, &scratch[..filled], Some(state))
+                })
+            };
+            Some(starts.take_while(is_intact).count())
+        };
+        SCRATCH.with_borrow_mut(|scratch| self.with_open_file(|file| check_all(file, scratch)))
+            > Some(0)
     }
 
     fn read(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, Result<Bytes>> {

@@ -24,19 +24,22 @@ pub(super) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec
 }
 
 /// As many of those bytes as the page cache has.
-#[cfg(target_os = "linux")]
 pub(super) fn read_cached(file: &File, offset: u64, length: usize) -> Option<Vec<u8>> {
-    use rustix::io::{ReadWriteFlags, preadv2};
     let mut bytes = vec![0; length];
-    let buffers = &mut [io::IoSliceMut::new(&mut bytes)];
-    let filled = preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT).ok()?;
+    let filled = read_cached_into(file, offset, &mut bytes)?;
     bytes.truncate(filled);
     Some(bytes)
 }
 
+#[cfg(target_os = "linux")]
+pub(super) fn read_cached_into(file: &File, offset: u64, into: &mut [u8]) -> Option<usize> {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    preadv2(file, &mut [io::IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT).ok()
+}
+
 /// Only Linux can promise that a read will not wait.
 #[cfg(not(target_os = "linux"))]
-pub(super) fn read_cached(_file: &File, _offset: u64, _length: usize) -> Option<Vec<u8>> {
+pub(super) fn read_cached_into(_: &File, _: u64, _: &mut [u8]) -> Option<usize> {
     None
 }
 

@@ -19,9 +19,11 @@ mod model;
 mod options;
 mod read;
 mod readers;
+mod recent;
 mod reclaim;
 mod record;
 mod recover;
+mod resident;
 mod retention;
 mod room;
 mod scan;
@@ -230,6 +232,11 @@ impl Provider for Disk {
         let held = self.store.abandoned.contains(hash)
             || self.store.directory.get_live(hash, &*self.store.context.clock, None).is_some();
         Some(held || self.store.has_pending_marks.load(SeqCst))
+    }
+
+    fn is_surely_listed(&self, key: &Key) -> bool {
+        let store = &self.store;
+        store.directory.get_live(store.hash(key), &*store.context.clock, None).is_some()
     }
 
     async fn get(&self, key: &Key, want: Want) -> Result<Option<Object>> {

@@ -8,13 +8,13 @@ use bytes::Bytes;
 
 use super::blocks::Blocks;
 use super::folder::FileName;
-use super::io::{read_at, read_cached};
+use super::io::{close, read_at, read_cached};
 use super::record::{Address, Header, Record, RecordContents};
 use super::store::DiskState;
 use crate::{Body, Error, ErrorKind, FileBody, Head, Key, Object, Result, Want};
 
-/// A body is offered as a file if this much of it has just been checked.
-const SAMPLED_BYTES: u64 = 1 << 20;
+/// A range of a large body up to this size is read at once, if it needs no check.
+const SMALL_RANGE_BYTES: u64 = 32 << 10;
 
 /// A checked record, and its body's file if that was asked for.
 pub(super) struct CheckedRecord {
@@ -49,19 +49,30 @@ impl DiskState {
 
     /// Reads from the page cache. Anything unusual is left to [`get`](Self::get).
     pub fn get_now(self: &Arc<Self>, key: &Key, want: Want) -> Option<Option<Object>> {
-        let Some(address) = self.locate(self.hash(key), want) else { return Some(None) };
-        Some(self.serve(key, self.read_now(address, want)?, want))
+        let hash = self.hash(key);
+        let Some(address) = self.locate(hash, want) else { return Some(None) };
+        Some(self.serve(key, self.read_now(hash, address, want)?, want))
     }
 
-    fn read_now(&self, address: Address, want: Want) -> Option<CheckedRecord> {
+    fn read_now(&self, hash: u64, address: Address, want: Want) -> Option<CheckedRecord> {
         let at = address.position();
         let body = match address.is_large() && want != Want::Head {
             true => Some(self.folder.opened(FileName::Body(at))?),
             false => None,
         };
-        let segment = self.folder.opened(FileName::Segment(at.segment))?;
-        let bytes = read_cached(&segment, at.offset.into(), address.span() as usize)?;
-        Some(CheckedRecord { body, ..self.check(address, bytes.into()).ok()? })
+        let read = || {
+            let segment = self.folder.opened(FileName::Segment(at.segment))?;
+            let bytes = read_cached(&segment, at.offset.into(), address.span() as usize)?;
+            self.check(address, bytes.into()).ok().map(|found| (found.header, found.contents))
+        };
+        // Another process may mark a read-only folder's records dead, which only a read shows.
+        let (header, contents) = if body.is_some() && !self.folder.read_only {
+            let now = self.context.clock.now();
+            self.recent.get_or_read(hash, self.folder.seed(), address, now, read)?
+        } else {
+            read()?
+        };
+        Some(CheckedRecord { address, header, contents, body })
     }
 
     pub fn file_now(
@@ -69,14 +80,14 @@ impl DiskState {
         key: &Key,
         range: Range<u64>,
     ) -> Option<(Head, Arc<dyn FileBody>)> {
-        let address = self.locate(self.hash(key), Want::Head).filter(|it| it.is_large())?;
-        let found = self.read_now(address, Want::Whole)?;
+        let hash = self.hash(key);
+        let address = self.locate(hash, Want::Head).filter(|it| it.is_large())?;
+        let found = self.read_now(hash, address, Want::Whole)?;
         let RecordContents { key: stored_key, head, rest, .. } = found.contents;
         let open = self.open_body(found.header.hash, address, head.size, found.body?);
         let blocks = Blocks::new(Arc::clone(self), open, rest);
-        let start = range.start..range.end.min(range.start + SAMPLED_BYTES);
-        let is_checked = blocks.verified(start.clone()).is_some_and(|(_, end)| end == start.end);
-        (is_checked && stored_key == key.as_bytes()).then(|| (head, Arc::new(blocks) as _))
+        let is_offered = stored_key == key.as_bytes() && blocks.can_be_sent(range.start);
+        is_offered.then(|| (head, Arc::new(blocks) as _))
     }
 
     pub fn get(self: &Arc<Self>, key: &Key, want: Want) -> Result<Option<Object>> {
@@ -149,14 +160,19 @@ impl DiskState {
 
     pub fn object(self: &Arc<Self>, found: CheckedRecord, want: Want) -> Object {
         let RecordContents { head, rest, .. } = found.contents;
-        let body = match found.body {
-            None => Body::Bytes(want.slice(rest)),
-            Some(file) => {
-                let open = self.open_body(found.header.hash, found.address, head.size, file);
-                let blocks = Blocks::new(Arc::clone(self), open, rest);
-                blocks.body(want.resolve(head.size))
-            }
+        let Some(file) = found.body else {
+            return Object { head, body: Body::Bytes(want.slice(rest)) };
         };
-        Object { head, body }
+        let range = want.resolve(head.size);
+        if (1..=SMALL_RANGE_BYTES).contains(&(range.end - range.start))
+            && let position = found.address.position().to_bits()
+            && let now = self.context.clock.now()
+            && let Some(bytes) = self.verified.read(&file, position, head.size, range.clone(), now)
+        {
+            close(file);
+            return Object { head, body: Body::Bytes(bytes) };
+        }
+        let open = self.open_body(found.header.hash, found.address, head.size, file);
+        Object { head, body: Blocks::new(Arc::clone(self), open, rest).body(range) }
     }
 }

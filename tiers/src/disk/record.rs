@@ -136,6 +136,7 @@ pub(super) struct Record {
 }
 
 /// The payload of an object's record.
+#[derive(Clone)]
 pub(super) struct RecordContents {
     pub key: Bytes,
     pub head: Head,

@@ -14,6 +14,7 @@ use super::folder::DiskFolder;
 use super::log::Log;
 use super::options::DiskLimits;
 use super::readers::OpenBodies;
+use super::recent::RecentRecords;
 use super::retention::ReadHistory;
 use super::snapshot;
 use super::verified::Verified;
@@ -40,6 +41,7 @@ pub(super) struct DiskState {
     pub read_counts: Arc<ReadCounts>,
     pub open_bodies: OpenBodies,
     pub verified: Verified,
+    pub recent: RecentRecords,
     pub abandoned: Abandoned,
     pub counters: DiskCounters,
     pub threads: Threads,
@@ -74,6 +76,7 @@ impl DiskState {
             read_counts: Arc::clone(reads.counts()),
             open_bodies: OpenBodies::default(),
             verified: Verified::default(),
+            recent: RecentRecords::default(),
             is_started: AtomicBool::new(false),
             folder,
             directory: Directory::new(),

@@ -8,10 +8,14 @@ use std::fs::File;
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bytes::Bytes;
 use crossbeam::utils::CachePadded;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::io::read_cached;
+use super::large::block_bytes;
+use super::resident::resident_bytes;
 use crate::Timestamp;
 
 pub(super) const TRUSTED_FOR: Duration = Duration::from_secs(5);
@@ -27,7 +31,7 @@ pub(super) struct FileState {
     size: u64,
     modified: Duration,
     changed: Duration,
-    is_ours: bool,
+    pub is_ours: bool,
 }
 
 impl FileState {
@@ -67,32 +71,14 @@ impl FileState {
 
     /// How many bytes from the start of `range` are in the page cache.
     pub fn resident_bytes(&self, file: &File, range: Range<u64>) -> u64 {
-        // Of another user's file, Linux says that every page is there.
         if self.is_ours { resident_bytes(file, range).unwrap_or(0) } else { 0 }
     }
-}
-
-fn resident_bytes(file: &File, range: Range<u64>) -> Option<u64> {
-    // SAFETY: it only reads a constant of the system.
-    let page = u64::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
-    let start = range.start - range.start % page;
-    let length = usize::try_from(range.end - start).ok()?;
-    // The mapping is never read, so a file that is cut short cannot raise SIGBUS.
-    let mapping = memmap2::MmapOptions::new().offset(start).len(length).map_raw_read_only(file);
-    let mapping = mapping.ok()?;
-    let mut pages = vec![0u8; length.div_ceil(page as usize)];
-    // SAFETY: the mapping starts on a page and has `length` bytes, and `pages` has a byte for each
-    // of its pages.
-    let status =
-        unsafe { libc::mincore(mapping.as_mut_ptr().cast(), length, pages.as_mut_ptr().cast()) };
-    let resident = pages.iter().take_while(|&&flags| flags & 1 == 1).count() as u64;
-    (status == 0).then(|| (start + resident * page).clamp(range.start, range.end) - range.start)
 }
 
 /// A body, by the position of its record, and the index of a block in it.
 pub(super) type BlockId = (u64, u64);
 
-/// It holds at most 28,672 blocks, in 3 MiB. Others are checked at every read.
+/// It holds at most 28,672 blocks, in 3 MiB. With more, they are checked more often.
 #[derive(Default)]
 pub(super) struct Verified([CachePadded<Mutex<Shard>>; SHARDS]);
 
@@ -110,17 +96,52 @@ impl Verified {
             shard.blocks.retain(|_, (_, checked)| now.since(*checked) < TRUSTED_FOR);
             shard.swept = Some(now);
         }
-        if shard.blocks.len() < SHARD_BLOCKS || shard.blocks.contains_key(&block) {
-            shard.blocks.insert(block, (state, now));
+        if shard.blocks.len() == SHARD_BLOCKS {
+            shard.blocks.clear();
         }
+        shard.blocks.insert(block, (state, now));
     }
 
     pub fn forget(&self, block: BlockId) {
         self.shard(block).lock().blocks.remove(&block);
     }
 
-    /// The state that its file was in, if `block` was checked lately.
-    pub fn state(&self, block: BlockId, now: Timestamp) -> Option<FileState> {
+    /// The file's state when the first block of `range` was checked, if that was just now, and how
+    /// far into `range` the same holds. The body has `size` bytes.
+    pub fn span(
+        &self,
+        body: u64,
+        size: u64,
+        range: Range<u64>,
+        now: Timestamp,
+    ) -> Option<(FileState, u64)> {
+        let block = block_bytes(size);
+        let state = self.state((body, range.start / block), now)?;
+        let mut end = range.start - range.start % block + block;
+        while end < range.end && self.state((body, end / block), now) == Some(state) {
+            end += block;
+        }
+        Some((state, end.min(range.end)))
+    }
+
+    /// Reads `range` alone from the page cache, if its blocks have just been checked.
+    pub fn read(
+        &self,
+        file: &File,
+        body: u64,
+        size: u64,
+        range: Range<u64>,
+        now: Timestamp,
+    ) -> Option<Bytes> {
+        let span = self.span(body, size, range.clone(), now);
+        let (checked, _) = span.filter(|&(_, end)| end == range.end)?;
+        let length = (range.end - range.start) as usize;
+        let bytes = read_cached(file, range.start, length)?;
+        // A write stamps the file before it changes a byte, so this look must come second.
+        (bytes.len() == length && FileState::of(file) == Some(checked)).then(|| bytes.into())
+    }
+
+    fn state(&self, block: BlockId, now: Timestamp) -> Option<FileState> {
         let &(state, checked) = self.shard(block).lock().blocks.get(&block)?;
         (now.since(checked) < TRUSTED_FOR).then_some(state)
     }

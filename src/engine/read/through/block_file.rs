@@ -22,6 +22,10 @@ impl FileBody for BlockFile {
         self.file.send(range, send)
     }
 
+    fn check(&self, range: Range<u64>) -> bool {
+        self.file.check(range)
+    }
+
     fn read(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, Result<Bytes>> {
         Box::pin(async move {
             if let Ok(bytes) = Arc::clone(&self.file).read(range.clone()).await {

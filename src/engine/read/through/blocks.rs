@@ -161,19 +161,42 @@ impl BlockObject {
     }
 
     /// The bytes `part` of a block, counted from its start, if a tier has it.
-    pub async fn find(&self, index: u64, key: &Key, part: Range<u64>) -> Option<(Source, Body)> {
-        let search = self.search(index, key, part).await?;
+    ///
+    /// `read_bytes` is the length of the whole read. One that is longer than a memory tier would only
+    /// push its own blocks out again, so it copies none there.
+    pub async fn find(
+        &self,
+        index: u64,
+        key: &Key,
+        part: Range<u64>,
+        read_bytes: u64,
+    ) -> Option<(Source, Body)> {
+        let volumes = &self.read.core.volumes;
+        let capacity = |id: usize| volumes[id].info.capacity.unwrap_or(u64::MAX);
+        let of_tier =
+            |id| volumes.siblings(id).iter().map(capacity).fold(capacity(id), u64::saturating_add);
+        let too_small = volumes.select(|it| {
+            it.is_own_memory && of_tier(it.id) < read_bytes && it.presence(key) == Some(false)
+        });
+        let scope = self.read.get.scope.filter(|id| !too_small.contains(id));
+        let search = self.search(index, key, part, scope).await?;
         let found = search.found?;
         self.read.core.count_hit(key, &search.walk, &found, search.copied_to);
         Some((found.source, found.object.body))
     }
 
-    async fn search(&self, index: u64, key: &Key, part: Range<u64>) -> Option<Search> {
+    async fn search(
+        &self,
+        index: u64,
+        key: &Key,
+        part: Range<u64>,
+        scope: IdSet,
+    ) -> Option<Search> {
         let bytes = self.manifest.bytes_of(&(index..index + 1));
         let length = bytes.end - bytes.start;
         let range = Want::Range(ByteRange::Span { start: part.start, end: part.end });
         let want = if part.start == 0 && part.end >= length { Want::Whole } else { range };
-        let mut search = self.read.core.search(key, Get { want, ..self.read.get }).await.ok()?;
+        let mut search = self.read.core.search(key, Get { want, scope }).await.ok()?;
         search.found.take_if(|found| found.object.head.size != length);
         Some(search)
     }
@@ -270,7 +293,7 @@ impl BlockObject {
     async fn load_from_tiers(&self, mut claim: Claim) -> Option<Claim> {
         let core = &self.read.core;
         let Some(Search { walk, found, copied_to }) =
-            self.search(claim.index, &claim.key, 0..u64::MAX).await
+            self.search(claim.index, &claim.key, 0..u64::MAX, self.read.get.scope).await
         else {
             return Some(claim);
         };

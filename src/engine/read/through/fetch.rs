@@ -82,7 +82,7 @@ struct Publisher {
 }
 
 /// The task that fetches for everyone.
-struct Leader {
+struct FetchLeader {
     // Dropped first: while the fetch can be joined, the writer keeps its key's state alive.
     publisher: Box<Publisher>,
     writer: Writer,
@@ -146,7 +146,7 @@ impl Read {
         {
             let guard = guard.clone();
             self.core.tasks.spawn(async move {
-                Leader::run(first, guard).await;
+                FetchLeader::run(first, guard).await;
                 drop(place);
             });
         }
@@ -183,7 +183,7 @@ impl Fetch {
             let (client, own) = oneshot::channel();
             first.client = Some(client);
             let tasks = first.read.core.tasks.clone();
-            tasks.spawn(Leader::run(first, guard));
+            tasks.spawn(FetchLeader::run(first, guard));
             if let Ok(hit) = own.await {
                 return Joined::Own(hit);
             }
@@ -221,7 +221,7 @@ impl Drop for Publisher {
     }
 }
 
-impl Leader {
+impl FetchLeader {
     async fn run(publisher: Box<Publisher>, guard: ReadGuard) {
         let read = publisher.read.clone();
         let stale = publisher.old.clone().filter(|_| publisher.is_stale);

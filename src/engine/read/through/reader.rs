@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,7 +19,7 @@ use super::block_file::BlockFile;
 use super::blocks::{BlockObject, FIRST_RUN_BYTES, PendingBlock, RUN_BYTES};
 use super::sweep::Reading;
 use crate::engine::read::reread::in_slices;
-use crate::engine::{Part, Parts, Source};
+use crate::engine::{HitParts, Part, Source};
 use crate::origin::{Fault, FaultKind};
 
 const MAX_WINDOW_BYTES: u64 = 32 << 20;
@@ -30,6 +31,7 @@ const WATCHED_OBJECTS: usize = 256;
 /// How many adjacent ranges make a client a sequential reader.
 const READS_IN_SEQUENCE: u32 = 3;
 const MAX_PREFETCH_BYTES: u64 = 16 << 20;
+const BATCHED_FILES: usize = 8;
 
 enum WindowBlock {
     Local(Key),
@@ -57,6 +59,7 @@ struct Reader {
     streams_from: Option<Source>,
     window: Arc<Mutex<Window>>,
     /// Whether any block had to be loaded, and so whether the window is being trimmed.
+    length: u64,
     has_loaded: bool,
     reading: Option<Reading>,
 }
@@ -69,7 +72,7 @@ pub(super) async fn open(
     object: Arc<BlockObject>,
     range: Range<u64>,
     first: Vec<PendingBlock>,
-) -> Result<(Source, Body, Option<Parts>), Fault> {
+) -> Result<(Source, Body, Option<HitParts>), Fault> {
     let blocks = object.manifest.blocks_of(&range);
     let usable =
         first.into_iter().skip_while(|block| block.index < blocks.start).zip(blocks.clone());
@@ -84,6 +87,7 @@ pub(super) async fn open(
     let is_one_block = blocks.end - blocks.start == 1;
     let mut reader = Reader {
         rest: range.clone(),
+        length: range.end - range.start,
         part: stream::empty().boxed(),
         part_end: range.start,
         streams_from: None,
@@ -109,6 +113,7 @@ pub(super) async fn open(
         return Ok((reported, body, None));
     }
     reader.begin_part(source, body);
+    let length = reader.length;
     // Whichever of the two streams is polled takes the reader.
     let reader = Arc::new(Mutex::new(Some(reader)));
     let parts = |uses_files| {
@@ -120,7 +125,24 @@ pub(super) async fn open(
         Part::Bytes(bytes) => bytes,
         Part::File(..) => unreachable!("this stream asked for no files"),
     });
-    Ok((reported, Body::Stream(chunks.boxed()), Some(parts(true).boxed())))
+    Ok((reported, Body::Stream(chunks.boxed()), Some(in_batches(parts(true).boxed(), length))))
+}
+
+/// Looks several files up together, which costs less than each between two transfers. It never
+/// reads on past bytes in memory, nor to the end of the stream, which lets go of the reader.
+fn in_batches(mut parts: HitParts, mut length: u64) -> HitParts {
+    let mut ready = VecDeque::new();
+    let next = move |cx: &mut Context<'_>| {
+        let mut wants_more = ready.is_empty();
+        while wants_more && let Poll::Ready(part) = parts.poll_next_unpin(cx) {
+            let is_file = matches!(part, Some(Ok(Part::File(..))));
+            length -= part.iter().flatten().map(Part::length).sum::<u64>().min(length);
+            ready.push_back(part);
+            wants_more = is_file && length > 0 && ready.len() < BATCHED_FILES;
+        }
+        ready.pop_front().map_or(Poll::Pending, Poll::Ready)
+    };
+    stream::poll_fn(next).boxed()
 }
 
 impl Reader {
@@ -195,10 +217,12 @@ impl Reader {
         let (index, part) = self.position();
         match next {
             Some(WindowBlock::Loading(block)) => self.take(&block).await,
-            Some(WindowBlock::Local(key)) => match self.object.find(index, &key, part).await {
-                Some(found) => Ok(found),
-                None => self.load_now().await,
-            },
+            Some(WindowBlock::Local(key)) => {
+                match self.object.find(index, &key, part, self.length).await {
+                    Some(found) => Ok(found),
+                    None => self.load_now().await,
+                }
+            }
             None => self.load_now().await,
         }
     }

@@ -42,7 +42,7 @@ impl Stored {
     }
 
     fn offer(&self) -> Arc<dyn FileBody> {
-        self.disk.file_now(&self.key, 0..SIZE).expect("it has just been checked").1
+        self.disk.file_now(&self.key, 0..SIZE).expect("its file is old enough").1
     }
 }
 
@@ -60,9 +60,11 @@ async fn a_checked_body_is_trusted_for_a_few_seconds() {
 
     stored.rig.bench.clock.set(Timestamp(0).after(TRUSTED_FOR));
     assert_eq!(sendable(&body), None);
-    assert!(stored.disk.file_now(&stored.key, 0..SIZE).is_none());
+    assert_eq!(sendable(&stored.offer()), None);
     assert_eq!(Arc::clone(&body).read(0..SIZE).await.unwrap(), stored.body[..256 << 10]);
     assert_eq!(sendable(&body), Some(256 << 10));
+    assert!(!body.check(0..SIZE) && body.check(256 << 10..SIZE));
+    assert_eq!(sendable(&body), Some(SIZE as usize));
 }
 
 #[tokio::test]
@@ -84,6 +86,8 @@ async fn a_change_to_the_file_ends_the_trust_and_is_found_as_damage() {
         // Even with its time put back, as a restore from a backup would.
         stored.file.set_modified(SystemTime::now() - Duration::from_secs(30)).unwrap();
         assert_eq!(sendable(&body), None);
+        assert!(body.check(0..SIZE) && !body.check(300_000..SIZE));
+        assert_eq!(sendable(&body), Some(256 << 10), "only the block before the damage");
         assert_eq!(stored.read(PART).await.unwrap_err().kind(), ErrorKind::Corrupt);
         assert!(stored.disk.get(&stored.key, PART).await.unwrap().is_none());
     }
