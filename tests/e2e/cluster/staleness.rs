@@ -88,7 +88,7 @@ fn a_change_that_neither_a_shared_tier_nor_etcd_knows_of_is_refused() {
     redis.stop();
     etcd.stop();
     let put = cluster[2].object("PUT", KEYS[0], &[]).body("v").send().unwrap();
-    assert_reply(put, 503, "cannot be noted");
+    assert_reply(put, 503, "cannot be recorded");
     assert_eq!(cluster[1].read(KEYS[0]), None);
 }
 

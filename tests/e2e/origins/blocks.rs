@@ -262,7 +262,11 @@ fn a_body_of_no_length_that_breaks_off_does_not_look_whole_to_http_1_0() {
     use std::io::{ErrorKind, Read, Write};
     let data = body(1, 4 * MIB);
     let chunked = Reply::new(200, data.clone()).with("transfer-encoding", "chunked");
-    let web = Web::serving(chunked.clone());
+    let web = Web::start(move |request| {
+        let mut reply = chunked.clone();
+        reply.cut_at = request.path.ends_with("cut").then_some(3 * MIB);
+        reply
+    });
     let server = in_front_of(&web, "");
     let fetch = |key| {
         let mut socket = std::net::TcpStream::connect(&server.address).unwrap();
@@ -271,9 +275,6 @@ fn a_body_of_no_length_that_breaks_off_does_not_look_whole_to_http_1_0() {
         socket.read_to_end(&mut reply).map(|_| reply).map_err(|error| error.kind())
     };
     assert!(fetch("whole").unwrap().ends_with(&data));
-    let mut cut = chunked;
-    cut.cut_at = Some(3 * MIB);
-    web.serve(cut);
     match fetch("cut") {
         Ok(reply) => assert!(reply.starts_with(b"HTTP/1.0 502")),
         Err(kind) => assert_eq!(kind, ErrorKind::ConnectionReset),

@@ -166,7 +166,10 @@ impl DiskModel {
     fn make_room(&mut self, bytes: u64, mut evicted: impl FnMut(u32)) -> Option<()> {
         while self.used + bytes > self.room || self.count() >= self.limits.items {
             let victim = self.choose()?;
-            self.tail += u32::from(victim.id == self.tail);
+            if victim.id == self.tail {
+                self.seal();
+            }
+            self.used -= self.padding(victim.id);
             for id in self.members.remove(&victim.id).unwrap_or_default() {
                 let held =
                     self.objects[id as usize].filter(|(_, object)| object.segment == victim.id);
@@ -211,6 +214,19 @@ impl DiskModel {
         Some((hash, object))
     }
 
+    fn seal(&mut self) {
+        self.used += self.padding(self.tail);
+        self.tail += 1;
+    }
+
+    /// What a sealed segment's file takes beyond its records, which matters where segments are small.
+    fn padding(&self, id: u32) -> u64 {
+        let Some(segment) = self.segments.get(&id).filter(|_| !self.payload_only) else { return 0 };
+        let in_snapshots = self.members[&id].len() as u64 * 2 * snapshot::ENTRY_BYTES;
+        let length = segment.totals.written_bytes.saturating_sub(in_snapshots);
+        allocated(length) - length
+    }
+
     fn append(&mut self, id: u32, hash: u64, object: Candidate) {
         let DiskLimits { segment_bytes, segment_items, .. } = self.limits;
         let bytes = object.record_bytes + object.body_bytes;
@@ -218,7 +234,9 @@ impl DiskModel {
             let items = self.members[&self.tail].len() as u64;
             tail.weight() + bytes > segment_bytes || items >= segment_items.min(MAX_MEMBERS)
         });
-        self.tail += u32::from(is_full);
+        if is_full {
+            self.seal();
+        }
         let segment = self.segments.entry(self.tail).or_default();
         segment.totals.written_bytes += object.record_bytes;
         segment.live_bytes += object.record_bytes;
