@@ -71,9 +71,6 @@ struct Options {
     /// Where to draw the chart
     #[arg(long, value_name = "FILE.svg")]
     chart: Option<std::path::PathBuf>,
-    /// Be the bare actix-web server on this port, with so many objects of such a size
-    #[arg(long, hide = true, num_args = 3)]
-    bare: Option<Vec<usize>>,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -95,9 +92,6 @@ impl Bench {
 
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
-    if let Some(&[port, count, size]) = options.bare.as_deref() {
-        return origin::serve_bare(port as u16, count, size).map(|()| ExitCode::SUCCESS);
-    }
     let mut limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     limit.current = limit.maximum;
     rustix::process::setrlimit(rustix::process::Resource::Nofile, limit)?;

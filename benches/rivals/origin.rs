@@ -1,13 +1,10 @@
-//! The objects, the origin that proxies fetch them from, and the bare server that holds them.
+//! The objects, and the origin that proxies fetch them from.
 
-use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
-use bytes::Bytes;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 
@@ -69,20 +66,4 @@ fn answer(mut socket: &TcpStream, size: usize, requests: &AtomicU64) -> Result {
         }
     }
     Ok(())
-}
-
-pub fn serve_bare(port: u16, count: usize, size: usize) -> Result {
-    async fn look_up(request: HttpRequest, map: web::Data<HashMap<String, Bytes>>) -> HttpResponse {
-        match map.get(request.path()) {
-            Some(body) => HttpResponse::Ok().body(body.clone()),
-            None => HttpResponse::NotFound().finish(),
-        }
-    }
-    let objects = (0..count).map(|id| (path(id), Bytes::from(body(id, size))));
-    let map = web::Data::new(objects.collect::<HashMap<_, _>>());
-    let app = move || App::new().app_data(map.clone()).default_service(web::to(look_up));
-    let server = async {
-        HttpServer::new(app).workers(1).tcp_nodelay(true).bind(("127.0.0.1", port))?.run().await
-    };
-    Ok(actix_web::rt::System::new().block_on(server)?)
 }

@@ -1,7 +1,7 @@
 //! The other servers, each set up to win: one worker, keep-alive and no access log.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::Result;
 use crate::server::{Server, pinned};
@@ -156,15 +156,6 @@ pub fn memcached() -> Result<Server> {
     Server::start("memcached", |_, port| {
         let mut command = pinned("0", "memcached");
         command.args(["-t", "1", "-u", "root", "-l", "127.0.0.1", "-p", &port.to_string()]);
-        Ok(command)
-    })
-}
-
-/// An actix-web handler that only looks up a map.
-pub fn bare(count: usize, size: usize) -> Result<Server> {
-    Server::start("bare actix-web", |_: &Path, port| {
-        let mut command = pinned("0", std::env::current_exe()?);
-        command.arg("--bare").args([port.into(), count, size].map(|number| number.to_string()));
         Ok(command)
     })
 }

@@ -123,12 +123,10 @@ fn memory(
         nginx,
         lighttpd,
         h2o,
-        peers::bare(count, size)?,
     ];
     let race = bench.hits(title, (count, size), &servers.each_ref(), Some(&origin))?;
     bench.check_lead(&race, 1..4, "the best of the three caches", aims[0]);
     bench.check_cpu_lead(&race, 1..8, aims[1]);
-    println!("{:.2} × the rate of bare actix-web", race.lead(8..9, |round| round.rate));
     Ok(race)
 }
 
