@@ -15,11 +15,13 @@ const SATURATED: f64 = 0.9;
 struct Race(Vec<Vec<Round>>);
 
 impl Race {
-    /// Terrace's figure over the best of the `rivals`, as the median of each round's own ratio.
+    /// Terrace's figure over that of the best of the `rivals`, as the median of each round's own
+    /// ratio. Picking the best anew in each round would favour whichever had the luckiest one.
     fn lead(&self, rivals: std::ops::Range<usize>, figure: fn(&Round) -> f64) -> f64 {
-        let best =
-            |round: usize| spread(self.0[rivals.clone()].iter().map(|r| figure(&r[round]))).1;
-        median(self.0[0].iter().enumerate().map(|(round, ours)| figure(ours) / best(round)))
+        let over = |rival: &Vec<Round>| {
+            median(self.0[0].iter().zip(rival).map(|(ours, theirs)| figure(ours) / figure(theirs)))
+        };
+        spread(self.0[rivals].iter().map(over)).0
     }
 }
 
@@ -74,8 +76,12 @@ impl Bench {
         origin: Option<&Origin>,
     ) -> Result<Race> {
         put_all(servers[0].endpoint(), 0..count, size)?;
-        let verify =
-            || servers.iter().try_for_each(|server| verify_all(server.endpoint(), 0..count, size));
+        let verify = || {
+            servers.iter().try_for_each(|server| {
+                verify_all(server.endpoint(), 0..count, size)
+                    .map_err(|cause| format!("{}: {cause}", server.name))
+            })
+        };
         verify()?;
         // Some caches take an object into memory only on a later read.
         verify()?;
@@ -145,12 +151,13 @@ pub fn disk_4k(bench: &mut Bench) -> Result {
     let objects @ (count, size) = (100_000, 4 << 10);
     let origin = Origin::start(size)?;
     let files = fastest::files(count, size)?;
-    let [nginx, lighttpd, h2o] = fastest::static_servers(files.path(), false, None)?;
+    // lighttpd keeps each file open for a while, and answers 403 once its descriptors run out.
+    let [nginx, _, h2o] = fastest::static_servers(files.path(), false, None)?;
     let ours = Server::terrace("Terrace", DISK_ALONE)?;
-    let servers = [ours, peers::nginx_proxy(origin.port, false)?, nginx, lighttpd, h2o];
+    let servers = [ours, peers::nginx_proxy(origin.port, false)?, nginx, h2o];
     let race = bench.hits("4 KiB disk hit", objects, &servers.each_ref(), Some(&origin))?;
     bench.check_lead(&race, 1..2, "nginx", 1.4);
-    bench.check_cpu_lead(&race, 1..5, 1.7);
+    bench.check_cpu_lead(&race, 1..4, 1.7);
     Ok(())
 }
 
