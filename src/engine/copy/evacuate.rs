@@ -51,16 +51,15 @@ async fn move_out(core: Arc<Core>, id: usize, key: Key) -> Result<()> {
     let targets = core.plan(&request, &key).write_targets();
     let body = core.spool.take_in(body, size).await?;
     let copy = PendingCopy::spooled(&guard, Source::Volume(id), head, body);
+    let mut has_failed = false;
     for id in targets.iter().filter(|_| core.copies.may_keep(&key)) {
         let target = &core.volumes[id];
         if target.takes(size) && target.holds(&key).await != Some(true) {
             core.copies.local_room(IdSet::ALL).await;
             let delivery = core.copies.deliver(&copy, target).await;
             core.copies.count(copy.source, id, Reason::Demote, delivery);
-            if matches!(delivery, Delivery::Failed | Delivery::Dropped) {
-                return Ok(());
-            }
+            has_failed |= matches!(delivery, Delivery::Failed | Delivery::Dropped);
         }
     }
-    volume.remove_copy(&guard.state, version).await
+    if has_failed { Ok(()) } else { volume.remove_copy(&guard.state, version).await }
 }

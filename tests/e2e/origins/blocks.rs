@@ -280,3 +280,21 @@ fn a_body_of_no_length_that_breaks_off_does_not_look_whole_to_http_1_0() {
         Err(kind) => assert_eq!(kind, ErrorKind::ConnectionReset),
     }
 }
+
+#[test]
+fn blocks_on_disk_are_sent_from_their_files_in_order_around_a_missing_one() {
+    const LARGE: usize = 512 * KIB;
+    let data = body(1, 21 * LARGE + 5);
+    let web = Web::serving(tagged(&data, "1"));
+    let origin = web.section(&format!("block_size = {LARGE}"));
+    let server =
+        Terrace::start(&format!("[[provider]]\ntype = 'disk'\ncapacity = '256MiB'\n{origin}"));
+    part(&server, "o/a", 0..12 * LARGE);
+    part(&server, "o/a", 13 * LARGE..data.len());
+    server.admin("drain");
+    crate::support::eventually("blocks are sent unread", || {
+        assert!(part(&server, "o/a", 7..12 * LARGE) == data[7..12 * LARGE]);
+        server.metric("terrace_http_sendfile_bytes_total", &[]) > 10.0 * LARGE as f64
+    });
+    assert!(part(&server, "o/a", 7..data.len()) == data[7..]);
+}

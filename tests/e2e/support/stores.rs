@@ -229,6 +229,19 @@ const SWIFT_PRELUDE: &str = "import logging, sys; from swift.common import utils
     utils.ThreadSafeSysLogHandler = type('Quiet', (logging.NullHandler,), \
     {'__init__': lambda self, *args, **named: logging.NullHandler.__init__(self)})";
 
+/// Swift's object server answers 404 if a PUT replaces the file that it has listed but not opened.
+/// A real cluster then asks another replica. This one has none, so it looks again.
+const SWIFT_REOPEN: &str = "
+from swift.obj.diskfile import BaseDiskFile, DiskFileNotExist
+open_once = BaseDiskFile.open
+def open_twice(*arguments, **named):
+    try:
+        return open_once(*arguments, **named)
+    except DiskFileNotExist:
+        return open_once(*arguments, **named)
+BaseDiskFile.open = open_twice
+";
+
 /// moto shows a new object before it has its metadata. S3 does not, so calls on keys take turns.
 const MOTO: &str = "
 import threading
@@ -278,8 +291,9 @@ impl ObjectStore {
                  pipeline = {filters} {role}-server\n[app:{role}-server]\nuse = egg:swift#{role}\n{rest}"
             );
             fs::write(root.join(format!("{role}.conf")), config).unwrap();
+            let reopen = if role == "object" { SWIFT_REOPEN } else { "" };
             let program = format!(
-                "{SWIFT_PRELUDE}; from swift.common import ring, wsgi; rings = ring.RingBuilder(2, 1, 0); \
+                "{SWIFT_PRELUDE}\n{reopen}from swift.common import ring, wsgi; rings = ring.RingBuilder(2, 1, 0); \
                  rings.add_dev(dict(region=0, zone=0, weight=1, device='only', ip='127.0.0.1', port={port})); \
                  rings.rebalance(); rings.get_ring().save('{role}.ring.gz'); \
                  sys.exit(wsgi.run_wsgi('{path}/{role}.conf', '{role}-server', verbose=True))"

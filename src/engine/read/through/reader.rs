@@ -7,11 +7,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use terrace_tiers::{Body, ByteStream, Head, Key};
 
@@ -52,6 +51,9 @@ struct Reader {
     object: Arc<BlockObject>,
     /// The bytes that have yet to be handed over.
     rest: Range<u64>,
+    length: u64,
+    /// Files that were looked up ahead. They come before `rest`.
+    files: VecDeque<Part>,
     /// The bytes of one block that are being handed over, and where in the object they end.
     part: ByteStream,
     part_end: u64,
@@ -59,7 +61,6 @@ struct Reader {
     streams_from: Option<Source>,
     window: Arc<Mutex<Window>>,
     /// Whether any block had to be loaded, and so whether the window is being trimmed.
-    length: u64,
     has_loaded: bool,
     reading: Option<Reading>,
 }
@@ -88,6 +89,7 @@ pub(super) async fn open(
     let mut reader = Reader {
         rest: range.clone(),
         length: range.end - range.start,
+        files: VecDeque::new(),
         part: stream::empty().boxed(),
         part_end: range.start,
         streams_from: None,
@@ -113,7 +115,6 @@ pub(super) async fn open(
         return Ok((reported, body, None));
     }
     reader.begin_part(source, body);
-    let length = reader.length;
     // Whichever of the two streams is polled takes the reader.
     let reader = Arc::new(Mutex::new(Some(reader)));
     let parts = |uses_files| {
@@ -125,34 +126,27 @@ pub(super) async fn open(
         Part::Bytes(bytes) => bytes,
         Part::File(..) => unreachable!("this stream asked for no files"),
     });
-    Ok((reported, Body::Stream(chunks.boxed()), Some(in_batches(parts(true).boxed(), length))))
-}
-
-/// Looks several files up together, which costs less than each between two transfers. It never
-/// reads on past bytes in memory, nor to the end of the stream, which lets go of the reader.
-fn in_batches(mut parts: HitParts, mut length: u64) -> HitParts {
-    let mut ready = VecDeque::new();
-    let next = move |cx: &mut Context<'_>| {
-        let mut wants_more = ready.is_empty();
-        while wants_more && let Poll::Ready(part) = parts.poll_next_unpin(cx) {
-            let is_file = matches!(part, Some(Ok(Part::File(..))));
-            length -= part.iter().flatten().map(Part::length).sum::<u64>().min(length);
-            ready.push_back(part);
-            wants_more = is_file && length > 0 && ready.len() < BATCHED_FILES;
-        }
-        ready.pop_front().map_or(Poll::Pending, Poll::Ready)
-    };
-    stream::poll_fn(next).boxed()
+    Ok((reported, Body::Stream(chunks.boxed()), Some(parts(true).boxed())))
 }
 
 impl Reader {
     async fn next(mut self, uses_files: bool) -> terrace_tiers::Result<Option<(Part, Self)>> {
+        if let Some(file) = self.files.pop_front() {
+            return Ok(Some((file, self)));
+        }
         while !self.rest.is_empty() {
             if uses_files && let Some(file) = self.part_as_file() {
-                return Ok(Some(self.advance(file)));
+                let file = self.advance(file);
+                // Several lookups together cost less than each between two transfers.
+                while self.files.len() < BATCHED_FILES
+                    && let Some(next) = self.next_file_now()
+                {
+                    self.files.push_back(next);
+                }
+                return Ok(Some((file, self)));
             }
             let next = match self.part.try_next().await {
-                Ok(Some(chunk)) => return Ok(Some(self.advance(Part::Bytes(chunk)))),
+                Ok(Some(chunk)) => return Ok(Some((self.advance(Part::Bytes(chunk)), self))),
                 Ok(None) if self.rest.start == self.part_end => self.next_block().await,
                 // A tier's copy is damaged, or the tier has failed. The origin has another.
                 Ok(None) | Err(_) => self.load_now().await,
@@ -167,6 +161,28 @@ impl Reader {
             self.begin_part(source, body);
         }
         Ok(None)
+    }
+
+    /// The next block, if it is a file and takes no waiting. A lookup that waited behind a slow
+    /// client could hold a lock or a permit.
+    fn next_file_now(&mut self) -> Option<Part> {
+        if self.rest.is_empty() {
+            return None;
+        }
+        self.extend_window();
+        let key = match self.window.lock().ahead.front()? {
+            WindowBlock::Local(key) => key.clone(),
+            WindowBlock::Loading(_) => return None,
+        };
+        let (index, part) = self.position();
+        let (source, body) = self.object.find(index, &key, part, self.length).now_or_never()??;
+        let mut window = self.window.lock();
+        window.has_read = true;
+        window.ahead.pop_front();
+        drop(window);
+        self.begin_part(source, body);
+        let file = self.part_as_file()?;
+        Some(self.advance(file))
     }
 
     /// The part that has just begun, if its tier can give it as a file.
@@ -190,12 +206,12 @@ impl Reader {
         self.part_end = self.rest.start + (part.end - part.start);
     }
 
-    fn advance(mut self, chunk: Part) -> (Part, Self) {
+    fn advance(&mut self, chunk: Part) -> Part {
         self.rest.start += chunk.length();
         if self.rest.is_empty() && self.has_loaded && self.reading.is_some() {
             self.object.read.origin.note_transfer(&self.object.read.key);
         }
-        (chunk, self)
+        chunk
     }
 
     /// The next block's index, and the wanted bytes of it, counted from its start.
